@@ -1,0 +1,74 @@
+//! HTTP message syntax: heads, framing, dates, lists and ranges. No I/O.
+
+pub mod body;
+pub mod date;
+pub mod etag;
+mod fields;
+pub mod list;
+mod name;
+pub mod range;
+mod request;
+mod response;
+pub mod uri;
+pub mod write;
+
+pub use body::{BodyDecoder, BodyError, Framing};
+pub use fields::{Field, Fields, OwnedFields};
+pub use name::Name;
+pub use request::{Method, Request, RequestError, RequestHead};
+pub use response::{ResponseError, ResponseHead};
+
+/// The largest head, or trailer section, accepted in either direction.
+pub const HEAD_LIMIT_BYTES: usize = 64 * 1024;
+/// The most field lines in one head.
+pub const FIELD_LIMIT: usize = 256;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Version {
+    Http10,
+    #[default]
+    Http11,
+}
+
+impl Version {
+    fn from_minor(minor: Option<u8>) -> Self {
+        if minor == Some(0) { Self::Http10 } else { Self::Http11 }
+    }
+
+    /// This hop's member of `Via`, for a message received in this version.
+    pub fn via(self) -> &'static [u8] {
+        match self {
+            Self::Http10 => b"1.0 quickhit",
+            Self::Http11 => b"1.1 quickhit",
+        }
+    }
+
+    /// Whether the connection outlives a message with these fields (RFC 9112 section 9.3).
+    fn persists(self, fields: Fields<'_>) -> bool {
+        !fields.lists(Name::Connection, b"close")
+            && (self == Self::Http11 || fields.lists(Name::Connection, b"keep-alive"))
+    }
+}
+
+/// Reads `1*DIGIT`, saturating on overflow.
+pub fn parse_decimal(digits: &[u8]) -> Option<u64> {
+    if digits.is_empty() {
+        return None;
+    }
+    digits.iter().try_fold(0_u64, |number, digit| {
+        digit.is_ascii_digit().then(|| number.saturating_mul(10).saturating_add(u64::from(digit - b'0')))
+    })
+}
+
+pub fn is_token(text: &[u8]) -> bool {
+    !text.is_empty()
+        && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte))
+}
+
+/// Splits at the first `separator`, which belongs to neither part.
+pub fn split_once(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
+    match memchr::memchr(separator, text) {
+        Some(at) => (&text[..at], Some(&text[at + 1..])),
+        None => (text, None),
+    }
+}

@@ -1,0 +1,107 @@
+//! The field names that quickhit acts on. Each is recognised once, while parsing.
+
+macro_rules! names {
+    ($($variant:ident $text:literal)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Name {
+            $($variant,)*
+            Other,
+        }
+
+        impl Name {
+            /// Recognises a field name in any letter case.
+            pub fn of(spelling: &[u8]) -> Self {
+                $(if spelling.len() == $text.len() && spelling.eq_ignore_ascii_case($text) {
+                    return Self::$variant;
+                })*
+                Self::Other
+            }
+
+            /// The usual spelling. Empty for [`Name::Other`].
+            pub fn text(self) -> &'static [u8] {
+                match self {
+                    $(Self::$variant => $text,)*
+                    Self::Other => b"",
+                }
+            }
+        }
+    };
+}
+
+names! {
+    Host b"Host"
+    AcceptEncoding b"Accept-Encoding"
+    AcceptLanguage b"Accept-Language"
+    Age b"Age"
+    Authorization b"Authorization"
+    CacheControl b"Cache-Control"
+    CdnCacheControl b"CDN-Cache-Control"
+    Connection b"Connection"
+    ContentDigest b"Content-Digest"
+    ContentEncoding b"Content-Encoding"
+    ContentLanguage b"Content-Language"
+    ContentLength b"Content-Length"
+    ContentLocation b"Content-Location"
+    ContentMd5 b"Content-MD5"
+    ContentRange b"Content-Range"
+    ContentType b"Content-Type"
+    Cookie b"Cookie"
+    Date b"Date"
+    ETag b"ETag"
+    Expect b"Expect"
+    Expires b"Expires"
+    Forwarded b"Forwarded"
+    IfMatch b"If-Match"
+    IfModifiedSince b"If-Modified-Since"
+    IfNoneMatch b"If-None-Match"
+    IfRange b"If-Range"
+    IfUnmodifiedSince b"If-Unmodified-Since"
+    KeepAlive b"Keep-Alive"
+    LastModified b"Last-Modified"
+    Location b"Location"
+    MaxForwards b"Max-Forwards"
+    Pragma b"Pragma"
+    ProxyAuthenticate b"Proxy-Authenticate"
+    ProxyAuthenticationInfo b"Proxy-Authentication-Info"
+    ProxyAuthorization b"Proxy-Authorization"
+    ProxyConnection b"Proxy-Connection"
+    Range b"Range"
+    SetCookie b"Set-Cookie"
+    Te b"TE"
+    Trailer b"Trailer"
+    TransferEncoding b"Transfer-Encoding"
+    Upgrade b"Upgrade"
+    Vary b"Vary"
+    Via b"Via"
+    Warning b"Warning"
+    XCache b"X-Cache"
+    XCacheDetail b"X-Cache-Detail"
+    XForwardedFor b"X-Forwarded-For"
+    XForwardedHost b"X-Forwarded-Host"
+    XForwardedProto b"X-Forwarded-Proto"
+}
+
+// Sets of names are the bits of a `u64`.
+const _: () = assert!((Name::Other as u32) < u64::BITS);
+
+impl Name {
+    pub(super) const fn bit(self) -> u64 {
+        1 << self as u32
+    }
+
+    /// Fields that describe one connection, and so are never forwarded (RFC 9110 section 7.6.1).
+    pub fn is_hop_by_hop(self) -> bool {
+        matches!(
+            self,
+            Self::Connection
+                | Self::KeepAlive
+                | Self::ProxyAuthenticate
+                | Self::ProxyAuthenticationInfo
+                | Self::ProxyAuthorization
+                | Self::ProxyConnection
+                | Self::Te
+                | Self::TransferEncoding
+                | Self::Upgrade
+        )
+    }
+}

@@ -1,0 +1,175 @@
+//! Response heads, and the length of the body that follows (RFC 9112 section 6.3).
+
+use std::borrow::Cow;
+use std::mem::MaybeUninit;
+
+use super::body::LENGTH_LIMIT_BYTES;
+use super::{
+    FIELD_LIMIT, Fields, Framing, HEAD_LIMIT_BYTES, Method, Name, OwnedFields, Version, list, parse_decimal,
+    write,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ResponseError {
+    #[error("malformed response head: {0}")]
+    Malformed(httparse::Error),
+    #[error("the response head exceeds 64 KiB or 256 fields")]
+    HeadTooLarge,
+    #[error("invalid or conflicting Content-Length")]
+    ContentLength,
+    #[error("Content-Length beside Transfer-Encoding")]
+    LengthBesideEncoding,
+    #[error("unusable Transfer-Encoding")]
+    TransferEncoding,
+    #[error("a switch of protocols that was not asked for")]
+    UnwantedUpgrade,
+}
+
+#[derive(Clone, Debug)]
+pub struct ResponseHead {
+    pub version: Version,
+    pub status: u16,
+    pub reason: Cow<'static, str>,
+    /// The end-to-end fields, without `Content-Length`.
+    pub fields: OwnedFields,
+    pub framing: Framing,
+    /// What `Content-Length` said. In answer to HEAD, no such body follows.
+    pub content_length: Option<u64>,
+    pub keep_alive: bool,
+}
+
+impl ResponseHead {
+    /// Returns the head at the start of `input` and its length, or `None` if more must arrive.
+    pub fn parse(input: &[u8], method: Method) -> Result<Option<(Self, usize)>, ResponseError> {
+        let input = &input[..input.len().min(HEAD_LIMIT_BYTES)];
+        let mut headers = [const { MaybeUninit::uninit() }; FIELD_LIMIT];
+        let mut parsed = httparse::Response::new(&mut []);
+        let parser = httparse::ParserConfig::default();
+        let length = match parser.parse_response_with_uninit_headers(&mut parsed, input, &mut headers) {
+            Ok(httparse::Status::Complete(length)) => length,
+            Ok(_) if input.len() < HEAD_LIMIT_BYTES => return Ok(None),
+            Ok(_) | Err(httparse::Error::TooManyHeaders) => return Err(ResponseError::HeadTooLarge),
+            Err(error) => return Err(ResponseError::Malformed(error)),
+        };
+        let status = (parsed.code.filter(|&status| status >= 100))
+            .ok_or(ResponseError::Malformed(httparse::Error::Status))?;
+        let version = Version::from_minor(parsed.version);
+        let mut fields = OwnedFields::from_parsed(&input[..length], parsed.headers);
+        if status == 101 && !fields.view().lists(Name::Upgrade, b"websocket") {
+            return Err(ResponseError::UnwantedUpgrade);
+        }
+
+        let content_length = content_length(fields.view());
+        let (framing, content_length) = match status {
+            101 => (Framing::UntilClose, None),
+            _ if method == Method::Head || !status_has_body(status) => {
+                (Framing::EMPTY, content_length.unwrap_or(None))
+            }
+            _ => (framing(version, fields.view(), content_length?)?, content_length?),
+        };
+        // A 204 that announces a body may go on to send one, which the next request must not read.
+        let announces_body =
+            content_length.is_some_and(|length| length > 0) || fields.view().has(Name::TransferEncoding);
+        let keep_alive = version.persists(fields.view())
+            && framing != Framing::UntilClose
+            && !(status == 204 && announces_body);
+
+        fields.drop_hop_by_hop();
+        fields.remove(Name::ContentLength);
+        let reason = match parsed.reason.unwrap_or_default() {
+            usual if usual == write::reason_phrase(status) => write::reason_phrase(status).into(),
+            other => other.to_owned().into(),
+        };
+        Ok(Some((Self { version, status, reason, fields, framing, content_length, keep_alive }, length)))
+    }
+
+    pub fn is_interim(&self) -> bool {
+        self.status < 200 && self.status != 101
+    }
+
+    pub fn has_body(&self) -> bool {
+        status_has_body(self.status)
+    }
+
+    /// Writes the status line and the fields, but not the empty line.
+    pub fn write(&self, out: &mut Vec<u8>) {
+        write::status_line(out, self.status, self.reason.as_bytes());
+        self.fields.view().iter().for_each(|field| field.write(out));
+    }
+}
+
+fn status_has_body(status: u16) -> bool {
+    status >= 200 && status != 204 && status != 304
+}
+
+/// One value, which may be repeated.
+fn content_length(fields: Fields<'_>) -> Result<Option<u64>, ResponseError> {
+    let mut agreed = None;
+    for member in fields.all(Name::ContentLength).flat_map(list::members_with_empty) {
+        let length = parse_decimal(member).filter(|&length| length < LENGTH_LIMIT_BYTES);
+        if length.is_none() || (agreed.is_some() && agreed != length) {
+            return Err(ResponseError::ContentLength);
+        }
+        agreed = length;
+    }
+    Ok(agreed)
+}
+
+fn framing(version: Version, fields: Fields<'_>, length: Option<u64>) -> Result<Framing, ResponseError> {
+    if !fields.has(Name::TransferEncoding) {
+        return Ok(length.map_or(Framing::UntilClose, Framing::Length));
+    }
+    if length.is_some() {
+        return Err(ResponseError::LengthBesideEncoding);
+    }
+    // We offer no coding but chunked. Dropping the name of a compression, or of a chunking that is
+    // not the last step, would pass encoded bytes off as the content.
+    let encodes = |coding: &[u8]| {
+        let (name, _parameters) = super::split_once(coding, b';');
+        ["chunked", "gzip", "x-gzip", "deflate", "compress", "x-compress", "br", "zstd"]
+            .iter()
+            .any(|known| name.trim_ascii().eq_ignore_ascii_case(known.as_bytes()))
+    };
+    let codings = fields.members(Name::TransferEncoding);
+    let chunked = codings.clone().last().is_some_and(|last| last.eq_ignore_ascii_case(b"chunked"));
+    if version == Version::Http10 || codings.filter(|coding| encodes(coding)).count() > usize::from(chunked) {
+        return Err(ResponseError::TransferEncoding);
+    }
+    Ok(if chunked { Framing::Chunked } else { Framing::UntilClose })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn framing_of(method: Method, head: &str) -> Result<Framing, ResponseError> {
+        let input = format!("HTTP/{head}\n\n");
+        ResponseHead::parse(input.as_bytes(), method).map(|parsed| parsed.unwrap().0.framing)
+    }
+
+    #[test]
+    fn the_length_of_a_response() {
+        use ResponseError::{ContentLength, LengthBesideEncoding, TransferEncoding};
+        for (head, expected) in [
+            ("1.1 200 OK", Ok(Framing::UntilClose)),
+            ("1.1 200 OK\nContent-Length: 5", Ok(Framing::Length(5))),
+            ("1.1 200 OK\nContent-Length: 5, 5\nContent-Length: 5", Ok(Framing::Length(5))),
+            ("1.1 200 OK\nContent-Length: 5\nContent-Length: 6", Err(ContentLength)),
+            ("1.1 200 OK\nContent-Length: +5", Err(ContentLength)),
+            ("1.1 200 OK\nContent-Length:", Err(ContentLength)),
+            ("1.1 200 OK\nContent-Length: 99999999999999999999", Err(ContentLength)),
+            ("1.1 200 OK\nTransfer-Encoding: Chunked", Ok(Framing::Chunked)),
+            ("1.1 200 OK\nTransfer-Encoding: identity", Ok(Framing::UntilClose)),
+            ("1.1 200 OK\nTransfer-Encoding: chunked\nContent-Length: 5", Err(LengthBesideEncoding)),
+            ("1.1 200 OK\nTransfer-Encoding: gzip, chunked", Err(TransferEncoding)),
+            ("1.1 200 OK\nTransfer-Encoding: chunked, chunked", Err(TransferEncoding)),
+            ("1.0 200 OK\nTransfer-Encoding: chunked", Err(TransferEncoding)),
+            ("1.1 204 No Content\nContent-Length: 5", Ok(Framing::EMPTY)),
+            ("1.1 304 Not Modified\nTransfer-Encoding: chunked", Ok(Framing::EMPTY)),
+            ("1.1 103 Early Hints\nContent-Length: 5", Ok(Framing::EMPTY)),
+        ] {
+            assert_eq!(framing_of(Method::Get, head), expected, "{head}");
+        }
+        assert_eq!(framing_of(Method::Head, "1.1 200 OK\nContent-Length: 5"), Ok(Framing::EMPTY));
+    }
+}

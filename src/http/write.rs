@@ -1,0 +1,83 @@
+//! Appending the parts of a message to a buffer.
+
+pub fn decimal(out: &mut Vec<u8>, number: impl itoa::Integer) {
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+}
+
+pub fn field(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
+    out.reserve(name.len() + value.len() + 4);
+    out.extend_from_slice(name);
+    out.extend_from_slice(b": ");
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
+}
+
+pub fn number_field(out: &mut Vec<u8>, name: &[u8], number: u64) {
+    field(out, name, itoa::Buffer::new().format(number).as_bytes());
+}
+
+pub fn status_line(out: &mut Vec<u8>, status: u16, reason: &[u8]) {
+    out.extend_from_slice(b"HTTP/1.1 ");
+    decimal(out, status);
+    out.push(b' ');
+    out.extend_from_slice(reason);
+    out.extend_from_slice(b"\r\n");
+}
+
+/// The line that opens a chunk. `length` bytes and a CRLF must follow.
+pub fn chunk_size(out: &mut Vec<u8>, length: usize) {
+    for position in (0..=length.checked_ilog2().unwrap_or(0) / 4).rev() {
+        out.push(b"0123456789abcdef"[length >> (4 * position) & 0xf]);
+    }
+    out.extend_from_slice(b"\r\n");
+}
+
+/// One chunk. Writes nothing for no data, since an empty chunk would end the body.
+pub fn chunk(out: &mut Vec<u8>, data: &[u8]) {
+    if !data.is_empty() {
+        chunk_size(out, data.len());
+        out.extend_from_slice(data);
+        out.extend_from_slice(b"\r\n");
+    }
+}
+
+pub fn last_chunk(out: &mut Vec<u8>, trailers: Option<&super::OwnedFields>) {
+    out.extend_from_slice(b"0\r\n");
+    for field in trailers.iter().flat_map(|trailers| trailers.view().iter()) {
+        field.write(out);
+    }
+    out.extend_from_slice(b"\r\n");
+}
+
+/// Adds a value's text without allocating, as `to_string` would.
+pub fn display(out: &mut Vec<u8>, value: impl std::fmt::Display) {
+    // Writing to a vector cannot fail.
+    let _ = std::io::Write::write_fmt(out, format_args!("{value}"));
+}
+
+/// The reason phrase of each status that quickhit itself can answer with.
+pub fn reason_phrase(status: u16) -> &'static str {
+    match status {
+        100 => "Continue",
+        200 => "OK",
+        206 => "Partial Content",
+        304 => "Not Modified",
+        400 => "Bad Request",
+        404 => "Not Found",
+        408 => "Request Timeout",
+        414 => "URI Too Long",
+        416 => "Range Not Satisfiable",
+        417 => "Expectation Failed",
+        431 => "Request Header Fields Too Large",
+        500 => "Internal Server Error",
+        501 => "Not Implemented",
+        502 => "Bad Gateway",
+        504 => "Gateway Timeout",
+        505 => "HTTP Version Not Supported",
+        _ => "",
+    }
+}
+
+pub fn own_status_line(out: &mut Vec<u8>, status: u16) {
+    status_line(out, status, reason_phrase(status).as_bytes());
+}

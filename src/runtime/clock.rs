@@ -1,0 +1,44 @@
+//! Time. Ages and deadlines run on the monotonic clock, so stepping the wall clock changes neither.
+
+use std::time::Duration;
+
+use rustix::time::{ClockId, clock_gettime};
+
+/// Milliseconds on the monotonic clock. Signed, because a response can be older than the machine's uptime.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tick(pub i64);
+
+impl Tick {
+    pub const NEVER: Self = Self(i64::MAX);
+
+    /// The coarse clock costs a few nanoseconds, and is at most one scheduler tick behind.
+    pub fn now() -> Self {
+        let time = clock_gettime(ClockId::MonotonicCoarse);
+        Self(time.tv_sec * 1000 + time.tv_nsec / 1_000_000)
+    }
+
+    pub fn after(duration: Duration) -> Self {
+        Self::now() + duration
+    }
+}
+
+impl std::ops::Add<Duration> for Tick {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)))
+    }
+}
+
+/// One instant on both clocks. The wall clock is only for comparing with HTTP dates.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Moment {
+    pub tick: Tick,
+    pub unix_seconds: i64,
+}
+
+impl Moment {
+    pub fn now() -> Self {
+        Self { tick: Tick::now(), unix_seconds: clock_gettime(ClockId::RealtimeCoarse).tv_sec }
+    }
+}

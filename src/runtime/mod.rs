@@ -1,0 +1,22 @@
+//! Sockets, buffers, tasks, mailboxes and the clock. The only module that names monoio.
+
+mod clock;
+pub mod cpu;
+mod deadline;
+mod driver;
+mod input;
+mod listener;
+mod mailbox;
+mod output;
+mod socket;
+mod task;
+
+pub use clock::{Moment, Tick};
+pub use deadline::{Expired, expire_idle, sleep, until, until_or_shed};
+pub use driver::{Driver, IoChoice, run_worker};
+pub use input::{BufferSize, Input};
+pub use listener::{Listener, bind_group};
+pub use mailbox::{Parker, Waiters};
+pub use output::Output;
+pub use socket::Socket;
+pub use task::spawn;

@@ -1,0 +1,154 @@
+//! A connected socket that one task can read and write at the same time.
+//!
+//! A read waits for readiness and then copies at once, so it needs no buffer while it waits and can
+//! be dropped without losing data. A write hands its buffer to the ring.
+
+use std::cell::{Cell, UnsafeCell};
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::pin::pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use monoio::buf::RawBuf;
+use monoio::io::{AsyncReadRent, AsyncWriteRent};
+use monoio::net::TcpStream;
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, Shutdown, recv, sockopt};
+
+use super::mailbox::yield_to_others;
+use super::{BufferSize, Driver, Input, Output, Tick, until};
+
+/// Under epoll a fast peer never makes a task wait, so it gives way after this many operations.
+const TURN_LIMIT: u8 = 32;
+
+pub struct Socket {
+    stream: UnsafeCell<TcpStream>,
+    turn: Cell<u8>,
+}
+
+impl Socket {
+    pub(super) fn new(stream: TcpStream) -> Self {
+        Self { stream: UnsafeCell::new(stream), turn: Cell::new(0) }
+    }
+
+    pub async fn connect(address: SocketAddr) -> io::Result<Self> {
+        let stream = TcpStream::connect_addr(address).await?;
+        stream.set_nodelay(true)?;
+        Ok(Self::new(stream))
+    }
+
+    fn stream(&self) -> &TcpStream {
+        // SAFETY: see `stream_to_submit`, whose borrows never write.
+        unsafe { &*self.stream.get() }
+    }
+
+    #[expect(clippy::mut_from_ref, reason = "monoio splits its streams in the same way")]
+    fn stream_to_submit(&self) -> &mut TcpStream {
+        // SAFETY: the socket stays on one thread, and monoio's `read`, `write` and `writev` use this
+        // borrow only to clone the descriptor's handle into an operation; their futures do not keep
+        // it. `TcpStream: Split` is monoio's promise that a read and a write may overlap.
+        unsafe { &mut *self.stream.get() }
+    }
+
+    /// Appends to `input`, and returns how many bytes: 0 once the peer has closed its side.
+    pub async fn read(&self, input: &mut Input, size: BufferSize) -> io::Result<usize> {
+        input.release_if_empty();
+        if Driver::current() == Driver::Epoll {
+            if self.turn_is_over() {
+                yield_to_others().await;
+            }
+            return std::future::poll_fn(|context| self.poll_read_under_epoll(context, input, size)).await;
+        }
+        loop {
+            self.stream().readable(true).await?;
+            match self.read_now(input, size) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => return result,
+            }
+        }
+    }
+
+    /// A read that fails with `WouldBlock` rather than wait.
+    pub fn read_now(&self, input: &mut Input, size: BufferSize) -> io::Result<usize> {
+        let result = recv(self, input.spare(size), RecvFlags::DONTWAIT).map(|(count, _)| count);
+        input.advance(result.unwrap_or(0));
+        input.release_if_empty();
+        Ok(result?)
+    }
+
+    /// monoio forgets that a socket was readable only when its own read finds nothing.
+    fn poll_read_under_epoll(
+        &self,
+        context: &mut Context<'_>,
+        input: &mut Input,
+        size: BufferSize,
+    ) -> Poll<io::Result<usize>> {
+        let spare = input.spare(size);
+        // SAFETY: under epoll the read is a system call inside the one poll below. The operation is
+        // dropped right after it, while `spare` is still borrowed.
+        let buffer = unsafe { RawBuf::new(spare.as_mut_ptr(), spare.len()) };
+        let poll = pin!(self.stream_to_submit().read(buffer)).poll(context).map(|(result, _)| result);
+        match poll {
+            Poll::Ready(Ok(count)) => input.advance(count),
+            Poll::Ready(Err(_)) => {}
+            Poll::Pending => self.turn.set(0),
+        }
+        input.release_if_empty();
+        poll
+    }
+
+    /// Sends all of `output`. Fails if the peer accepts nothing for `stall_limit`.
+    pub async fn flush(&self, output: &mut Output, stall_limit: Duration) -> io::Result<()> {
+        let Some(mut batch) = output.take() else { return Ok(()) };
+        while !batch.is_sent() {
+            if Driver::current() == Driver::Epoll && self.turn_is_over() {
+                yield_to_others().await;
+            }
+            let (deadline, result);
+            deadline = Tick::after(stall_limit);
+            (result, batch) = if batch.gather() {
+                until(deadline, self.stream_to_submit().writev(batch)).await?
+            } else {
+                until(deadline, self.stream_to_submit().write(batch)).await?
+            };
+            match result {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(count) => batch.advance(count),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        batch.recycle();
+        Ok(())
+    }
+
+    fn turn_is_over(&self) -> bool {
+        self.turn.set((self.turn.get() + 1) % TURN_LIMIT);
+        self.turn.get() == 0
+    }
+
+    /// Whether the peer has neither closed nor sent anything.
+    pub fn is_quiet(&self) -> bool {
+        recv(self, &mut [0; 1], RecvFlags::DONTWAIT | RecvFlags::PEEK) == Err(Errno::AGAIN)
+    }
+
+    /// Tells the peer that nothing more will be sent.
+    pub fn close_write(&self) {
+        // Fails only if the connection is already gone.
+        let _ = rustix::net::shutdown(self, Shutdown::Write);
+    }
+
+    /// While set, closing the socket in any way, even by the process dying, resets the connection.
+    pub fn reset_on_close(&self, reset: bool) {
+        let _ = sockopt::set_socket_linger(self, reset.then_some(Duration::ZERO));
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the stream keeps its descriptor open until it is dropped.
+        unsafe { BorrowedFd::borrow_raw(self.stream().as_raw_fd()) }
+    }
+}

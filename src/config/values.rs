@@ -1,0 +1,157 @@
+//! Reading values as people type them. Each error says what would be accepted.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use crate::http::uri::{Authority, OwnedSite, Site};
+use crate::http::{Name, is_token};
+
+pub fn switch(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "on" | "true" | "yes" | "1" => Ok(true),
+        "off" | "false" | "no" | "0" => Ok(false),
+        _ => Err("expected on or off".into()),
+    }
+}
+
+pub fn count(text: &str) -> Result<u64, String> {
+    text.parse().map_err(|_| "expected a whole number".into())
+}
+
+/// Bytes. Units are powers of 1024 however they are spelt.
+pub fn size(text: &str) -> Result<u64, String> {
+    scaled(text, |unit| {
+        let prefix = unit.strip_suffix("ib").filter(|prefix| !prefix.is_empty()).or(unit.strip_suffix('b'));
+        let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix.unwrap_or(unit))?;
+        Some(1 << (10 * power))
+    })
+    .ok_or_else(|| "expected a size such as 4096, 512M, 1.5G or 2GiB".into())
+}
+
+pub fn time(text: &str) -> Result<Duration, String> {
+    scaled(text, |unit| match unit {
+        "ms" => Some(1),
+        "" | "s" | "sec" => Some(1000),
+        "m" | "mi" | "min" => Some(60_000),
+        "h" => Some(3_600_000),
+        "d" => Some(86_400_000),
+        _ => None,
+    })
+    .map(Duration::from_millis)
+    .ok_or_else(|| "expected a time such as 90, 250ms, 90s, 5m, 1h or 7d".into())
+}
+
+/// A decimal number times its unit, exactly, rounded down.
+fn scaled(text: &str, unit_value: impl Fn(&str) -> Option<u64>) -> Option<u64> {
+    let unit = text.trim_start_matches(|letter: char| letter.is_ascii_digit() || letter == '.');
+    let number = &text[..text.len() - unit.len()];
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let digits: u128 = format!("{whole}{fraction}").parse().ok()?;
+    let unit = unit_value(&unit.trim_start().to_ascii_lowercase())?;
+    (digits.checked_mul(unit.into())? / 10_u128.checked_pow(fraction.len().try_into().ok()?)?).try_into().ok()
+}
+
+pub fn factor(text: &str) -> Result<f64, String> {
+    (text.parse().ok().filter(|factor: &f64| factor.is_finite() && *factor >= 0.0))
+        .ok_or_else(|| "expected a number that is not negative, such as 0.1".into())
+}
+
+pub fn status(text: &str) -> Result<u16, String> {
+    (text.parse().ok().filter(|status| (200..600).contains(status)))
+        .ok_or_else(|| format!("{text:?} is not a status from 200 to 599"))
+}
+
+pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
+    let with_port = |ip: Ipv4Addr, port: &str| port.parse().ok().map(|port| SocketAddr::from((ip, port)));
+    (text.parse().ok())
+        .or_else(|| with_port(Ipv4Addr::LOCALHOST, text.strip_prefix("localhost:")?))
+        .ok_or_else(|| {
+            "expected an IP address and a port, such as 127.0.0.1:8080, 0.0.0.0:80 or [::1]:8080".into()
+        })
+}
+
+pub fn network(text: &str) -> Result<IpNet, String> {
+    (text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)))
+        .map_err(|_| format!("{text:?} is not an address or a network such as 10.0.0.0/8"))
+}
+
+/// A URL's site, and whatever follows it.
+pub fn url(text: &str) -> Result<(OwnedSite, &[u8]), String> {
+    let (site, rest) = Site::split(text.as_bytes()).ok_or("expected a URL such as http://127.0.0.1:3000")?;
+    Ok((site.into(), rest))
+}
+
+pub fn origin(text: &str) -> Result<OwnedSite, String> {
+    match url(text)? {
+        (site, _) if site.scheme != crate::http::uri::Scheme::Http => {
+            Err("only http:// origins are supported".into())
+        }
+        (site, _) if site.port == Some(0) => Err("port 0 cannot be connected to".into()),
+        (site, b"" | b"/") => Ok(site),
+        _ => Err("an origin is a scheme, a host and a port, without a path".into()),
+    }
+}
+
+pub fn host_name(text: &str) -> Result<String, String> {
+    let authority = Authority::parse(text.as_bytes()).ok_or("expected a host name")?;
+    Ok(String::from_utf8_lossy(authority.host).into_owned())
+}
+
+pub fn path_prefix(text: &str) -> Result<String, String> {
+    if text.starts_with('/') && !text.contains(['?', '#']) {
+        Ok(text.to_owned())
+    } else {
+        Err("expected the start of a path, such as /images/, without a query".into())
+    }
+}
+
+/// `None` for httpd's word `None`, which stands for an empty list.
+pub fn unless_none(text: &str) -> Option<&str> {
+    (!text.eq_ignore_ascii_case("none")).then_some(text)
+}
+
+pub fn field_name(text: &str) -> Result<String, String> {
+    if is_token(text.as_bytes()) && text != "*" {
+        Ok(text.to_ascii_lowercase())
+    } else {
+        Err(format!("{text:?} is not a header name"))
+    }
+}
+
+pub fn removable_field_name(text: &str) -> Result<String, String> {
+    match Name::of(text.as_bytes()) {
+        Name::Vary | Name::ContentEncoding => Err(format!("without {text}, clients would get wrong bodies")),
+        _ => field_name(text),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes() {
+        for (text, bytes) in
+            [("0", 0), ("7B", 7), ("512m", 512 << 20), ("1.5G", 3 << 29), ("2 GiB", 2 << 30), ("5kb", 5120)]
+        {
+            assert_eq!(size(text), Ok(bytes), "{text}");
+        }
+        for text in ["", "M", "-1", "1.2.3", "1,5G", "1e3", "12x", "1ib", "99999999T"] {
+            assert!(size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn times() {
+        for (text, milliseconds) in
+            [("90", 90_000), ("0.5s", 500), ("250ms", 250), ("2M", 120_000), ("1h", 3_600_000)]
+        {
+            assert_eq!(time(text), Ok(Duration::from_millis(milliseconds)), "{text}");
+        }
+        for text in ["", ".", "-1", "1y", "soon", "1h30m"] {
+            assert!(time(text).is_err(), "{text}");
+        }
+    }
+}

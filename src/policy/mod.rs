@@ -1,0 +1,25 @@
+//! RFC 9111 as pure functions. No I/O; time is an argument.
+
+pub mod conditions;
+mod directives;
+mod freshness;
+pub mod invalidation;
+pub mod key;
+mod presented;
+mod refusal;
+pub mod reuse;
+mod rules;
+pub mod scope;
+pub mod storability;
+pub mod validation;
+pub mod vary;
+mod wishes;
+
+#[cfg(test)]
+pub mod samples;
+
+pub use freshness::{Freshness, Timing};
+pub use presented::Presented;
+pub use refusal::Refusal;
+pub use rules::{Pattern, Rules};
+pub use wishes::Wishes;

@@ -1,0 +1,49 @@
+//! A request together with who sent it and which site it is for.
+
+use std::net::IpAddr;
+
+use crate::http::uri::{Authority, Scheme, Site};
+use crate::http::{Field, Fields, Name, Request};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Presented<'a> {
+    pub request: Request<'a>,
+    /// What the key is built from, and the only site that the origin is told about.
+    pub site: Site<'a>,
+    pub client: IpAddr,
+    /// Whether the client is a proxy whose forwarding fields count.
+    pub trusted: bool,
+}
+
+impl<'a> Presented<'a> {
+    /// `listener` supplies the scheme, and the authority of an HTTP/1.0 request without `Host`.
+    pub fn new(request: Request<'a>, listener: Site<'a>, client: IpAddr, trusted: bool) -> Self {
+        let mut site = Site { authority: request.authority().unwrap_or(listener.authority), ..listener };
+        if trusted {
+            let claimed = |name| request.fields().members(name).next();
+            site.scheme = claimed(Name::XForwardedProto).and_then(Scheme::parse).unwrap_or(site.scheme);
+            site.authority =
+                claimed(Name::XForwardedHost).and_then(Authority::parse).unwrap_or(site.authority);
+        }
+        Self { request, site, client, trusted }
+    }
+
+    pub fn fields(&self) -> Fields<'a> {
+        self.request.fields()
+    }
+
+    /// The fields that may reach the origin: a stranger's claims about forwarding do not.
+    pub fn believed_fields(&self) -> impl Iterator<Item = Field<'a>> + Clone + use<'a> {
+        let trusted = self.trusted;
+        self.fields().iter().filter(move |field| trusted || !is_forwarding_claim(field))
+    }
+}
+
+fn is_forwarding_claim(field: &Field<'_>) -> bool {
+    // CGI-style servers read `X_Forwarded_Host` as `X-Forwarded-Host`.
+    let starts_with = |prefix: &[u8]| {
+        let plain = |byte: &u8| if *byte == b'_' { b'-' } else { byte.to_ascii_lowercase() };
+        field.spelling.iter().take(prefix.len()).map(plain).eq(prefix.iter().copied())
+    };
+    field.name == Name::Forwarded || starts_with(b"x-forwarded-") || starts_with(b"x-real-ip")
+}

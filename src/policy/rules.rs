@@ -1,0 +1,81 @@
+//! The operator's choices that policy depends on. `config` fills them in and documents each.
+
+use std::time::Duration;
+
+use crate::http::uri::OwnedSite;
+
+#[derive(Clone, Debug, Default)]
+pub struct Rules {
+    /// Path prefixes. None means every path.
+    pub enabled: Vec<String>,
+    pub disabled: Vec<String>,
+
+    pub key_base: Option<OwnedSite>,
+    pub sort_query: bool,
+    pub ignore_query: bool,
+    pub session_identifiers: Vec<String>,
+    pub ignored_parameters: Vec<Pattern>,
+    /// When set, only these parameters enter the key.
+    pub kept_parameters: Option<Vec<String>>,
+    pub vary_headers: Vec<String>,
+
+    pub heuristic_statuses: Vec<u16>,
+    pub default_lifetime: Duration,
+    pub min_heuristic_lifetime: Duration,
+    pub max_heuristic_lifetime: Duration,
+    pub last_modified_factor: f64,
+    pub store_without_validator: bool,
+
+    pub store_expired: bool,
+    pub store_private: bool,
+    pub store_no_store: bool,
+    pub store_set_cookie: bool,
+    pub ignored_headers: Vec<String>,
+    pub min_body_bytes: u64,
+    pub max_body_bytes: Option<u64>,
+
+    pub ignore_request_directives: bool,
+    pub stale_on_error: bool,
+    pub max_stale: Duration,
+}
+
+/// Text in which each `*` stands for any run of bytes.
+#[derive(Clone, Debug)]
+pub struct Pattern(pub String);
+
+impl Pattern {
+    pub fn matches(&self, text: &[u8]) -> bool {
+        let mut literals = self.0.as_bytes().split(|&byte| byte == b'*');
+        let Some(mut rest) = text.strip_prefix(literals.next().unwrap_or_default()) else {
+            return false;
+        };
+        let Some(last) = literals.next_back() else { return rest.is_empty() };
+        for literal in literals {
+            match memchr::memmem::find(rest, literal) {
+                Some(at) => rest = &rest[at + literal.len()..],
+                None => return false,
+            }
+        }
+        rest.ends_with(last)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn patterns() {
+        for (pattern, text, expected) in [
+            ("utm_*", "utm_source", true),
+            ("utm_*", "xutm_source", false),
+            ("*clid", "gclid", true),
+            ("a*b*b", "ab", false),
+            ("a*b*b", "a-b-b", true),
+            ("ref", "ref", true),
+            ("ref", "referrer", false),
+        ] {
+            assert_eq!(Pattern(pattern.into()).matches(text.as_bytes()), expected, "{pattern} {text}");
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! Whether a response may be stored, and on what terms (RFC 9111 section 3).
+
+use super::directives::Directives;
+use super::freshness::{explicit_lifetime, heuristic_lifetime, whole_seconds};
+use super::{Freshness, Presented, Refusal, Rules, Timing, invalidation, vary};
+use crate::http::{Field, Fields, Method, Name, ResponseHead, split_once};
+
+pub struct Terms {
+    pub freshness: Freshness,
+    withheld: Vec<Vec<u8>>,
+}
+
+impl Terms {
+    /// Whether a field is for the client that caused the fetch alone.
+    pub fn withholds(&self, field: &Field<'_>, rules: &Rules) -> bool {
+        is_withheld(field, &self.withheld, rules)
+    }
+}
+
+fn is_withheld(field: &Field<'_>, named: &[Vec<u8>], rules: &Rules) -> bool {
+    // Without these two, the stored body would be misread or given to the wrong request.
+    !matches!(field.name, Name::Vary | Name::ContentEncoding)
+        && (named.iter().any(|name| field.is(name))
+            || rules.ignored_headers.iter().any(|name| field.is(name.as_bytes())))
+}
+
+/// `key` is where the response would be stored.
+pub fn assess(
+    response: &ResponseHead,
+    presented: &Presented<'_>,
+    key: &[u8],
+    timing: Timing,
+    rules: &Rules,
+) -> Result<Terms, Refusal> {
+    let (status, fields) = (response.status, response.fields.view());
+    let directives = Directives::of(fields);
+    let keeps = |name| {
+        fields.has(name)
+            && fields
+                .iter()
+                .any(|field| field.name == name && !is_withheld(&field, &directives.withheld, rules))
+    };
+    let explicit = explicit_lifetime(fields, &directives, timing.received);
+
+    let method = presented.request.head.method;
+    if !matches!(method, Method::Get | Method::Head)
+        && !(explicit.is_some() && invalidation::is_post_of_own_url(presented, response))
+    {
+        return Err(Refusal::Method);
+    }
+    if !may_be_stored(status) || (directives.must_understand && !is_understood(status)) {
+        return Err(Refusal::Status(status));
+    }
+    if directives.no_store && !directives.must_understand && !rules.store_no_store {
+        return Err(Refusal::NoStore);
+    }
+    if directives.private && !rules.store_private {
+        return Err(Refusal::Private);
+    }
+    if vary::matches_nothing(fields) {
+        return Err(Refusal::VaryStar);
+    }
+    if keeps(Name::SetCookie) && !rules.store_set_cookie {
+        return Err(Refusal::SetCookie);
+    }
+    if is_event_stream(fields) {
+        return Err(Refusal::EventStream);
+    }
+
+    let lifetime = match explicit {
+        None if !rules.heuristic_statuses.contains(&status) => return Err(Refusal::Status(status)),
+        _ if directives.no_cache => 0,
+        Some(lifetime) => lifetime,
+        None => guess_lifetime(response, presented, key, timing, rules)?,
+    };
+    let freshness = Freshness::new(fields, &directives, lifetime, timing);
+    if presented.fields().has(Name::Authorization) && !freshness.serves_authorized {
+        return Err(Refusal::Authorization);
+    }
+    let stale_use = freshness.stale_while_revalidate_seconds.max(freshness.stale_if_error_seconds);
+    let useful = lifetime > 0
+        || keeps(Name::ETag)
+        || keeps(Name::LastModified)
+        || (stale_use > Some(0) && !freshness.never_stale);
+    if !useful && !rules.store_expired {
+        return Err(Refusal::Expired);
+    }
+    Ok(Terms { freshness, withheld: directives.withheld })
+}
+
+/// Checks a body's whole length against the operator's limits.
+pub fn check_length(length: u64, rules: &Rules) -> Result<(), Refusal> {
+    if length < rules.min_body_bytes {
+        Err(Refusal::TooSmall)
+    } else if rules.max_body_bytes.is_some_and(|limit| length > limit) {
+        Err(Refusal::TooLarge)
+    } else {
+        Ok(())
+    }
+}
+
+/// The lifetime of a response that states none.
+fn guess_lifetime(
+    response: &ResponseHead,
+    presented: &Presented<'_>,
+    key: &[u8],
+    timing: Timing,
+    rules: &Rules,
+) -> Result<u32, Refusal> {
+    let fields = response.fields.view();
+    if key.contains(&b'?') {
+        return Err(Refusal::Query);
+    }
+    if let Some(lifetime) = heuristic_lifetime(fields, timing.received, rules) {
+        return Ok(lifetime);
+    }
+    if response.status == 200 && !fields.has(Name::ETag) && !rules.store_without_validator {
+        return Err(Refusal::NoValidator);
+    }
+    // Frameworks put an ETag on every page, including those made for one logged-in user.
+    let cookie_selects = vary::names(fields, rules).any(|name| Name::of(name) == Name::Cookie);
+    if presented.fields().has(Name::Cookie) && !cookie_selects {
+        return Err(Refusal::Cookie);
+    }
+    Ok(whole_seconds(rules.default_lifetime))
+}
+
+/// 206, 304, 412, 416 and 417 answer one request's fields, not its URL. RFC 6585 bans its four.
+fn may_be_stored(status: u16) -> bool {
+    matches!(status, 200..=599) && !matches!(status, 206 | 304 | 412 | 416 | 417 | 428 | 429 | 431 | 511)
+}
+
+/// The statuses of RFC 9110, and 451.
+fn is_understood(status: u16) -> bool {
+    matches!(status, 200..=205 | 300..=303 | 307 | 308 | 400..=415 | 421 | 422 | 426 | 451 | 500..=505)
+}
+
+fn is_event_stream(fields: Fields<'_>) -> bool {
+    fields.first(Name::ContentType).is_some_and(|value| {
+        split_once(value, b';').0.trim_ascii().eq_ignore_ascii_case(b"text/event-stream")
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::samples::{self, Sample};
+
+    fn refusal(request: &str, status: u16, lines: &str) -> Option<Refusal> {
+        Sample::new(request).assess(&samples::response(status, lines)).err()
+    }
+
+    #[test]
+    fn by_response() {
+        use Refusal::*;
+        for (status, lines, expected) in [
+            (200, "Cache-Control: max-age=60", None),
+            (599, "Cache-Control: max-age=60", None),
+            (206, "Cache-Control: max-age=60", Some(Status(206))),
+            (429, "Cache-Control: max-age=60", Some(Status(429))),
+            (404, "ETag: \"a\"", Some(Status(404))),
+            (301, "Location: /", None),
+            (200, "Server: a", Some(NoValidator)),
+            (200, "Cache-Control: max-age=60, No-Store", Some(NoStore)),
+            (200, "Cache-Control: max-age=60, no-store, must-understand", None),
+            (599, "Cache-Control: max-age=60, no-store, must-understand", Some(Status(599))),
+            (200, "Cache-Control: max-age=60, public, private", Some(Private)),
+            (200, "Cache-Control: no-store\nCDN-Cache-Control: max-age=60", None),
+            (200, "Cache-Control: max-age=60\nCDN-Cache-Control: private", Some(Private)),
+            (200, "Cache-Control: max-age=60\nVary: a\nVary: , *", Some(VaryStar)),
+            (200, "Cache-Control: max-age=60\nVary: a b", Some(VaryStar)),
+            (200, "Cache-Control: max-age=60, public\nSet-Cookie: a", Some(SetCookie)),
+            (200, "Cache-Control: max-age=60, no-cache=\"set-cookie\"\nSet-Cookie: a", None),
+            (200, "Cache-Control: max-age=60\nContent-Type: text/event-stream; a=b", Some(EventStream)),
+            (200, "Cache-Control: max-age=0", Some(Expired)),
+            (200, "Cache-Control: no-cache", Some(Expired)),
+            (200, "Cache-Control: no-cache\nETag: \"a\"", None),
+            (200, "Cache-Control: max-age=0, stale-while-revalidate=9", None),
+        ] {
+            assert_eq!(refusal("GET /", status, lines), expected, "{status} {lines}");
+        }
+    }
+
+    #[test]
+    fn by_request() {
+        use Refusal::*;
+        for (request, lines, expected) in [
+            ("GET /\nAuthorization: a", "Cache-Control: max-age=60", Some(Authorization)),
+            ("GET /\nAuthorization: a", "Cache-Control: max-age=60, proxy-revalidate", Some(Authorization)),
+            ("GET /\nAuthorization: a", "Cache-Control: max-age=60, public", None),
+            ("GET /\nAuthorization: a", "Cache-Control: max-age=60, must-revalidate", None),
+            ("GET /\nAuthorization: a", "Cache-Control: s-maxage=60", None),
+            ("GET /?a", "ETag: \"a\"", Some(Query)),
+            ("GET /?a", "Cache-Control: max-age=60", None),
+            ("GET /\nCookie: a", "ETag: \"a\"", Some(Cookie)),
+            ("GET /\nCookie: a", "ETag: \"a\"\nVary: cookie", None),
+            ("GET /\nCookie: a", "Cache-Control: max-age=60", None),
+            ("POST /a", "Cache-Control: max-age=60\nContent-Location: /a", None),
+            ("POST /a", "Cache-Control: max-age=60\nContent-Location: /b", Some(Method)),
+            ("POST /a", "ETag: \"a\"\nContent-Location: /a", Some(Method)),
+            ("PUT /a", "Cache-Control: max-age=60\nContent-Location: /a", Some(Method)),
+        ] {
+            assert_eq!(refusal(request, 200, lines), expected, "{request} {lines}");
+        }
+    }
+}

@@ -1,0 +1,269 @@
+//! Which requests a response suits (RFC 9111 section 4.1).
+//!
+//! A variant records the selecting fields of the request that fetched it, sorted by name:
+//!
+//! ```text
+//! name LF                        the field was absent
+//! name ":" value LF              its normalised value
+//! name ":" value NUL tag LF      Accept-Language, and the language that the origin chose
+//! ```
+//!
+//! Field values cannot hold LF, CR or NUL, so the records cannot be forged.
+
+use std::io::Write;
+
+use super::{Presented, Rules};
+use crate::http::{Fields, Name, is_token, list, split_once};
+
+/// Longer preference lists are compared as they were sent.
+const PREFERENCE_LIMIT: usize = 16;
+
+/// `*`, or a member that is no field name.
+pub fn matches_nothing(response: Fields<'_>) -> bool {
+    response.members(Name::Vary).any(|name| name == b"*" || !is_token(name))
+}
+
+pub fn names<'a>(response: Fields<'a>, rules: &'a Rules) -> impl Iterator<Item = &'a [u8]> {
+    response.members(Name::Vary).chain(rules.vary_headers.iter().map(String::as_bytes))
+}
+
+/// The variant that `response` is, given the request that it answers.
+pub fn variant(response: Fields<'_>, presented: &Presented<'_>, rules: &Rules) -> Vec<u8> {
+    let mut names: Vec<_> = names(response, rules).map(<[u8]>::to_ascii_lowercase).collect();
+    names.sort_unstable();
+    names.dedup();
+    // Only a language that this request liked best: it shows what the origin does with a first choice.
+    let language = (response.only(Name::ContentLanguage))
+        .filter(|language| first_choices(presented).any(|tag| tag.eq_ignore_ascii_case(language)));
+    record_all(names.iter().map(Vec::as_slice), presented, language)
+}
+
+/// The variant that `presented` will get, if the origin varies as it did for `sibling`.
+pub fn expected_variant(sibling: &[u8], presented: &Presented<'_>) -> Vec<u8> {
+    record_all(records(sibling).map(|(name, _)| name), presented, None)
+}
+
+pub fn same_names(one: &[u8], other: &[u8]) -> bool {
+    records(one).map(|(name, _)| name).eq(records(other).map(|(name, _)| name))
+}
+
+/// Allocates nothing.
+pub fn matches(variant: &[u8], presented: &Presented<'_>) -> bool {
+    variant.is_empty()
+        || records(variant).all(|(name, value)| {
+            let (value, language) = value.map(|value| split_once(value, 0)).unzip();
+            let mut rest = Some(value.unwrap_or_default());
+            let present = normalise(name, presented, &mut |part| {
+                rest = rest.and_then(|rest| rest.strip_prefix(part));
+            });
+            (present == value.is_some() && rest == Some(&[]))
+                || language.flatten().is_some_and(|language| {
+                    let mut choices = first_choices(presented);
+                    choices.next().is_some_and(|tag| tag.eq_ignore_ascii_case(language))
+                        && choices.next().is_none()
+                })
+        })
+}
+
+fn records(variant: &[u8]) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
+    variant
+        .split(|&byte| byte == b'\n')
+        .filter(|record| !record.is_empty())
+        .map(|record| split_once(record, b':'))
+}
+
+fn record_all<'a>(
+    names: impl Iterator<Item = &'a [u8]>,
+    presented: &Presented<'_>,
+    language: Option<&[u8]>,
+) -> Vec<u8> {
+    let mut variant = Vec::new();
+    for name in names {
+        variant.extend_from_slice(name);
+        variant.push(b':');
+        if !normalise(name, presented, &mut |part| variant.extend_from_slice(part)) {
+            variant.pop();
+        } else if let Some(language) = language.filter(|_| Name::of(name) == Name::AcceptLanguage) {
+            variant.push(0);
+            variant.extend_from_slice(language);
+        }
+        variant.push(b'\n');
+    }
+    variant
+}
+
+/// Emits a field's value as the origin will see it, in one spelling. Returns whether it is present.
+fn normalise(spelling: &[u8], presented: &Presented<'_>, emit: &mut impl FnMut(&[u8])) -> bool {
+    let name = Name::of(spelling);
+    let lines = presented.believed_fields().filter(|field| field.is(spelling)).map(|field| field.value);
+    match name {
+        Name::Host | Name::XForwardedHost | Name::XForwardedProto => {
+            emit(presented.site.scheme.text());
+            emit_lowercase(presented.site.authority.host, emit);
+            emit_displayed(format_args!(":{}", presented.site.port()), emit);
+            true
+        }
+        Name::XForwardedFor => {
+            emit_joined(lines, b",", emit);
+            emit_displayed(format_args!(",{}", presented.client), emit);
+            true
+        }
+        Name::AcceptEncoding | Name::AcceptLanguage if emit_preferences(presented.fields(), name, emit) => {
+            presented.fields().has(name)
+        }
+        // Not lists: a comma in these is data, and so is the space beside it.
+        _ if ["cookie", "authorization", "user-agent", "referer", "origin"]
+            .iter()
+            .any(|opaque| opaque.as_bytes() == spelling) =>
+        {
+            emit_joined(lines, b"\r", emit)
+        }
+        _ => emit_joined(lines.flat_map(list::members_with_empty), b",", emit),
+    }
+}
+
+fn emit_joined<'a>(
+    parts: impl Iterator<Item = &'a [u8]>,
+    separator: &[u8],
+    emit: &mut impl FnMut(&[u8]),
+) -> bool {
+    parts.fold(false, |after_first, part| {
+        if after_first {
+            emit(separator);
+        }
+        emit(part);
+        true
+    })
+}
+
+/// For lists in which only weights give an order, and letter case means nothing. Emits nothing and
+/// returns false if the value is not such a list.
+fn emit_preferences(fields: Fields<'_>, name: Name, emit: &mut impl FnMut(&[u8])) -> bool {
+    let mut preferences = [(&[][..], 0); PREFERENCE_LIMIT];
+    let mut count = 0;
+    for member in fields.members(name) {
+        let (Some(slot), Some(preference)) = (preferences.get_mut(count), list::weighted(member)) else {
+            return false;
+        };
+        (*slot, count) = (preference, count + 1);
+    }
+    let preferences = &mut preferences[..count];
+    preferences.sort_unstable_by(|(one, _), (other, _)| {
+        one.iter().map(u8::to_ascii_lowercase).cmp(other.iter().map(u8::to_ascii_lowercase))
+    });
+    // Which of two mentions counts is up to the origin.
+    if preferences.windows(2).any(|pair| pair[0].0.eq_ignore_ascii_case(pair[1].0)) {
+        return false;
+    }
+    for (item, weight) in preferences {
+        emit_lowercase(item, emit);
+        // CR keeps this form apart from any value that is compared as it was sent.
+        emit(b"\r");
+        emit(itoa::Buffer::new().format(*weight).as_bytes());
+        emit(b"\r");
+    }
+    true
+}
+
+fn emit_lowercase(text: &[u8], emit: &mut impl FnMut(&[u8])) {
+    if text.iter().any(u8::is_ascii_uppercase) {
+        text.iter().for_each(|byte| emit(&[byte.to_ascii_lowercase()]));
+    } else {
+        emit(text);
+    }
+}
+
+fn emit_displayed(text: std::fmt::Arguments<'_>, emit: &mut impl FnMut(&[u8])) {
+    // An IPv6 address, the longest of these, has at most 45 characters.
+    let mut cursor = std::io::Cursor::new([0; 64]);
+    let _ = cursor.write_fmt(text);
+    emit(&cursor.get_ref()[..cursor.position() as usize]);
+}
+
+/// The languages with the highest weight. None if the field cannot be read.
+fn first_choices<'a>(presented: &Presented<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    let preferences = presented.fields().members(Name::AcceptLanguage).map(list::weighted);
+    let best = preferences.clone().try_fold(1, |best: u16, preference| Some(best.max(preference?.1)));
+    preferences.flatten().filter(move |(_, weight)| Some(*weight) == best).map(|(tag, _)| tag)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::samples::{self, Sample};
+    use proptest::prelude::*;
+
+    fn shares(response: &str, first: &str, second: &str) -> bool {
+        let response = samples::response(200, response);
+        let [first, second] = [first, second].map(|lines| Sample::new(&format!("GET /\n{lines}")));
+        matches(&variant(response.fields.view(), &first.presented(), &samples::rules()), &second.presented())
+    }
+
+    #[test]
+    fn values_match_where_their_syntax_makes_them_equal() {
+        for (name, first, second, expected) in [
+            ("A", "A: 1", "a: 1", true),
+            ("A", "A: x", "A: X", false),
+            ("A", "A: 1", "A: 12", false),
+            ("A", "A:", "B: 1", false),
+            ("A", "B: 1", "B: 2", true),
+            ("A", "A: 1, 2", "A: 1\nA: 2", true),
+            ("A", "A: 1,2", "A: 1 ,  2", true),
+            ("A", "A: 1, 2", "A: 2, 1", false),
+            ("A", "A: \"1, 2\"", "A: \"1,2\"", false),
+            ("A, B", "A: 1\nB: 2", "B: 2\nA: 1", true),
+            ("A, B", "A: 1\nB: 2", "A: 2\nB: 1", false),
+            ("A, B", "A: 1", "B: 1", false),
+            ("A", "A: 1\nConnection: A", "A: 1", false),
+            ("Cookie", "Cookie: a=1, 2", "Cookie: a=1,2", false),
+            ("Accept-Encoding", "Accept-Encoding: gzip, br", "Accept-Encoding: BR;q=1.0,gzip", true),
+            ("Accept-Encoding", "Accept-Encoding: gzip, br", "Accept-Encoding: gzip, br;q=0", false),
+            ("Accept-Encoding", "Accept-Encoding: br, br;q=0", "Accept-Encoding: br;q=0, br", false),
+            ("Accept-Encoding", "Accept-Encoding:", "B: 1", false),
+            ("Accept-Language", "Accept-Language: en, de;q=0.5", "Accept-Language: De;q=0.50,EN", true),
+            ("Accept-Language", "Accept-Language: en, de;q=0.5", "Accept-Language: en;q=0.5, de", false),
+        ] {
+            assert_eq!(shares(&format!("Vary: {name}"), first, second), expected, "{first:?} {second:?}");
+        }
+    }
+
+    #[test]
+    fn a_language_serves_everyone_who_likes_it_best() {
+        for (first, second, expected) in [
+            ("en, de", "fr;q=0.5, de", true),
+            ("de", "de, fr", false),
+            ("de", "de;q=0", false),
+            ("de", "fr, de;q=0.9", false),
+            ("fr, de;q=0.5", "de", false),
+        ] {
+            let [first, second] = [first, second].map(|value| format!("Accept-Language: {value}"));
+            assert_eq!(
+                shares("Vary: Accept-Language\nContent-Language: de", &first, &second),
+                expected,
+                "{first} {second}"
+            );
+        }
+    }
+
+    #[test]
+    fn forwarded_for_is_the_address_that_the_origin_sees() {
+        let (response, sample) = (samples::response(200, "Vary: X-Forwarded-For"), Sample::new("GET /"));
+        let variant = variant(response.fields.view(), &sample.presented(), &samples::rules());
+        assert!(matches(&variant, &Sample::new("GET /\nX-Forwarded-For: claimed").presented()));
+        assert!(!matches(&variant, &Presented { client: [127, 0, 0, 2].into(), ..sample.presented() }));
+    }
+
+    proptest! {
+        #[test]
+        fn a_request_matches_its_own_variant(a in "[ -~]{0,12}", encoding in "[abq;=,.01 \"]{0,40}") {
+            let lines = format!("A: {a}\nAccept-Encoding: {encoding}");
+            prop_assert!(shares("Vary: a, accept-encoding, b", &lines, &lines));
+        }
+
+        #[test]
+        fn values_never_run_into_each_other(one in ["[ab:]{0,2}", "[ab:]{0,2}"], other in ["[ab:]{0,2}", "[ab:]{0,2}"]) {
+            let lines = |[a, b]: &[String; 2]| format!("A: {a}\nB: {b}");
+            prop_assert_eq!(shares("Vary: A, B", &lines(&one), &lines(&other)), one == other);
+        }
+    }
+}

@@ -3,8 +3,14 @@
 
 #![doc(hidden)]
 
+pub mod cli;
 pub mod config;
+mod front;
 pub mod http;
+mod origin;
 pub mod policy;
 pub mod runtime;
+pub mod serve;
+pub mod server;
+pub mod store;
 mod telemetry;

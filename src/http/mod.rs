@@ -16,7 +16,7 @@ pub use body::{BodyDecoder, BodyError, Framing};
 pub use fields::{Field, Fields, OwnedFields};
 pub use name::Name;
 pub use request::{Method, Request, RequestError, RequestHead};
-pub use response::{ResponseError, ResponseHead};
+pub use response::{ResponseError, ResponseHead, status_has_body};
 
 /// The largest head, or trailer section, accepted in either direction.
 pub const HEAD_LIMIT_BYTES: usize = 64 * 1024;
@@ -71,4 +71,13 @@ pub fn split_once(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
         Some(at) => (&text[..at], Some(&text[at + 1..])),
         None => (text, None),
     }
+}
+
+/// Whether parsing `head` again can say more than it did when `parsed_bytes` of it had arrived.
+/// Parsing after every read would cost quadratic time for a head that is sent a byte at a time.
+pub fn is_worth_parsing(head: &[u8], parsed_bytes: usize) -> bool {
+    !head.is_empty()
+        && (parsed_bytes == 0
+            || head.len() >= HEAD_LIMIT_BYTES
+            || memchr::memchr(b'\n', &head[parsed_bytes..]).is_some())
 }

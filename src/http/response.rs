@@ -39,6 +39,13 @@ pub struct ResponseHead {
 }
 
 impl ResponseHead {
+    /// A head that did not come from a connection.
+    pub fn new(status: u16, fields: OwnedFields, content_length: Option<u64>) -> Self {
+        let (version, reason) = (Version::Http11, write::reason_phrase(status).into());
+        let framing = content_length.map_or(Framing::Chunked, Framing::Length);
+        Self { version, status, reason, fields, framing, content_length, keep_alive: true }
+    }
+
     /// Returns the head at the start of `input` and its length, or `None` if more must arrive.
     pub fn parse(input: &[u8], method: Method) -> Result<Option<(Self, usize)>, ResponseError> {
         let input = &input[..input.len().min(HEAD_LIMIT_BYTES)];
@@ -98,7 +105,7 @@ impl ResponseHead {
     }
 }
 
-fn status_has_body(status: u16) -> bool {
+pub fn status_has_body(status: u16) -> bool {
     status >= 200 && status != 204 && status != 304
 }
 

@@ -43,7 +43,8 @@ pub enum Selection<'a> {
 
 pub fn select<'a>(request: Request<'a>, response: &Validators<'_>, now: Moment) -> Selection<'a> {
     let fields = request.fields();
-    if matches!(response.status, 200..=299) && is_unchanged(fields, response, now) {
+    let is_read = matches!(request.head.method, Method::Get | Method::Head);
+    if is_read && matches!(response.status, 200..=299) && is_unchanged(fields, response, now) {
         return Selection::NotModified;
     }
     match requested_ranges(request) {

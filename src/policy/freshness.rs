@@ -63,6 +63,11 @@ impl Freshness {
         }
     }
 
+    /// Of a response that is not stored, and so has only an age.
+    pub fn unstored(fields: Fields<'_>, timing: Timing) -> Self {
+        Self::new(fields, &Directives::default(), 0, timing)
+    }
+
     pub(super) fn age_milliseconds(&self, now: Tick) -> i64 {
         (now.0 - self.born.0).max(0)
     }

@@ -43,9 +43,9 @@ pub fn assess(
     let explicit = explicit_lifetime(fields, &directives, timing.received);
 
     let method = presented.request.head.method;
-    if !matches!(method, Method::Get | Method::Head)
-        && !(explicit.is_some() && invalidation::is_post_of_own_url(presented, response))
-    {
+    let answers_get = matches!(method, Method::Get | Method::Head)
+        || (explicit.is_some() && invalidation::is_post_of_own_url(presented, response));
+    if !answers_get {
         return Err(Refusal::Method);
     }
     if !may_be_stored(status) || (directives.must_understand && !is_understood(status)) {

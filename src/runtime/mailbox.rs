@@ -138,7 +138,7 @@ impl Waiters {
 }
 
 /// Lets every other task and the timers run. A task that merely woke itself would go first again.
-pub(super) async fn yield_to_others() {
+pub async fn yield_to_others() {
     let parker = Parker::default();
     own_mailbox().post(parker.slot);
     parker.park().await;

@@ -67,6 +67,14 @@ impl Output {
         self.0.as_ref().map_or(0, |queue| queue.copied.len() + queue.shared_bytes)
     }
 
+    /// Offers the bytes to `send`, and keeps those that it does not take.
+    pub(super) fn offer(&mut self, send: impl FnOnce(&[u8]) -> usize) {
+        if let Some(queue) = self.0.as_mut().filter(|queue| queue.shared.is_empty()) {
+            let sent = send(&queue.copied);
+            queue.copied.drain(..sent);
+        }
+    }
+
     pub(super) fn take(&mut self) -> Option<Batch> {
         self.0.take().map(Batch)
     }

@@ -15,7 +15,7 @@ use monoio::buf::RawBuf;
 use monoio::io::{AsyncReadRent, AsyncWriteRent};
 use monoio::net::TcpStream;
 use rustix::io::Errno;
-use rustix::net::{RecvFlags, Shutdown, recv, sockopt};
+use rustix::net::{RecvFlags, SendFlags, Shutdown, recv, send, sockopt};
 
 use super::mailbox::yield_to_others;
 use super::{BufferSize, Driver, Input, Output, Tick, until};
@@ -122,6 +122,11 @@ impl Socket {
         }
         batch.recycle();
         Ok(())
+    }
+
+    /// Sends as much of `output` as the kernel takes at once. An error is left for the next flush.
+    pub fn send_now(&self, output: &mut Output) {
+        output.offer(|bytes| send(self, bytes, SendFlags::DONTWAIT | SendFlags::NOSIGNAL).unwrap_or(0));
     }
 
     fn turn_is_over(&self) -> bool {

@@ -1,0 +1,224 @@
+//! One connection: read, answer every request that has arrived, write, and again.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::sink::ResponseSink;
+use super::source::RequestSource;
+use crate::front::Front;
+use crate::http::{self, Framing, Method, Version};
+use crate::runtime::{BufferSize, Incoming, Input, Output, Socket, Tick, until, until_or_shed};
+use crate::serve::{Broken, Cursor, OwnedRequest, Page, Peer, Quick, Sink};
+
+/// Pipelined responses share a write up to this size.
+const WRITE_BATCH_BYTES: usize = 64 * 1024;
+/// How long a closing connection goes on reading, so that a reset does not destroy the response.
+const LINGER: Duration = Duration::from_secs(2);
+/// How long a new connection has to send its first request once the server is stopping.
+const FIRST_REQUEST_GRACE: Duration = Duration::from_millis(500);
+
+struct Connection {
+    front: Rc<Front>,
+    socket: Socket,
+    peer: Peer,
+    input: Input,
+    output: Output,
+    /// How much of an unfinished head has been looked at.
+    parsed_bytes: usize,
+    /// When the head that is awaited must be complete. `None` between requests.
+    head_deadline: Option<Tick>,
+    is_new: bool,
+}
+
+/// What is to be done after the output has been flushed.
+enum Next {
+    Read,
+    Parse,
+    /// Queue more of a large hit, and then go on or not.
+    Send(Cursor, Persistence),
+    Handle(Rc<OwnedRequest>),
+    Close,
+    /// Close, although the client may still be sending.
+    Linger,
+}
+
+#[derive(Clone, Copy)]
+struct Persistence {
+    asked: bool,
+    granted: bool,
+}
+
+impl Persistence {
+    fn next(self, input: &Input) -> Next {
+        match self {
+            Self { granted: true, .. } => Next::Parse,
+            Self { asked: false, .. } if input.is_empty() => Next::Close,
+            _ => Next::Linger,
+        }
+    }
+}
+
+pub fn serve(front: Rc<Front>, socket: Socket, peer: Peer) -> impl Future<Output = ()> {
+    let head_deadline = Some(Tick::after(front.service.config().header_timeout));
+    let (input, output) = (Input::default(), Output::default());
+    let mut connection =
+        Connection { front, socket, peer, input, output, parsed_bytes: 0, head_deadline, is_new: true };
+    // Not an `async fn`, which would hold its arguments twice for the life of the connection.
+    async move {
+        let _ = connection.run().await;
+    }
+}
+
+impl Connection {
+    async fn run(&mut self) -> Result<(), Broken> {
+        let mut next = Next::Read;
+        loop {
+            if self.output.queued_bytes() > 0 {
+                self.input.release_if_empty();
+                let stall_limit = self.front.service.config().client_timeout;
+                self.socket.flush(&mut self.output, stall_limit).await.map_err(|_| Broken)?;
+            }
+            next = match next {
+                Next::Read => self.read().await,
+                Next::Parse => self.answer_arrived(),
+                Next::Send(cursor, persistence) => {
+                    match cursor.advance(&mut self.sink(Version::Http11, true)) {
+                        Some(rest) => Next::Send(rest, persistence),
+                        None => persistence.next(&self.input),
+                    }
+                }
+                Next::Handle(request) => Box::pin(self.handle(request)).await?,
+                Next::Close => return Ok(()),
+                Next::Linger => return Box::pin(self.linger()).await,
+            };
+        }
+    }
+
+    fn sink(&mut self, version: Version, keep_alive: bool) -> ResponseSink<'_> {
+        ResponseSink::new(&self.front, &self.socket, &mut self.output, version, keep_alive)
+    }
+
+    async fn read(&mut self) -> Next {
+        let (config, is_idle) = (self.front.service.config(), self.input.is_empty());
+        let is_draining = self.front.is_draining.get();
+        let deadline = match self.head_deadline {
+            _ if is_idle && is_draining && !self.is_new => return self.close_idle(),
+            _ if is_idle && is_draining => Tick::after(FIRST_REQUEST_GRACE),
+            Some(deadline) => deadline,
+            None => Tick::after(config.keep_alive_timeout),
+        };
+        let read = self.socket.read(&mut self.input, BufferSize::Small);
+        let wait =
+            if is_idle && !is_draining { until_or_shed(deadline, read) } else { until(deadline, read) };
+        match wait.await {
+            Ok(Ok(1..)) if self.head_deadline.is_none_or(|deadline| Tick::now() < deadline) => {
+                self.answer_arrived()
+            }
+            Ok(Ok(0) | Err(_)) => Next::Close,
+            Err(_) if is_idle && !is_draining && self.front.is_draining.get() => Next::Read,
+            Err(_) if is_idle => self.close_idle(),
+            Ok(Ok(_)) | Err(_) => self.refuse(&Page::SLOW_HEAD),
+        }
+    }
+
+    /// A request that has arrived in the meantime is still answered.
+    fn close_idle(&mut self) -> Next {
+        match self.socket.read_now(&mut self.input, BufferSize::Small) {
+            Ok(1..) => self.answer_arrived(),
+            _ => Next::Close,
+        }
+    }
+
+    /// Answers hits until the input runs out or something has to be waited for.
+    fn answer_arrived(&mut self) -> Next {
+        let Self { front, socket, peer, input, output, .. } = self;
+        let mut head = front.head.borrow_mut();
+        let outcome = loop {
+            if input.is_empty() {
+                return Next::Read;
+            }
+            if self.parsed_bytes == 0 {
+                input.take(input.bytes().iter().take_while(|byte| b"\r\n".contains(byte)).count());
+            }
+            let parsed = if http::is_worth_parsing(input.bytes(), self.parsed_bytes) {
+                head.parse(input.bytes())
+            } else {
+                Ok(None)
+            };
+            let length = match parsed {
+                Ok(Some(length)) => length,
+                Ok(None) => {
+                    self.parsed_bytes = input.bytes().len();
+                    break None;
+                }
+                Err(error) => break Some(error),
+            };
+            (self.parsed_bytes, self.head_deadline, self.is_new) = (0, None, false);
+
+            let request = head.over(input.take(length));
+            let mut sink = ResponseSink::new(front, socket, output, head.version, head.keep_alive);
+            let quick = front.service.quick(request, peer, &mut sink);
+            let persistence = Persistence { asked: head.keep_alive, granted: sink.keep_alive };
+            match quick {
+                Quick::Answered if persistence.granted && output.queued_bytes() < WRITE_BATCH_BYTES => {}
+                Quick::Answered => return persistence.next(input),
+                Quick::Sending(cursor) => return Next::Send(cursor, persistence),
+                Quick::Declined => return Next::Handle(OwnedRequest::new(request, peer)),
+            }
+        };
+        drop(head);
+        match outcome {
+            Some(error) => self.refuse(&Page::bad_head(error)),
+            // Some clients follow a body with an empty line, which begins no request.
+            None if self.input.is_empty() => Next::Read,
+            None if self.output.queued_bytes() > 0 => Next::Parse,
+            None => {
+                self.head_deadline
+                    .get_or_insert_with(|| Tick::after(self.front.service.config().header_timeout));
+                Next::Read
+            }
+        }
+    }
+
+    fn refuse(&mut self, page: &Page) -> Next {
+        let method = if self.input.bytes().starts_with(b"HEAD ") { Method::Head } else { Method::Get };
+        page.send(method, &mut self.sink(Version::Http11, false));
+        Next::Linger
+    }
+
+    async fn handle(&mut self, request: Rc<OwnedRequest>) -> Result<Next, Broken> {
+        let Self { front, socket, input, output, .. } = self;
+        let head = &request.head;
+        let is_body_read = Cell::new(head.framing == Framing::EMPTY);
+        let incoming = Incoming::new(std::mem::take(input), head.framing);
+        let mut source = RequestSource { socket, incoming, is_body_read: &is_body_read };
+        let mut sink = ResponseSink::new(front, socket, output, head.version, head.keep_alive);
+        sink.is_body_read = Some(&is_body_read);
+
+        let result = front.service.handle(&request, &mut source, &mut sink).await;
+        *input = source.incoming.take_rest();
+        if result.is_err() || sink.ends_by_closing {
+            // What did arrive of a broken body is still sent; the framing shows that it is not all.
+            sink.flush().await.and(result)?;
+            socket.reset_on_close(false);
+        }
+        let asked = head.keep_alive || !is_body_read.get();
+        Ok(Persistence { asked, granted: sink.keep_alive }.next(input))
+    }
+
+    async fn linger(&mut self) -> Result<(), Broken> {
+        self.socket.close_write();
+        let deadline = Tick::after(LINGER);
+        while Tick::now() < deadline {
+            self.input = Input::default();
+            if !matches!(
+                until(deadline, self.socket.read(&mut self.input, BufferSize::Large)).await,
+                Ok(Ok(1..))
+            ) {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,128 @@
+//! Framing one response.
+
+use std::cell::Cell;
+
+use bytes::Bytes;
+
+use crate::front::Front;
+use crate::http::{OwnedFields, ResponseHead, Version, write};
+use crate::runtime::{Output, Socket};
+use crate::serve::{Broken, Outline, Sink};
+
+/// 1xx responses are only hints, and are dropped for a client that is this far behind.
+const INTERIM_BACKLOG_BYTES: usize = 64 * 1024;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Coding {
+    Plain,
+    Chunked,
+}
+
+pub(super) struct ResponseSink<'a> {
+    front: &'a Front,
+    socket: &'a Socket,
+    output: &'a mut Output,
+    version: Version,
+    coding: Coding,
+    /// Whether another request may follow.
+    pub(super) keep_alive: bool,
+    /// Whether the request's body has been read to its end, for a request that has one.
+    pub(super) is_body_read: Option<&'a Cell<bool>>,
+    /// The end of the connection is what ends the body.
+    pub(super) ends_by_closing: bool,
+}
+
+impl<'a> ResponseSink<'a> {
+    pub(super) fn new(
+        front: &'a Front,
+        socket: &'a Socket,
+        output: &'a mut Output,
+        version: Version,
+        keep_alive: bool,
+    ) -> Self {
+        Self {
+            front,
+            socket,
+            output,
+            version,
+            coding: Coding::Plain,
+            keep_alive,
+            is_body_read: None,
+            ends_by_closing: false,
+        }
+    }
+}
+
+impl Sink for ResponseSink<'_> {
+    fn interim(&mut self, head: &ResponseHead) {
+        if self.version == Version::Http11 && self.output.queued_bytes() < INTERIM_BACKLOG_BYTES {
+            head.write(self.output.buffer());
+            self.output.buffer().extend_from_slice(b"\r\n");
+        }
+        self.socket.send_now(self.output);
+    }
+
+    fn head(&mut self) -> &mut Vec<u8> {
+        self.output.buffer()
+    }
+
+    fn end_head(&mut self, outline: Outline) {
+        self.keep_alive &= self.is_body_read.is_none_or(Cell::get) && !self.front.is_draining.get();
+        let out = self.output.buffer();
+        match outline {
+            Outline::Body(Some(length)) | Outline::Nothing(Some(length)) => {
+                write::number_field(out, b"Content-Length", length);
+            }
+            Outline::Nothing(None) => {}
+            Outline::Body(None) if self.version == Version::Http11 => {
+                out.extend_from_slice(b"Transfer-Encoding: chunked\r\n");
+                self.coding = Coding::Chunked;
+            }
+            Outline::Body(None) => {
+                // Only a reset can tell this client that the body is incomplete.
+                self.socket.reset_on_close(true);
+                (self.keep_alive, self.ends_by_closing) = (false, true);
+            }
+            Outline::WebSocket => {
+                self.keep_alive = false;
+                return out.extend_from_slice(b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n");
+            }
+        }
+        out.extend_from_slice(match (self.keep_alive, self.version) {
+            (true, Version::Http11) => b"\r\n",
+            (true, Version::Http10) => b"Connection: keep-alive\r\n\r\n",
+            (false, _) => b"Connection: close\r\n\r\n",
+        });
+    }
+
+    fn copy(&mut self, data: &[u8]) {
+        match self.coding {
+            Coding::Plain => self.output.buffer().extend_from_slice(data),
+            Coding::Chunked => write::chunk(self.output.buffer(), data),
+        }
+    }
+
+    fn share(&mut self, data: Bytes) {
+        if self.coding == Coding::Chunked && !data.is_empty() {
+            write::chunk_size(self.output.buffer(), data.len());
+            self.output.share(data);
+            self.output.buffer().extend_from_slice(b"\r\n");
+        } else {
+            self.output.share(data);
+        }
+    }
+
+    fn end_body(&mut self, trailers: Option<&OwnedFields>) {
+        if self.coding == Coding::Chunked {
+            write::last_chunk(self.output.buffer(), trailers);
+        }
+    }
+
+    fn queued_bytes(&self) -> usize {
+        self.output.queued_bytes()
+    }
+
+    async fn flush(&mut self) -> Result<(), Broken> {
+        self.socket.flush(self.output, self.front.service.config().client_timeout).await.map_err(|_| Broken)
+    }
+}

@@ -1,0 +1,29 @@
+//! Client connections. They parse requests, hand them to `serve`, and frame what comes back.
+
+pub mod h1;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use crate::http::RequestHead;
+use crate::serve::Service;
+
+/// What the connections of one worker have in common.
+pub struct Front {
+    pub service: Rc<Service>,
+    /// Reused for every request. Never borrowed across a wait.
+    head: RefCell<RequestHead>,
+    is_draining: Cell<bool>,
+}
+
+impl Front {
+    pub fn new(service: Rc<Service>) -> Rc<Self> {
+        Rc::new(Self { service, head: RefCell::default(), is_draining: Cell::new(false) })
+    }
+
+    /// Closes idle connections now, and the others after their current response.
+    pub fn drain(&self) {
+        self.is_draining.set(true);
+        crate::runtime::expire_idle(usize::MAX);
+    }
+}

@@ -1,0 +1,61 @@
+//! The ways in which an origin can fail.
+
+use std::io;
+
+use crate::http::{BodyError, ResponseError};
+use crate::runtime::{Expired, ReceiveError};
+
+#[derive(Debug, thiserror::Error)]
+pub enum OriginError {
+    #[error("cannot resolve its name: {0}")]
+    Resolve(String),
+    #[error("cannot connect: {0}")]
+    Connect(String),
+    #[error("it was silent for longer than --origin-timeout")]
+    Timeout,
+    #[error("it closed the connection without a response")]
+    Closed,
+    #[error("the connection failed: {0}")]
+    Io(io::Error),
+    #[error(transparent)]
+    Head(#[from] ResponseError),
+    #[error("bad body: {0}")]
+    Body(#[from] BodyError),
+}
+
+impl OriginError {
+    /// The `detail` of `Cache-Status`. Unlike the message, it gives no address away.
+    pub fn token(&self) -> &'static str {
+        match self {
+            Self::Resolve(_) | Self::Connect(_) => "origin-unreachable",
+            Self::Timeout => "origin-timeout",
+            Self::Closed | Self::Io(_) => "origin-closed",
+            Self::Head(_) | Self::Body(_) => "origin-invalid",
+        }
+    }
+
+    pub fn is_bad_response(&self) -> bool {
+        matches!(self, Self::Head(_) | Self::Body(_))
+    }
+}
+
+impl From<Expired> for OriginError {
+    fn from(_: Expired) -> Self {
+        Self::Timeout
+    }
+}
+
+impl From<io::Error> for OriginError {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::TimedOut { Self::Timeout } else { Self::Io(error) }
+    }
+}
+
+impl From<ReceiveError> for OriginError {
+    fn from(error: ReceiveError) -> Self {
+        match error {
+            ReceiveError::Body(error) => error.into(),
+            ReceiveError::Io(error) => error.into(),
+        }
+    }
+}

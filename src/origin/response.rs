@@ -1,0 +1,94 @@
+//! A response from the origin. Dropping it returns the connection to the pool, if that is safe.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::exchange::unless_silent;
+use super::pool::Link;
+use super::{Client, OriginError, Upload};
+use crate::http::{Framing, OwnedFields, ResponseHead};
+use crate::policy::Timing;
+use crate::runtime::{Incoming, Input, Tick, until};
+
+/// How long a head is held for the start of its body. Many origins write the two apart; taking
+/// them together saves a write, and lets a body that is bad from its start still become a 502.
+const FIRST_DATA_WAIT: Duration = Duration::from_millis(20);
+
+pub struct Response {
+    pub head: ResponseHead,
+    pub timing: Timing,
+    pub body: Body,
+}
+
+impl Response {
+    pub(super) async fn open(
+        mut head: ResponseHead,
+        timing: Timing,
+        input: Input,
+        link: Rc<Link>,
+        client: Rc<Client>,
+    ) -> Result<Box<Self>, OriginError> {
+        let incoming = Incoming::new(input, head.framing);
+        let mut body = Body { incoming, link, client, keep_alive: head.keep_alive };
+        if head.status != 101 && head.framing != Framing::EMPTY {
+            until(Tick::after(FIRST_DATA_WAIT), body.fill_untimed()).await.unwrap_or(Ok(()))?;
+            if body.is_last() && body.trailers().is_none() {
+                head.content_length = Some(body.data().len() as u64);
+            }
+        }
+        Ok(Box::new(Self { head, timing, body }))
+    }
+}
+
+pub struct Body {
+    incoming: Incoming,
+    link: Rc<Link>,
+    client: Rc<Client>,
+    keep_alive: bool,
+}
+
+impl Body {
+    /// Waits until there is data or the body has ended.
+    pub async fn fill(&mut self) -> Result<(), OriginError> {
+        Ok(unless_silent(&self.link, self.client.timeout, self.incoming.fill(&self.link.socket)).await??)
+    }
+
+    pub async fn fill_untimed(&mut self) -> Result<(), OriginError> {
+        Ok(self.incoming.fill(&self.link.socket).await?)
+    }
+
+    pub fn data(&self) -> &[u8] {
+        self.incoming.data()
+    }
+
+    /// Whether nothing follows [`Body::data`].
+    pub fn is_last(&self) -> bool {
+        self.incoming.is_last()
+    }
+
+    pub fn trailers(&self) -> Option<&OwnedFields> {
+        self.incoming.trailers()
+    }
+
+    pub fn consume(&mut self) {
+        self.incoming.consume();
+    }
+
+    /// The other direction, after a switch of protocols.
+    pub fn upstream(&self) -> Upload {
+        Upload::new(Rc::clone(&self.link), self.client.timeout)
+    }
+}
+
+impl Drop for Body {
+    fn drop(&mut self) {
+        // Bytes after the body show that we and the origin disagree on where it ended.
+        if self.keep_alive
+            && self.is_last()
+            && self.link.is_sent.get()
+            && self.incoming.take_rest().is_empty()
+        {
+            self.client.keep(Rc::clone(&self.link));
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! Turning a response into an entry, if policy and memory allow.
+
+use std::borrow::Cow;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::Service;
+use super::send::Held;
+use crate::http::{Field, Name, ResponseHead};
+use crate::origin::{Body, Response};
+use crate::policy::conditions::Modified;
+use crate::policy::{Freshness, Presented, Refusal, Timing, storability, vary};
+use crate::runtime::spawn;
+use crate::store::{Content, Description, Entry, Filler, INLINE_LIMIT_BYTES, Key, Ticket};
+
+pub(super) struct Admission<'a> {
+    pub(super) service: &'a Rc<Service>,
+    pub(super) presented: &'a Presented<'a>,
+    pub(super) key: Key<'a>,
+}
+
+pub(super) enum Admitted {
+    Entry { held: Held, stored: Result<(), Refusal> },
+    Refused(Box<Response>, Refusal),
+}
+
+/// A head as it will be stored.
+struct Draft<'a> {
+    head: Cow<'a, ResponseHead>,
+    variant: Vec<u8>,
+    freshness: Freshness,
+    modified: Modified,
+    /// The lines that were left out, for the client that caused the fetch.
+    own_fields: Vec<u8>,
+}
+
+impl Draft<'_> {
+    fn describe<'a>(&'a self, key: Key<'a>) -> Description<'a> {
+        Description {
+            key,
+            variant: &self.variant,
+            head: &self.head,
+            freshness: self.freshness,
+            modified: self.modified,
+        }
+    }
+
+    fn commit(self, key: Key<'_>, content: Content<'_>, ticket: Ticket) -> (Held, Result<(), Refusal>) {
+        let (entry, stored) = ticket.commit(Entry::new(self.describe(key), content));
+        (Held { entry, reader: None, own_fields: self.own_fields }, stored)
+    }
+}
+
+impl Admission<'_> {
+    pub(super) fn admit(&self, mut response: Box<Response>, ticket: Ticket) -> Admitted {
+        let draft = match self.draft(&response.head, response.timing) {
+            Ok(draft) => draft,
+            Err(refusal) => {
+                ticket.refuse(refusal);
+                return Admitted::Refused(response, refusal);
+            }
+        };
+        let body = &mut response.body;
+        if body.is_last() && body.trailers().is_none() && body.data().len() <= INLINE_LIMIT_BYTES {
+            let (held, stored) = draft.commit(self.key, Content::Inline(body.data()), ticket);
+            return Admitted::Entry { held, stored };
+        }
+        let (filler, reader) = match Filler::begin(ticket, draft.describe(self.key)) {
+            Ok(begun) => begun,
+            Err(refusal) => return Admitted::Refused(response, refusal),
+        };
+        let held =
+            Held { entry: Arc::clone(filler.entry()), reader: Some(reader), own_fields: draft.own_fields };
+        // What has arrived goes in first, so that it leaves in one write with the head.
+        if let Some(filler) = feed(self.service, filler, &mut response.body) {
+            spawn(pump(Rc::clone(self.service), filler, response.body));
+        }
+        Admitted::Entry { held, stored: Ok(()) }
+    }
+
+    /// Stores the body of `stale` again, under the head that its validation produced.
+    pub(super) fn refresh(
+        &self,
+        stale: &Entry,
+        head: &ResponseHead,
+        timing: Timing,
+        ticket: Ticket,
+    ) -> (Held, Result<(), Refusal>) {
+        match self.draft(head, timing) {
+            Ok(draft) => draft.commit(self.key, stale.content(), ticket),
+            Err(refusal) => {
+                ticket.refuse(refusal);
+                (Held::for_one_client(self.key, head, stale.content(), timing), Err(refusal))
+            }
+        }
+    }
+
+    fn draft<'a>(&self, head: &'a ResponseHead, timing: Timing) -> Result<Draft<'a>, Refusal> {
+        let (rules, fields) = (&self.service.config().rules, head.fields.view());
+        let terms = storability::assess(head, self.presented, self.key.text, timing, rules)?;
+        if let Some(length) = if head.has_body() { head.content_length } else { Some(0) } {
+            check_length(self.service, length)?;
+        }
+        // Trailers are not stored, so neither is the field that announces them.
+        let is_own = |field: &Field<'_>| field.name == Name::Trailer || terms.withholds(field, rules);
+        let (mut kept, mut own_fields) = (Cow::Borrowed(head), Vec::new());
+        fields
+            .iter()
+            .filter(|field| is_own(field) && field.name != Name::Age)
+            .for_each(|field| field.write(&mut own_fields));
+        if !own_fields.is_empty() {
+            kept.to_mut().fields.retain(|field| !is_own(&field));
+        }
+        Ok(Draft {
+            variant: vary::variant(fields, self.presented, rules),
+            freshness: terms.freshness,
+            modified: Modified::of(kept.fields.view(), timing.received),
+            head: kept,
+            own_fields,
+        })
+    }
+}
+
+impl Held {
+    /// An entry that is never stored, made so that one client's conditions can be applied to `head`.
+    pub(super) fn for_one_client(
+        key: Key<'_>,
+        head: &ResponseHead,
+        content: Content<'_>,
+        timing: Timing,
+    ) -> Self {
+        let fields = head.fields.view();
+        let freshness = Freshness::unstored(fields, timing);
+        let description = Description {
+            key,
+            variant: &[],
+            head,
+            freshness,
+            modified: Modified::of(fields, timing.received),
+        };
+        Self::complete(Arc::new(Entry::new(description, content)))
+    }
+}
+
+fn check_length(service: &Service, length: u64) -> Result<(), Refusal> {
+    if length > service.shared.store.largest_body_bytes() {
+        return Err(Refusal::TooLarge);
+    }
+    storability::check_length(length, &service.config().rules)
+}
+
+/// Moves the data at hand into the fill. Returns the filler if more is to come.
+fn feed(service: &Service, mut filler: Filler, body: &mut Body) -> Option<Filler> {
+    match check_length(service, filler.written_bytes() + body.data().len() as u64) {
+        Err(Refusal::TooSmall) if !body.is_last() => {}
+        Err(refusal) => filler.refuse(refusal),
+        Ok(()) => {}
+    }
+    if body.is_last() {
+        filler.finish(body.data(), body.trailers().cloned());
+        return None;
+    }
+    filler.append(body.data());
+    body.consume();
+    Some(filler)
+}
+
+/// The task that reads the rest of a body, at the origin's pace and not at any client's.
+async fn pump(service: Rc<Service>, mut filler: Filler, mut body: Body) {
+    while filler.wait_for_room().await {
+        if let Err(error) = body.fill().await {
+            return service.log_failure_of(filler.entry().key().text, &error);
+        }
+        let Some(unfinished) = feed(&service, filler, &mut body) else { return };
+        filler = unfinished;
+    }
+}

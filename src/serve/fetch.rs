@@ -1,0 +1,153 @@
+//! Asking the origin on the cache's behalf, and working out what its answer means for what is stored.
+//!
+//! Nothing here waits for a client, so a fetch ends the same whatever its first client does.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::admit::{Admission, Admitted};
+use super::forward::{self, Asking};
+use super::send::Held;
+use super::{OwnedRequest, Service};
+use crate::http::range::complete_length;
+use crate::http::{Method, Name, ResponseHead};
+use crate::origin::{OriginError, Outgoing, Response};
+use crate::policy::validation::{self, HeadVerdict};
+use crate::policy::{Presented, Refusal, Rules, storability};
+use crate::runtime::{Tick, spawn};
+use crate::store::{Claim, Entry, Key, Need, OwnedKey, Ticket};
+
+/// When a range shows that the whole body is no larger than this, the rest is fetched too.
+const SMALL_BODY_BYTES: u64 = 1024 * 1024;
+
+pub(super) struct Fetch<'a> {
+    pub(super) service: &'a Rc<Service>,
+    pub(super) presented: &'a Presented<'a>,
+    pub(super) key: Key<'a>,
+    pub(super) stale: Option<&'a Arc<Entry>>,
+    /// Forward the client's method, conditions and ranges, rather than ask for the whole response.
+    pub(super) as_asked: bool,
+}
+
+pub(super) enum Fetched {
+    New(Admitted),
+    /// The origin confirmed the stale entry, with this status.
+    Revalidated {
+        held: Held,
+        status: u16,
+        stored: Result<(), Refusal>,
+    },
+    /// A 5xx, dropped because the stale entry may stand in.
+    ServerError(u16),
+}
+
+impl Fetch<'_> {
+    pub(super) async fn run(
+        &self,
+        ticket: Ticket,
+        has_stand_in: impl Fn() -> bool,
+        mut interim: impl FnMut(ResponseHead),
+    ) -> Result<Fetched, OriginError> {
+        let Self { service, presented, key, .. } = *self;
+        let stale = self.stale.map(|entry| (entry, entry.head()));
+        let mut validating = stale
+            .as_ref()
+            .filter(|(_, head)| !self.as_asked && validation::has_validator(head.fields.view()));
+        let method = if self.as_asked { presented.request.head.method } else { Method::Get };
+        let admission = Admission { service, presented, key };
+        loop {
+            let conditions = validating.map(|(_, head)| head.fields.view());
+            let asking = if self.as_asked { Asking::AsAsked } else { Asking::Whole(conditions) };
+            let mut message = forward::request_head(presented, asking, &service.shared);
+            message.extend_from_slice(b"\r\n");
+            let outgoing = Outgoing { message: &message, method, offers_upgrade: false };
+            let mut response = service.origin.request(outgoing, &mut interim).await?;
+            forward::adopt(&mut response, presented, &service.shared);
+
+            let (status, update) = (response.head.status, response.head.fields.view());
+            if status >= 500 && has_stand_in() {
+                return Ok(Fetched::ServerError(status));
+            }
+            let confirmed = match (validating.take(), &stale) {
+                (Some(stale), _) if status == 304 => {
+                    validation::confirms(stale.1.fields.view(), update).then_some(stale)
+                }
+                (_, Some(stale)) if method == Method::Head => self.confirmed_by_head(stale, &response.head),
+                _ if method == Method::Head => None,
+                _ => return Ok(Fetched::New(admission.admit(response, ticket))),
+            };
+            if let Some((entry, head)) = confirmed
+                && let Some(merged) = validation::freshened(head, update)
+            {
+                let (held, stored) = admission.refresh(entry, &merged, response.timing, ticket);
+                return Ok(Fetched::Revalidated { held, status, stored });
+            }
+            if method == Method::Head {
+                return Ok(Fetched::New(Admitted::Refused(response, Refusal::Head)));
+            }
+            // The 304 is about some other version, so ask again without conditions.
+        }
+    }
+
+    fn confirmed_by_head<'a, 'b>(
+        &self,
+        stale: &'a (&'b Arc<Entry>, ResponseHead),
+        head: &ResponseHead,
+    ) -> Option<&'a (&'b Arc<Entry>, ResponseHead)> {
+        let verdict = validation::compare_head(&stale.1, head);
+        if verdict == HeadVerdict::Changed {
+            self.service.shared.store.discard(stale.0);
+        }
+        (verdict == HeadVerdict::Same).then_some(stale)
+    }
+}
+
+/// Fetches the whole response for no client, unless some request is doing so already.
+pub(super) fn in_background(
+    service: &Rc<Service>,
+    request: &Rc<OwnedRequest>,
+    key: Key<'_>,
+    stale: Option<&Arc<Entry>>,
+) {
+    let presented = request.presented();
+    let need = Need {
+        key,
+        presented: &presented,
+        seen: stale,
+        sibling: None,
+        accepts: &|_| true,
+        may_wait: true,
+        may_lead: true,
+        heeds_marker: false,
+    };
+    let Claim::Fetch(ticket) = service.shared.store.claim(&need, Tick::now()) else { return };
+    let (service, request, key, stale) =
+        (Rc::clone(service), Rc::clone(request), OwnedKey::from(key), stale.cloned());
+    spawn(async move {
+        let presented = request.presented();
+        let fetch = Fetch {
+            service: &service,
+            presented: &presented,
+            key: key.view(),
+            stale: stale.as_ref(),
+            as_asked: false,
+        };
+        if let Err(error) = fetch.run(ticket, || stale.is_some(), drop).await {
+            service.log_failure(&presented, &error);
+        }
+    });
+}
+
+pub(super) fn is_part_of_small_storable(
+    part: &Response,
+    presented: &Presented<'_>,
+    key: Key<'_>,
+    rules: &Rules,
+) -> bool {
+    let total = part.head.fields.view().only(Name::ContentRange).and_then(complete_length);
+    total.is_some_and(|total| total <= SMALL_BODY_BYTES && storability::check_length(total, rules).is_ok())
+        && {
+            let whole = ResponseHead { status: 200, ..part.head.clone() };
+            storability::assess(&whole, presented, key.text, part.timing, rules).is_ok()
+        }
+}

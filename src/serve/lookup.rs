@@ -1,0 +1,288 @@
+//! A cacheable request that is not a quick hit: serve it stale, share a fetch, or fetch.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::admit::Admitted;
+use super::fetch::{self, Fetch, Fetched};
+use super::relay::Relay;
+use super::report::{Forward, Report, Trip};
+use super::send::Held;
+use super::{Broken, OwnedRequest, Page, Service, Sink};
+use crate::http::Method;
+use crate::origin::OriginError;
+use crate::policy::reuse::{self, Reuse};
+use crate::policy::{Presented, Refusal, Rules, Wishes, conditions, validation};
+use crate::runtime::Tick;
+use crate::store::{Claim, Content, Entry, Key, Need, Progress, Ticket};
+
+/// After this many fetches that brought nothing for it, a request fetches for itself. Two lets it
+/// learn what the response varies on, and then share the fetch of its own variant.
+const WAIT_LIMIT: u8 = 2;
+
+struct Lookup<'a> {
+    service: &'a Rc<Service>,
+    request: &'a Rc<OwnedRequest>,
+    presented: Presented<'a>,
+    key: Key<'a>,
+    wishes: Wishes,
+    rules: &'a Rules,
+    /// For all waiting on other requests together.
+    deadline: Tick,
+    waits: u8,
+    /// The last shared response that did not do.
+    sibling: Option<Arc<Entry>>,
+    /// The whole response was fetched, and the range turned out to lie far into it.
+    needs_range_alone: bool,
+}
+
+/// What the index held for the request, which was not good enough.
+struct Shortfall {
+    forward: Forward,
+    seen: Option<Arc<Entry>>,
+    /// `seen` is not for this request, even if the origin confirms it.
+    is_forbidden: bool,
+}
+
+impl Shortfall {
+    fn stale(&self) -> Option<&Arc<Entry>> {
+        self.seen.as_ref().filter(|_| !self.is_forbidden)
+    }
+}
+
+enum Next {
+    Again,
+    Send(Held, Report<'static>),
+    Relay(Relay, Trip),
+    Page(Page),
+}
+
+pub(super) async fn answer(
+    service: &Rc<Service>,
+    request: &Rc<OwnedRequest>,
+    wishes: Wishes,
+    sink: &mut impl Sink,
+) -> Result<(), Broken> {
+    let (presented, config) = (request.presented(), service.config());
+    let key = service.key(presented.site, presented.request.target());
+    let mut lookup = Lookup {
+        service,
+        request,
+        presented,
+        key: key.view(),
+        wishes,
+        rules: &config.rules,
+        deadline: Tick::after(config.origin_timeout),
+        waits: 0,
+        sibling: None,
+        needs_range_alone: false,
+    };
+    let next = loop {
+        let next = match lookup.consult_index() {
+            Ok((entry, report)) => Next::Send(Held::complete(entry), report),
+            Err(shortfall) => lookup.make_up(shortfall, sink).await,
+        };
+        if !matches!(next, Next::Again) {
+            break next;
+        }
+    };
+    drop(lookup);
+    match next {
+        Next::Send(held, report) => held.send(&service.shared, presented.request, report, sink).await?,
+        Next::Relay(relay, trip) => relay.send(service, &presented, Report::Fetched(trip), sink).await?,
+        Next::Page(page) => page.send(presented.request.head.method, sink),
+        Next::Again => {}
+    }
+    Ok(())
+}
+
+impl Lookup<'_> {
+    fn consult_index(&self) -> Result<(Arc<Entry>, Report<'static>), Shortfall> {
+        let found = self.service.shared.store.find(self.key, &self.presented);
+        let Some(entry) = found.entry else {
+            let forward = if found.knows_key { Forward::VaryMiss } else { Forward::UriMiss };
+            return Err(Shortfall { forward, seen: None, is_forbidden: false });
+        };
+        let report = match reuse::decide(&entry.freshness, &self.wishes, Tick::now(), self.rules) {
+            Reuse::Fresh => Report::Hit,
+            Reuse::StaleAccepted => Report::Stale("max-stale"),
+            Reuse::StaleWhileRevalidating => {
+                if !self.wishes.only_if_cached {
+                    fetch::in_background(self.service, self.request, self.key, Some(&entry));
+                }
+                Report::Stale("stale-while-revalidate")
+            }
+            reuse => {
+                let forward = if reuse == Reuse::Expired { Forward::Stale } else { Forward::Request };
+                return Err(Shortfall {
+                    forward,
+                    seen: Some(entry),
+                    is_forbidden: reuse == Reuse::Forbidden,
+                });
+            }
+        };
+        entry.count_use();
+        Ok((entry, report))
+    }
+
+    async fn make_up(&mut self, shortfall: Shortfall, sink: &mut impl Sink) -> Next {
+        let (now, collapsed) = (Tick::now(), Report::Collapsed(shortfall.forward));
+        // A response that was stale when it was sent must be validated for each request by itself.
+        let is_shareable = shortfall.seen.as_ref().is_none_or(|seen| seen.freshness.sent_fresh);
+        let shares = self.service.config().lock && is_shareable && self.waits < WAIT_LIMIT;
+        let as_asked = self.must_ask_as_asked(&shortfall);
+        let queues = shares && !shortfall.is_forbidden && !self.wishes.only_if_cached;
+        let stand_in = shortfall
+            .stale()
+            .filter(|stale| reuse::during_refresh(&stale.freshness, &self.wishes, now, self.rules));
+        let accepts = |entry: &Entry| {
+            let reuse = reuse::decide(&entry.freshness, &self.wishes, now, self.rules);
+            shares && (stand_in.is_some() || (reuse == Reuse::Fresh && self.has_ranges_near(entry)))
+        };
+        let need = Need {
+            key: self.key,
+            presented: &self.presented,
+            seen: shortfall.seen.as_ref(),
+            sibling: self.sibling.as_deref(),
+            accepts: &accepts,
+            may_wait: queues
+                && !self.wishes.no_cache
+                && (stand_in.is_some() || self.are_ranges_near(0, None)),
+            may_lead: queues && !as_asked,
+            heeds_marker: true,
+        };
+        let entry = match (self.service.shared.store.claim(&need, now), stand_in) {
+            (Claim::Changed, _) => return Next::Again,
+            (Claim::Fetch(_), _) if self.wishes.only_if_cached => return Next::Page(Page::NOT_CACHED),
+            (Claim::Fetch(ticket), _) => return self.fetch(ticket, &shortfall, as_asked, sink).await,
+            (_, Some(stale)) => {
+                return Next::Send(Held::complete(Arc::clone(stale)), Report::Stale("refreshing"));
+            }
+            (Claim::Arriving(entry), None) => Some(entry),
+            (Claim::Wait(fill), None) => match fill.wait(self.deadline).await {
+                Progress::Pending(_) if Tick::now() < self.deadline => return Next::Again,
+                Progress::Pending(_) => return self.fail(&OriginError::Timeout, &shortfall),
+                Progress::Answered(entry) => Some(entry),
+                Progress::Released => None,
+            },
+        };
+        let usable = entry.as_ref().filter(|entry| {
+            entry.suits(&self.presented)
+                && reuse::after_waiting(&entry.freshness, &self.wishes, Tick::now(), self.rules)
+        });
+        if let Some(held) = usable.and_then(Held::of) {
+            held.entry.count_use();
+            return Next::Send(held, collapsed);
+        }
+        // Nobody can share a response that is stale from the start, so do not queue for another.
+        self.waits = if entry.as_ref().is_some_and(|entry| !entry.freshness.sent_fresh) {
+            WAIT_LIMIT
+        } else {
+            self.waits + 1
+        };
+        self.sibling = entry;
+        Next::Again
+    }
+
+    /// Whether fetching the whole response would be the wrong way to answer.
+    fn must_ask_as_asked(&self, shortfall: &Shortfall) -> bool {
+        let can_revalidate =
+            || shortfall.stale().is_some_and(|stale| validation::has_validator(stale.head().fields.view()));
+        self.presented.request.head.method == Method::Head
+            || shortfall.is_forbidden
+            || self.needs_range_alone
+            || (!self.are_ranges_near(0, None) && !can_revalidate())
+    }
+
+    async fn fetch(
+        &mut self,
+        mut ticket: Ticket,
+        shortfall: &Shortfall,
+        as_asked: bool,
+        sink: &mut impl Sink,
+    ) -> Next {
+        let (forward, stale) = (shortfall.forward, shortfall.stale());
+        let is_marked = ticket.is_marked();
+        let as_asked = as_asked || (is_marked && stale.is_none());
+        if shortfall.is_forbidden || self.needs_range_alone {
+            ticket.disregard_stored();
+        }
+        let has_stand_in = || self.stand_in_after_error(shortfall).is_some();
+        let fetch =
+            Fetch { service: self.service, presented: &self.presented, key: self.key, stale, as_asked };
+        match fetch.run(ticket, has_stand_in, |head| sink.interim(&head)).await {
+            Err(error) => self.fail(&error, shortfall),
+            Ok(Fetched::ServerError(status)) => match stale {
+                Some(stale) => stale_on_error(stale, forward, status, true),
+                None => Next::Again,
+            },
+            Ok(Fetched::Revalidated { held, status, stored }) => {
+                Next::Send(held, Report::Revalidated(Trip { forward, status, stored }))
+            }
+            Ok(Fetched::New(Admitted::Entry { held, stored }))
+                if as_asked || self.has_ranges_near(&held.entry) =>
+            {
+                let status = held.entry.validators().status;
+                Next::Send(held, Report::Fetched(Trip { forward, status, stored }))
+            }
+            Ok(Fetched::New(Admitted::Refused(response, refusal)))
+                if as_asked
+                    || response.head.status != 200
+                    || self.are_ranges_near(0, response.head.content_length) =>
+            {
+                if refusal == Refusal::Status(206)
+                    && !is_marked
+                    && shortfall.seen.is_none()
+                    && fetch::is_part_of_small_storable(&response, &self.presented, self.key, self.rules)
+                {
+                    fetch::in_background(self.service, self.request, self.key, None);
+                }
+                let trip = Trip { forward, status: response.head.status, stored: Err(refusal) };
+                Next::Relay(Relay { response, applies_conditions: !as_asked }, trip)
+            }
+            Ok(Fetched::New(_)) => {
+                (self.needs_range_alone, self.waits) = (true, WAIT_LIMIT);
+                Next::Again
+            }
+        }
+    }
+
+    fn fail(&self, error: &OriginError, shortfall: &Shortfall) -> Next {
+        self.service.log_failure(&self.presented, error);
+        let mut page = Page::origin_failed(error, shortfall.forward);
+        if let Some(stale) = self.stand_in_after_error(shortfall) {
+            return stale_on_error(stale, shortfall.forward, page.status, false);
+        }
+        if shortfall.stale().is_some_and(|stale| stale.freshness.never_stale) && !error.is_bad_response() {
+            // RFC 9111 section 5.2.2.2.
+            page.status = 504;
+        }
+        Next::Page(page)
+    }
+
+    fn stand_in_after_error<'a>(&self, shortfall: &'a Shortfall) -> Option<&'a Arc<Entry>> {
+        let is_allowed =
+            |stale: &Entry| reuse::after_error(&stale.freshness, &self.wishes, Tick::now(), self.rules);
+        // It may have been invalidated while the origin took its time to fail.
+        shortfall.stale().filter(|stale| is_allowed(stale) && !stale.is_withdrawn())
+    }
+
+    fn are_ranges_near(&self, arrived: u64, total: Option<u64>) -> bool {
+        let ranges = conditions::requested_ranges(self.presented.request);
+        ranges.is_none_or(|ranges| conditions::is_near(ranges, arrived, total))
+    }
+
+    fn has_ranges_near(&self, entry: &Entry) -> bool {
+        match entry.content() {
+            Content::Filling(stream) if entry.validators().status == 200 => {
+                self.are_ranges_near(stream.arrived_bytes(), stream.length())
+            }
+            _ => true,
+        }
+    }
+}
+
+fn stale_on_error(stale: &Arc<Entry>, forward: Forward, status: u16, from_origin: bool) -> Next {
+    stale.count_use();
+    Next::Send(Held::complete(Arc::clone(stale)), Report::StaleOnError { forward, status, from_origin })
+}

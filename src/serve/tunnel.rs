@@ -1,0 +1,58 @@
+//! Copying bytes both ways after a WebSocket handshake.
+
+use std::cell::Cell;
+
+use futures_lite::future;
+
+use super::report::Report;
+use super::{Broken, Outline, Shared, Sink, Source};
+use crate::origin::Response;
+use crate::runtime::{Tick, until};
+
+pub(super) async fn run(
+    shared: &Shared,
+    response: Box<Response>,
+    report: Report<'_>,
+    source: &mut impl Source,
+    sink: &mut impl Sink,
+) -> Result<(), Broken> {
+    response.head.write(sink.head());
+    report.write(sink.head(), None, shared);
+    sink.end_head(Outline::WebSocket);
+    source.become_tunnel();
+
+    let (mut upstream, mut body) = (response.body.upstream(), response.body);
+    let active_at = Cell::new(Tick::now());
+    let to_origin = async {
+        while !source.is_last() {
+            source.fill().await.map_err(|_| Broken)?;
+            active_at.set(Tick::now());
+            upstream.buffer().extend_from_slice(source.data());
+            source.consume();
+            if upstream.flush().await.is_err() {
+                break;
+            }
+        }
+        // The origin may still have something to say.
+        upstream.close();
+        future::pending().await
+    };
+    let to_client = async {
+        while !body.is_last() {
+            sink.flush().await?;
+            body.fill_untimed().await.map_err(|_| Broken)?;
+            active_at.set(Tick::now());
+            sink.copy(body.data());
+            body.consume();
+        }
+        Ok(())
+    };
+    let silence = async {
+        let deadline = || active_at.get() + shared.config.tunnel_timeout;
+        while Tick::now() < deadline() {
+            let _ = until(deadline(), future::pending::<()>()).await;
+        }
+        Err(Broken)
+    };
+    future::or(future::or(to_origin, to_client), silence).await
+}

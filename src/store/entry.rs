@@ -1,0 +1,270 @@
+//! A stored response: immutable, with its head already serialised.
+//!
+//! All but a large body is in one allocation. The fields are grouped so that the head of every
+//! kind of answer is one slice:
+//!
+//! ```text
+//! key | variant | status line | general | coding | Content-Type | whole only | small body
+//!                             |-- 304 --|
+//!                             |--- multipart 206 |
+//!                             |------------- 206 ---------------|
+//!               |----------------------- 200 --------------------------------|
+//! ```
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU8, AtomicU16};
+
+use super::budget::Charge;
+use super::{Blocks, Key, Stream};
+use crate::http::{Field, Name, OwnedFields, ResponseHead, split_once, write};
+use crate::policy::conditions::{Modified, Validators};
+use crate::policy::{Freshness, Presented, vary};
+
+/// Bodies up to this size sit beside their head, and a hit copies them.
+pub const INLINE_LIMIT_BYTES: usize = 16 * 1024;
+/// An entry's share of the index, the queues and the ghost, and the allocator's rounding.
+const INDEX_BYTES: usize = 112;
+const FREQUENCY_LIMIT: u8 = 3;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Section {
+    Variant,
+    StatusLine,
+    General,
+    Coding,
+    ContentType,
+    WholeOnly,
+    Body,
+}
+
+impl Section {
+    fn of(name: Name) -> Self {
+        match name {
+            Name::ContentEncoding | Name::ContentLanguage => Self::Coding,
+            Name::ContentType => Self::ContentType,
+            Name::ContentRange | Name::ContentMd5 | Name::ContentDigest => Self::WholeOnly,
+            _ => Self::General,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub enum Content<'a> {
+    Inline(&'a [u8]),
+    Blocks(Arc<Blocks>),
+    /// Still arriving. Such an entry is found through its fill, and is never in the index.
+    Filling(Arc<Stream>),
+}
+
+impl Content<'_> {
+    fn inline_bytes(&self) -> &[u8] {
+        if let Self::Inline(bytes) = self { bytes } else { &[] }
+    }
+
+    fn detached(self) -> Content<'static> {
+        match self {
+            Self::Inline(_) => Content::Inline(&[]),
+            Self::Blocks(blocks) => Content::Blocks(blocks),
+            Self::Filling(stream) => Content::Filling(stream),
+        }
+    }
+}
+
+pub(super) enum Standing {
+    /// Not yet in the index, or evicted or replaced.
+    Unlisted,
+    Listed,
+    /// Invalidated.
+    Withdrawn,
+}
+
+/// What an entry says besides its body.
+#[derive(Clone, Copy)]
+pub struct Description<'a> {
+    pub key: Key<'a>,
+    pub variant: &'a [u8],
+    pub head: &'a ResponseHead,
+    pub freshness: Freshness,
+    pub modified: Modified,
+}
+
+#[derive(Clone, Copy)]
+struct Layout {
+    /// Where each [`Section`] starts.
+    starts: [u32; 7],
+    /// The value of `ETag`; empty without one.
+    etag: [u32; 2],
+    status: u16,
+}
+
+pub struct Entry {
+    bytes: Box<[u8]>,
+    layout: Layout,
+    hash: u64,
+    pub freshness: Freshness,
+    modified: Modified,
+    content: Content<'static>,
+    /// Orders the fetches of one shard by when they began.
+    pub(super) sequence: u64,
+    pub(super) charge: Option<Charge>,
+    /// A [`Standing`]. A hot handle is good only while the entry is listed.
+    standing: AtomicU8,
+    frequency: AtomicU8,
+    /// How many workers hold a hot handle.
+    pub(super) handles: AtomicU16,
+}
+
+impl Entry {
+    pub fn new(description: Description<'_>, content: Content<'_>) -> Self {
+        let Description { key, variant, head, freshness, modified } = description;
+        // Each answer gets its own Age.
+        let fields = head.fields.view().iter().filter(|field| field.name != Name::Age);
+        let line_bytes = |field: Field<'_>| field.spelling.len() + field.value.len() + ": \r\n".len();
+        let head_bytes =
+            "HTTP/1.1 200 \r\n".len() + head.reason.len() + fields.clone().map(line_bytes).sum::<usize>();
+        let mut bytes =
+            Vec::with_capacity(key.text.len() + variant.len() + head_bytes + content.inline_bytes().len());
+        let mut layout = Layout { starts: [0; 7], etag: [0; 2], status: head.status };
+
+        bytes.extend_from_slice(key.text);
+        layout.starts[Section::Variant as usize] = bytes.len() as u32;
+        bytes.extend_from_slice(variant);
+        layout.starts[Section::StatusLine as usize] = bytes.len() as u32;
+        write::status_line(&mut bytes, head.status, head.reason.as_bytes());
+        for section in [Section::General, Section::Coding, Section::ContentType, Section::WholeOnly] {
+            layout.starts[section as usize] = bytes.len() as u32;
+            for field in fields.clone().filter(|field| Section::of(field.name) == section) {
+                field.write(&mut bytes);
+                if field.name == Name::ETag && layout.etag == [0; 2] {
+                    let end = bytes.len() - "\r\n".len();
+                    layout.etag = [(end - field.value.len()) as u32, end as u32];
+                }
+            }
+        }
+        layout.starts[Section::Body as usize] = bytes.len() as u32;
+        bytes.extend_from_slice(content.inline_bytes());
+        Self::assemble(bytes, layout, key.hash, freshness, modified, content)
+    }
+
+    /// The same response with its body in another form.
+    pub(super) fn with_content(&self, content: Content<'_>) -> Self {
+        let bytes = [&self.bytes[..self.start(Section::Body)], content.inline_bytes()].concat();
+        Self::assemble(bytes, self.layout, self.hash, self.freshness, self.modified, content)
+    }
+
+    fn assemble(
+        bytes: Vec<u8>,
+        layout: Layout,
+        hash: u64,
+        freshness: Freshness,
+        modified: Modified,
+        content: Content<'_>,
+    ) -> Self {
+        Self {
+            bytes: bytes.into(),
+            layout,
+            hash,
+            freshness,
+            modified,
+            content: content.detached(),
+            sequence: 0,
+            charge: None,
+            standing: AtomicU8::new(Standing::Unlisted as u8),
+            frequency: AtomicU8::new(0),
+            handles: AtomicU16::new(0),
+        }
+    }
+
+    fn start(&self, section: Section) -> usize {
+        self.layout.starts[section as usize] as usize
+    }
+
+    /// The bytes from the start of one section to the start of another.
+    pub fn between(&self, first: Section, end: Section) -> &[u8] {
+        &self.bytes[self.start(first)..self.start(end)]
+    }
+
+    pub fn key(&self) -> Key<'_> {
+        Key { text: &self.bytes[..self.start(Section::Variant)], hash: self.hash }
+    }
+
+    pub fn variant(&self) -> &[u8] {
+        self.between(Section::Variant, Section::StatusLine)
+    }
+
+    pub fn suits(&self, presented: &Presented<'_>) -> bool {
+        vary::matches(self.variant(), presented)
+    }
+
+    pub fn validators(&self) -> Validators<'_> {
+        let [start, end] = self.layout.etag.map(|offset| offset as usize);
+        let etag = (start < end).then(|| &self.bytes[start..end]);
+        Validators { status: self.layout.status, etag, modified: self.modified }
+    }
+
+    pub fn content(&self) -> Content<'_> {
+        match &self.content {
+            Content::Inline(_) => Content::Inline(&self.bytes[self.start(Section::Body)..]),
+            shared => shared.clone(),
+        }
+    }
+
+    /// The length of the body, unless it is still arriving and was not announced.
+    pub fn length(&self) -> Option<u64> {
+        match &self.content {
+            Content::Inline(_) => Some((self.bytes.len() - self.start(Section::Body)) as u64),
+            Content::Blocks(blocks) => Some(blocks.length()),
+            Content::Filling(stream) => stream.length(),
+        }
+    }
+
+    /// The head in a form that can be edited.
+    pub fn head(&self) -> ResponseHead {
+        let line = self.between(Section::StatusLine, Section::General);
+        let (reason, _) = split_once(&line["HTTP/1.1 200 ".len()..], b'\r');
+        let fields = OwnedFields::from_lines(self.between(Section::General, Section::Body));
+        let mut head = ResponseHead::new(self.layout.status, fields, self.length());
+        head.reason = String::from_utf8_lossy(reason).into_owned().into();
+        head
+    }
+
+    /// The memory that is charged to the entry itself. Blocks carry their own charges.
+    pub(super) fn own_bytes(&self) -> u64 {
+        (size_of::<Self>() + INDEX_BYTES + self.bytes.len()) as u64
+    }
+
+    /// The memory that evicting the entry frees.
+    pub(super) fn weight(&self) -> u64 {
+        self.own_bytes() + if let Content::Blocks(blocks) = &self.content { blocks.length() } else { 0 }
+    }
+
+    pub(super) fn is_listed(&self) -> bool {
+        self.standing.load(SeqCst) == Standing::Listed as u8
+    }
+
+    /// Whether a request that has held on to this entry must no longer fall back on it.
+    pub fn is_withdrawn(&self) -> bool {
+        self.standing.load(SeqCst) == Standing::Withdrawn as u8
+    }
+
+    pub(super) fn set_standing(&self, standing: Standing) {
+        self.standing.store(standing as u8, SeqCst);
+    }
+
+    pub(super) fn frequency(&self) -> u8 {
+        self.frequency.load(Relaxed)
+    }
+
+    pub(super) fn set_frequency(&self, frequency: u8) {
+        self.frequency.store(frequency, Relaxed);
+    }
+
+    /// Counts a use for eviction. The count saturates, so hits on a hot entry only read it.
+    pub fn count_use(&self) {
+        let frequency = self.frequency();
+        if frequency < FREQUENCY_LIMIT {
+            self.set_frequency(frequency + 1);
+        }
+    }
+}

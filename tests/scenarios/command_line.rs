@@ -1,0 +1,55 @@
+//! Flags, help and the demo.
+
+use std::io::BufRead;
+
+use crate::harness::*;
+
+#[test]
+fn a_bad_flag_is_named_with_what_would_be_accepted() {
+    for (flags, expected) in [
+        ("--workers 2", "--origin"),
+        ("--origin 127.0.0.1:1", "--origin: expected a URL such as"),
+        ("--origin http://127.0.0.1:1/app", "without a path"),
+        ("--origin http://127.0.0.1:1 --memory lots", "\"lots\" for --memory: expected a size"),
+        ("--origin http://127.0.0.1:1 --memory 0", "from 64K to"),
+        ("--origin http://127.0.0.1:1 --workers -1", "--workers: expected a whole number"),
+        ("--origin http://127.0.0.1:1 --origin-timeout 1y", "--origin-timeout: expected a time"),
+        ("--origin http://127.0.0.1:1 --lock maybe", "--lock: expected on or off"),
+        ("--origin http://127.0.0.1:1 --listen 8080", "--listen: expected an IP address and a port"),
+        ("--origin http://127.0.0.1:1 --memroy 1G", "--memory"),
+    ] {
+        let output = command(flags).output().unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(2) && message.contains(expected), "{flags}: {message}");
+    }
+}
+
+#[test]
+fn the_server_refuses_to_be_its_own_origin() {
+    // Its own address on the loopback network, so that no other test can take the port meanwhile.
+    let address = std::net::TcpListener::bind("127.0.0.77:0").unwrap().local_addr().unwrap();
+    let output = command(&format!("--origin http://{address} --listen {address}")).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains("this server's own address"));
+}
+
+#[test]
+fn help_lists_every_setting() {
+    let help = String::from_utf8(command("--help").output().unwrap().stdout).unwrap();
+    for setting in quickhit::config::GROUPS.iter().flat_map(|group| group.settings) {
+        assert!(help.contains(&format!("--{} ", setting.flag)), "{}", setting.flag);
+    }
+}
+
+#[test]
+fn the_demo_does_what_it_prints() {
+    let mut cache = Cache::start("demo");
+    let tour: Vec<_> =
+        (&mut cache.output).lines().map(Result::unwrap).take_while(|line| !line.contains("Ctrl-C")).collect();
+    assert!(tour.iter().any(|line| line.contains(&format!("curl -i http://{}/ ", cache.address))));
+    let mut client = cache.connect();
+    let first = client.send("GET /").response();
+    client.send("GET /").response().is(200, &first.has_status("stored").body).has_status("hit");
+    client.send("GET /account").response().has_status("detail=private");
+    client.send("POST /").response().has_status("fwd=method");
+    client.send("GET /").response().has_status("fwd=uri-miss");
+}

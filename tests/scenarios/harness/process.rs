@@ -1,0 +1,112 @@
+//! The quickhit process. It is killed when its handle is dropped.
+
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::{Client, eventually};
+
+pub fn command(flags: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_quickhit"));
+    command.args(flags.split_whitespace());
+    command
+}
+
+pub struct Cache {
+    pub address: SocketAddr,
+    pub start_line: String,
+    pub output: BufReader<ChildStdout>,
+    child: Mutex<Child>,
+    log: Arc<Mutex<String>>,
+}
+
+impl Cache {
+    /// On a free port and with two workers, unless `flags` say otherwise.
+    pub fn start(flags: &str) -> Self {
+        Self::start_with(flags, |_| {})
+    }
+
+    pub fn start_with(flags: &str, adjust: impl FnOnce(&mut Command)) -> Self {
+        let mut command = command(flags);
+        for (flag, value) in [("--listen", "127.0.0.1:0"), ("--workers", "2")] {
+            if !flags.contains(flag) {
+                command.args([flag, value]);
+            }
+        }
+        adjust(&mut command);
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let (log, errors) =
+            (Arc::new(Mutex::new(String::new())), BufReader::new(child.stderr.take().unwrap()));
+        let written = Arc::clone(&log);
+        let logger = std::thread::spawn(move || {
+            errors.lines().map_while(Result::ok).for_each(|line| *written.lock().unwrap() += &(line + "\n"));
+        });
+        let (mut output, mut start_line) = (BufReader::new(child.stdout.take().unwrap()), String::new());
+        output.read_line(&mut start_line).unwrap();
+        let Some(&address) = addresses(&start_line).first() else {
+            let status = child.wait().unwrap();
+            logger.join().unwrap();
+            panic!("quickhit did not start ({status}): {}", log.lock().unwrap());
+        };
+        Self { address, start_line, output, child: Mutex::new(child), log }
+    }
+
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        addresses(&self.start_line)
+    }
+
+    pub fn connect(&self) -> Client {
+        Client::connect(self.address)
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.lock().unwrap().id()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child.lock().unwrap()), signal).unwrap();
+    }
+
+    pub fn wait(&self) -> ExitStatus {
+        let mut child = self.child.lock().unwrap();
+        eventually("the server exited", || child.try_wait().unwrap().is_some());
+        child.wait().unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        self.log.lock().unwrap().clone()
+    }
+
+    #[track_caller]
+    pub fn logs(&self, text: &str) {
+        eventually(&format!("the log said {text:?}"), || self.log().contains(text));
+    }
+
+    /// A size from `/proc/PID/status`, such as `VmHWM`.
+    pub fn memory_bytes(&self, name: &str) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(name)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() * 1024
+    }
+}
+
+fn addresses(start_line: &str) -> Vec<SocketAddr> {
+    start_line.split_whitespace().filter_map(|word| word.strip_prefix("http://")?.parse().ok()).collect()
+}
+
+impl Drop for Cache {
+    fn drop(&mut self) {
+        let child = self.child.get_mut().unwrap_or_else(|poisoned| poisoned.into_inner());
+        let _ = child.kill();
+        let _ = child.wait();
+        let log = self.log();
+        if std::thread::panicking() {
+            eprintln!("--- quickhit's log ---\n{log}");
+        } else {
+            assert!(!log.contains("panic"), "{log}");
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! The real binary, over real sockets.
+
+mod harness;
+
+mod bad_input;
+mod command_line;
+mod controls;
+mod external;
+mod fills;
+mod forwarding;
+mod invalidation;
+mod keys;
+mod lifecycle;
+mod memory;
+mod origins;
+mod protocol;
+mod ranges;
+mod revalidation;
+mod stale;
+mod storing;
+mod uploads;
+mod variants;

@@ -1,0 +1,131 @@
+//! Eviction, and the limits on memory.
+
+use crate::harness::*;
+
+const MEBIBYTE: usize = 1024 * 1024;
+
+fn count_cached(scene: &Scene, numbers: std::ops::Range<u32>) -> usize {
+    numbers.filter(|number| scene.is_cached(&format!("GET /{number}"))).count()
+}
+
+#[test]
+fn max_objects_is_exact_across_workers() {
+    for limit in [1, 10] {
+        scenario(&format!("--max-objects {limit} --workers 3"), |scene| {
+            for number in 0..40 {
+                scene.fetch(&format!("GET /{number}"), FRESH, "a").has_status("stored");
+            }
+            assert!(scene.is_cached("GET /39"));
+            assert_eq!(count_cached(scene, 0..40), limit);
+        });
+    }
+}
+
+#[test]
+fn the_cache_stays_within_its_memory_as_it_turns_over() {
+    scenario("--memory 8M", |scene| {
+        for number in 0..400 {
+            let body = pattern(number, 500_000);
+            scene.fetch(&format!("GET /{number}"), FRESH, &body).has_status("stored");
+            // Three hits earn a hot handle, which must not keep an evicted body alive.
+            let mut client = scene.cache.connect();
+            for _ in 0..3 {
+                client.send(&format!("HEAD /{number}")).response().has_status("hit");
+            }
+        }
+        assert!((8..=16).contains(&count_cached(scene, 0..400)));
+        assert!(scene.cache.memory_bytes("VmHWM") < 60 * MEBIBYTE);
+    });
+}
+
+#[test]
+fn a_scan_does_not_flush_what_is_used() {
+    scenario("--max-objects 40", |scene| {
+        for number in 0..10 {
+            scene.fetch(&format!("GET /{number}"), FRESH, "popular");
+            assert_eq!(count_cached(scene, number..number + 1) + count_cached(scene, number..number + 1), 2);
+        }
+        for number in 100..400 {
+            scene.fetch(&format!("GET /{number}"), FRESH, "once");
+        }
+        assert_eq!(count_cached(scene, 0..10), 10);
+    });
+}
+
+#[test]
+fn an_expired_entry_goes_first() {
+    scenario("--max-objects 5", |scene| {
+        for number in 0..4 {
+            scene.fetch(&format!("GET /{number}"), FRESH, "never used");
+        }
+        scene.store_stale("GET /brief", "200\nCache-Control: max-age=1", "used");
+        scene.fetch("GET /4", FRESH, "new");
+        assert_eq!(count_cached(scene, 0..5), 5);
+    });
+}
+
+#[test]
+fn a_body_larger_than_memory_is_passed_on_in_constant_memory() {
+    scenario("--memory 4M --lock-max-age 1m", |scene| {
+        let body = pattern(1, 80 * MEBIBYTE);
+        scene.fetch("GET /small", FRESH, "small");
+        scene.fetch("GET /announced", FRESH, &body).is(200, &body).has_status("detail=too-large");
+        scene.hit("GET /small");
+
+        let mut clients = scene.send_all(["GET /chunked"; 3]);
+        let mut exchange = scene.origin.next();
+        exchange.chunked_head(FRESH);
+        let heads: Vec<_> = clients.iter_mut().map(Client::head).collect();
+        std::thread::scope(|scope| {
+            scope.spawn(|| exchange.chunk(&body).chunk("").connection);
+            for (client, head) in clients.iter_mut().zip(heads) {
+                scope.spawn(|| client.finish(head).is(200, &body).status());
+            }
+        });
+        assert!(!scene.is_cached("GET /chunked"));
+        assert!(scene.cache.memory_bytes("VmHWM") < 50 * MEBIBYTE);
+    });
+}
+
+#[test]
+fn a_stopped_reader_of_an_unstorable_body_is_cut_off_for_the_others_sake() {
+    scenario("--memory 1M --lock-max-age 1m", |scene| {
+        let body = pattern(1, 40 * MEBIBYTE);
+        let mut clients = scene.send_all(["GET /a"; 2]);
+        let mut exchange = scene.origin.next();
+        exchange.chunked_head(FRESH);
+        let (stopped, reading) = (clients[0].head(), clients[1].head());
+        std::thread::scope(|scope| {
+            scope.spawn(|| exchange.chunk(&body).chunk("").connection);
+            clients[1].finish(reading).is(200, &body);
+        });
+        clients[0].sees_break(stopped);
+    });
+}
+
+#[test]
+fn an_endless_body_is_abandoned_when_its_last_reader_leaves() {
+    scenario("--memory 1M", |scene| {
+        let mut client = scene.send("GET /endless");
+        let mut exchange = scene.origin.next();
+        exchange.head(FRESH);
+        client.head();
+        drop(client);
+        eventually("the fetch was abandoned", || !exchange.try_write([0; 500_000]));
+        scene.fetch("GET /next", FRESH, pattern(1, 400_000)).has_status("stored");
+        scene.hit("GET /next");
+    });
+}
+
+#[test]
+fn fills_in_flight_count_against_memory() {
+    scenario("--memory 2M", |scene| {
+        let mut first = scene.send("GET /first");
+        let mut unfinished = scene.origin.next();
+        unfinished.head(&format!("{FRESH}\nContent-Length: 900000"));
+        first.head().has_status("stored");
+        let body = pattern(1, 900_000);
+        scene.fetch("GET /second", FRESH, &body).is(200, &body).has_status("detail=memory-full");
+        scene.fetch("GET /page", FRESH, "small").has_status("stored");
+    });
+}

@@ -1,0 +1,155 @@
+//! The steps of a hit, without the kernel: parse, key, lookup, and all of them together.
+
+use std::hint::black_box;
+use std::rc::Rc;
+
+use criterion::{Criterion, criterion_group, criterion_main};
+use quickhit::config::Config;
+use quickhit::http::uri::{OwnedSite, Site};
+use quickhit::http::{Method, OwnedFields, RequestHead, ResponseHead};
+use quickhit::policy::conditions::Modified;
+use quickhit::policy::key::KeyBuilder;
+use quickhit::policy::{Presented, Timing, storability, vary};
+use quickhit::runtime::Moment;
+use quickhit::serve::{Broken, Outline, Peer, Quick, Service, Shared, Sink};
+use quickhit::store::{Content, Description, Entry, HotTable, Store};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const BARE: &str = "GET /page HTTP/1.1\r\nHost: shop.test\r\n\r\n";
+const BROWSER: &str =
+    concat!("GET /page?size=m&colour=red HTTP/1.1\r\n", include_str!("../tests/browser-fields.txt"), "\r\n");
+const REQUESTS: [(&str, &str); 2] = [("bare", BARE), ("browser", BROWSER)];
+const LOOKUP_KEYS: usize = 100_000;
+
+fn site() -> Site<'static> {
+    Site::split(b"http://127.0.0.1:1").unwrap().0
+}
+
+fn parsed(request: &str) -> RequestHead {
+    let mut head = RequestHead::default();
+    head.parse(request.as_bytes()).unwrap().unwrap();
+    head
+}
+
+fn present<'a>(head: &'a RequestHead, request: &'a str) -> Presented<'a> {
+    Presented::new(head.over(request.as_bytes()), site(), [127, 0, 0, 1].into(), false)
+}
+
+/// Stores a 1 KiB response with these extra fields, as a fetch would.
+fn put(store: &'static Store, key: &[u8], presented: &Presented<'_>, fields: &str, config: &Config) {
+    let head =
+        format!("HTTP/1.1 200 OK\r\nCache-Control: max-age=9999\r\nContent-Type: text/html\r\n{fields}\r\n");
+    let (head, _) = ResponseHead::parse(head.as_bytes(), Method::Get).unwrap().unwrap();
+    let (now, key) = (Moment::now(), store.key(key));
+    let timing = Timing { requested: now.tick, received: now };
+    let description = Description {
+        key,
+        variant: &vary::variant(head.fields.view(), presented, &config.rules),
+        head: &head,
+        freshness: storability::assess(&head, presented, key.text, timing, &config.rules).unwrap().freshness,
+        modified: Modified::of(head.fields.view(), now),
+    };
+    store.ticket(key).commit(Entry::new(description, Content::Inline(&[b'x'; 1024]))).1.unwrap();
+}
+
+fn parse(criterion: &mut Criterion) {
+    for (name, request) in REQUESTS {
+        let mut head = RequestHead::default();
+        criterion.bench_function(&format!("parse/{name}"), |bencher| {
+            bencher.iter(|| head.parse(black_box(request.as_bytes())).unwrap());
+        });
+    }
+}
+
+fn key(criterion: &mut Criterion) {
+    let config = Config::with_defaults();
+    let (store, mut keys) = (Store::new(&config, 1), KeyBuilder::default());
+    for (name, request) in REQUESTS {
+        let head = parsed(request);
+        let presented = present(&head, request);
+        criterion.bench_function(&format!("key/{name}"), |bencher| {
+            bencher.iter(|| {
+                black_box(store.key(keys.build(
+                    presented.site,
+                    black_box(presented.request.target()),
+                    &config.rules,
+                )));
+            });
+        });
+    }
+}
+
+fn lookup(criterion: &mut Criterion) {
+    let (config, head) = (Config::with_defaults(), parsed(BARE));
+    let (store, presented) = (Store::new(&config, 2), present(&head, BARE));
+    let texts: Vec<_> = (0..LOOKUP_KEYS).map(|number| format!("http://shop.test/page/{number}")).collect();
+    texts.iter().for_each(|text| put(store, text.as_bytes(), &presented, "", &config));
+    let keys: Vec<_> = texts.iter().map(|text| store.key(text.as_bytes())).collect();
+
+    let mut hot = HotTable::new(store);
+    criterion.bench_function("lookup/hot-handle", |bencher| {
+        bencher.iter(|| hot.find(black_box(keys[0]), &presented).unwrap().count_use());
+    });
+    let mut scattered = (0..).map(|step: usize| keys[step * 7919 % LOOKUP_KEYS]);
+    criterion.bench_function("lookup/shard", |bencher| {
+        bencher.iter(|| store.find(scattered.next().unwrap(), &presented).entry.unwrap());
+    });
+}
+
+struct Buffer(Vec<u8>);
+
+impl Sink for Buffer {
+    fn interim(&mut self, head: &ResponseHead) {
+        head.write(&mut self.0);
+    }
+    fn head(&mut self) -> &mut Vec<u8> {
+        &mut self.0
+    }
+    fn end_head(&mut self, outline: Outline) {
+        black_box(outline);
+    }
+    fn copy(&mut self, data: &[u8]) {
+        self.0.extend_from_slice(data);
+    }
+    fn share(&mut self, data: bytes::Bytes) {
+        self.copy(&data);
+    }
+    fn end_body(&mut self, _: Option<&OwnedFields>) {}
+    fn queued_bytes(&self) -> usize {
+        self.0.len()
+    }
+    async fn flush(&mut self) -> Result<(), Broken> {
+        self.0.clear();
+        Ok(())
+    }
+}
+
+fn quick_handler(criterion: &mut Criterion) {
+    for (name, request, fields) in
+        [("bare", BARE, ""), ("browser", BROWSER, ""), ("vary", BROWSER, "Vary: Accept-Encoding\r\n")]
+    {
+        let shared = Shared::new(Config::with_defaults(), site().into(), 1).unwrap();
+        let mut head = parsed(request);
+        let (presented, mut keys) = (present(&head, request), KeyBuilder::default());
+        let key = keys.build(presented.site, presented.request.target(), &shared.config.rules);
+        put(shared.store, key, &presented, fields, &shared.config);
+
+        let peer = Peer::new(Rc::new(OwnedSite::from(site())), [127, 0, 0, 1].into(), &shared.config);
+        let (service, mut sink) = (Service::new(shared), Buffer(Vec::new()));
+        criterion.bench_function(&format!("quick-handler/{name}"), |bencher| {
+            bencher.iter(|| {
+                sink.0.clear();
+                head.parse(black_box(request.as_bytes())).unwrap();
+                assert!(matches!(
+                    service.quick(head.over(request.as_bytes()), &peer, &mut sink),
+                    Quick::Answered
+                ));
+            });
+        });
+    }
+}
+
+criterion_group!(benches, parse, key, lookup, quick_handler);
+criterion_main!(benches);

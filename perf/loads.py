@@ -1,0 +1,80 @@
+"""The loads, and how one is measured and checked."""
+
+import itertools
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+KIB = 1024
+SCRIPT = Path(__file__).with_name("wrk.lua")
+run_numbers = itertools.count()
+
+
+@dataclass(frozen=True)
+class Load:
+    name: str
+    title: str
+    size: int
+    connections: int
+    # What each request should be: "hit", "pass" (not storable) or "store" (a new URL).
+    kind: str = "hit"
+    depth: int = 1
+
+
+LOADS = [
+    Load("hit", "1 KiB hit, 256 connections", KIB, 256),
+    Load("pipelined", "1 KiB hit, pipelined 16 deep, 64 connections", KIB, 64, depth=16),
+    Load("100k", "100 KiB hit, 64 connections", 100 * KIB, 64),
+    Load("1m", "1 MiB hit, 16 connections", KIB * KIB, 16),
+    Load("pass", "1 KiB no-store, 64 connections", KIB, 64, "pass"),
+    Load("store", "1 KiB miss and store, 64 connections", KIB, 64, "store"),
+]
+
+
+@dataclass
+class Sample:
+    rate: float
+    cpu_microseconds: float
+    p99_milliseconds: float
+    errors: int
+    # What shows that the requests were not what the load says, if anything does.
+    fault: str = ""
+
+
+def wrk(server, load, path, seconds, core):
+    command = ["taskset", "-c", str(core), "wrk", "-t1", f"-c{load.connections}", f"-d{seconds}s", "--timeout", "10s"]
+    command += ["-s", SCRIPT, server.url(path), "--", str(load.connections), str(load.depth)]
+    command += ["unique" if load.kind == "store" else "same"]
+    output = subprocess.run(command, check=True, capture_output=True, text=True, timeout=seconds + 60).stdout
+    return [int(word) for word in output.split("RESULT")[1].split()]
+
+
+def measure(server, origin, load, seconds, load_core):
+    def new_path():
+        return f"/{load.size}/{load.kind}/" + (f"{next(run_numbers)}-" if load.kind == "store" else "object")
+
+    for _ in range(3):
+        body = server.get(new_path())
+        if len(body) != load.size or (server.caches and body != origin.body(load.size)):
+            raise SystemExit(f"{server.name} sent a wrong body")
+    wrk(server, load, new_path(), 1, load_core)
+
+    path, fetches, cpu = new_path(), origin.requests(), server.cpu_seconds()
+    requests, received, microseconds, p99, errors = wrk(server, load, path, seconds, load_core)
+    cpu, fetches = server.cpu_seconds() - cpu, origin.requests() - fetches
+    requests = max(requests, 1)
+    sample = Sample(requests / microseconds * 1e6, cpu / requests * 1e6, p99 / 1000, errors)
+
+    if received < requests * load.size:
+        sample.fault = "short bodies"
+    elif load.kind == "hit" and fetches > 0:
+        sample.fault = f"{fetches} misses"
+    elif load.kind != "hit" and fetches < requests:
+        sample.fault = f"only {fetches} of {requests} reached the origin"
+    elif load.kind == "store":
+        recent, before = range(max(requests - 400, 2), max(requests - 300, 2)), origin.requests()
+        for number in recent:
+            server.get(f"{path}{number}")
+        if (missing := origin.requests() - before) > len(recent) // 10:
+            sample.fault = f"{missing} of {len(recent)} not stored"
+    return sample

@@ -1,0 +1,96 @@
+"""A server under test: a group of processes on one core, listening on loopback."""
+
+import contextlib
+import http.client
+import os
+import signal
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+START_LIMIT_SECONDS = 60
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+class Server:
+    """Subclasses give `name`, and `command`, which writes any configuration and returns the arguments."""
+
+    name = ""
+    is_peer = True
+    caches = True
+
+    def __init__(self, directory, core, origin=None):
+        self.directory = Path(directory) / self.name.replace(" ", "-")
+        self.core, self.origin, self.port = core, origin, free_port()
+        self.process = None
+
+    def make_directory(self, name=""):
+        """Writable by all, because servers that start as root go on as other users."""
+        path = self.directory / name
+        path.mkdir(parents=True, exist_ok=True)
+        path.chmod(0o777)
+        return path
+
+    def write(self, name, text):
+        (self.directory / name).write_text(text)
+        return self.directory / name
+
+    def __enter__(self):
+        self.make_directory()
+        command = ["taskset", "-c", str(self.core), *map(str, self.command())]
+        with open(self.directory / "output", "wb") as output:
+            self.process = subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True)
+        deadline = time.monotonic() + START_LIMIT_SECONDS
+        while True:
+            with contextlib.suppress(OSError, http.client.HTTPException):
+                self.get("/1024/pass/ready")
+                break
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                self.__exit__()
+                raise SystemExit(f"{self.name} did not start:\n{(self.directory / 'output').read_text()}")
+            time.sleep(0.05)
+        return self
+
+    def __exit__(self, *_):
+        for process in self.processes():
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(process, signal.SIGKILL)
+        self.process.wait()
+
+    def url(self, path):
+        return f"http://127.0.0.1:{self.port}{path}"
+
+    def get(self, path):
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=10)) as connection:
+            # The same fields as wrk sends, so that both get the same variant.
+            connection.putrequest("GET", path, skip_accept_encoding=True)
+            connection.endheaders()
+            response = connection.getresponse()
+            if response.status != 200:
+                raise http.client.HTTPException(f"{self.name} answered {path} with {response.status}")
+            return response.read()
+
+    def processes(self):
+        """The process that was started, and its descendants."""
+        found = [self.process.pid]
+        for process in found:
+            for children in Path(f"/proc/{process}/task").glob("*/children"):
+                with contextlib.suppress(OSError):
+                    found += map(int, children.read_text().split())
+        return found
+
+    def cpu_seconds(self):
+        """User and system time so far. It also pins every thread again: Traffic Server moves its own."""
+        ticks = 0
+        for process in self.processes():
+            with contextlib.suppress(OSError):
+                fields = Path(f"/proc/{process}/stat").read_text().rsplit(")", 1)[1].split()
+                ticks += sum(map(int, fields[11:15]))
+                for thread in os.listdir(f"/proc/{process}/task"):
+                    os.sched_setaffinity(int(thread), {self.core})
+        return ticks / os.sysconf("SC_CLK_TCK")

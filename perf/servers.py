@@ -1,0 +1,194 @@
+"""How each server is set up: one worker, logs off, origin connections kept, and its own fastest options."""
+
+import os
+import random
+from pathlib import Path
+
+from process import Server
+
+PROJECT = Path(__file__).resolve().parent.parent
+RELEASE = Path(os.environ.get("CARGO_TARGET_DIR", PROJECT / "target")) / "release"
+PACKAGES = ["wrk=wrk", "nginx=nginx-light", "haproxy=haproxy", "varnishd=varnish", "traffic_server=trafficserver", "apache2=apache2"]
+MEMORY_MIB = 256
+
+
+class NginxBase(Server):
+    def nginx(self, http):
+        scratch = self.make_directory("scratch")
+        paths = "".join(f"{kind}_temp_path {scratch};" for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"])
+        configuration = f"""
+            daemon off; worker_processes 1; worker_rlimit_nofile 16384; pid {self.directory}/pid;
+            events {{ worker_connections 4096; }}
+            http {{
+                access_log off; keepalive_requests 100000000; keepalive_timeout 600s; {paths}
+                open_file_cache max=1000; open_file_cache_valid 600s;
+                {http}
+            }}"""
+        return ["nginx", "-e", "stderr", "-c", self.write("nginx.conf", configuration)]
+
+
+class Origin(NginxBase):
+    """Answers /SIZE/pass/... with no-store, and any other /SIZE/... with a lifetime of a day."""
+
+    name = "origin"
+
+    def __init__(self, directory, core, sizes):
+        super().__init__(directory, core)
+        self.sizes, self.questions = {1024, *sizes}, 0
+
+    def body(self, size):
+        return random.Random(size).randbytes(size)
+
+    def command(self):
+        locations = ""
+        for size in self.sizes:
+            (self.directory / str(size)).write_bytes(self.body(size))
+            for prefix, control in [("pass/", "no-store"), ("", "max-age=86400")]:
+                locations += f'location /{size}/{prefix} {{ try_files /{size} =404; add_header Cache-Control "{control}"; }}'
+        return self.nginx(
+            f"server {{ listen 127.0.0.1:{self.port} backlog=4096; root {self.directory}; {locations}"
+            "location = /status { stub_status; } }"
+        )
+
+    def requests(self):
+        """How many it has had, apart from these questions."""
+        self.questions += 1
+        return int(self.get("/status").splitlines()[2].split()[2]) - self.questions
+
+
+class Quickhit(Server):
+    name = "quickhit"
+    is_peer = False
+
+    def command(self):
+        flags = f"--origin {self.origin.url('')} --listen 127.0.0.1:{self.port} --workers 1 --memory {MEMORY_MIB}M"
+        return [RELEASE / "quickhit", *flags.split()]
+
+
+class Responder(Server):
+    name = "do-nothing"
+    is_peer = caches = False
+
+    def command(self):
+        return [RELEASE / "examples/responder", self.port]
+
+
+class Nginx(NginxBase):
+    name = "nginx"
+
+    def command(self):
+        # sendfile helps large bodies and costs small ones a second write. tcp_nopush stalls on loopback.
+        proxy = "proxy_pass http://origin;"
+        return self.nginx(f"""
+            proxy_cache_path {self.make_directory("cache")} levels=1:2 keys_zone=all:128m use_temp_path=off;
+            upstream origin {{ server 127.0.0.1:{self.origin.port}; keepalive 256; keepalive_requests 100000000; }}
+            server {{
+                listen 127.0.0.1:{self.port} backlog=4096;
+                proxy_cache all; proxy_http_version 1.1; proxy_set_header Connection "";
+                location / {{ sendfile on; {proxy} }}
+                location /1024/ {{ {proxy} }}
+            }}""")
+
+
+class Haproxy(Server):
+    name = "HAProxy"
+
+    def command(self):
+        configuration = f"""
+global
+    nbthread 1
+    maxconn 4096
+defaults
+    mode http
+    timeout connect 10s
+    timeout client 600s
+    timeout server 600s
+cache all
+    total-max-size {MEMORY_MIB}
+    max-object-size 2000000
+    max-age 86400
+listen proxy
+    bind 127.0.0.1:{self.port}
+    http-reuse always
+    http-request cache-use all
+    http-response cache-store all
+    server origin 127.0.0.1:{self.origin.port}
+"""
+        return ["haproxy", "-db", "-f", self.write("haproxy.cfg", configuration)]
+
+
+class Varnish(Server):
+    name = "Varnish"
+
+    def command(self):
+        flags = f"-F -j none -T none -a 127.0.0.1:{self.port} -b 127.0.0.1:{self.origin.port} -s malloc,{MEMORY_MIB}m"
+        tuning = "-p thread_pools=1 -p thread_pool_min=400 -p vsl_mask=-ReqHeader,-RespHeader,-BereqHeader,-BerespHeader"
+        return ["varnishd", "-n", self.make_directory("state"), *flags.split(), *tuning.split()]
+
+
+class TrafficServer(Server):
+    name = "Traffic Server"
+
+    def command(self):
+        here = self.directory
+        records = {
+            "http.server_ports": f"STRING {self.port}:ip-in=127.0.0.1",
+            "admin.user_id": "STRING nobody" if os.geteuid() == 0 else "STRING #-1",
+            "exec_thread.autoconfig": "INT 0",
+            "exec_thread.limit": "INT 1",
+            "exec_thread.affinity": "INT 0",
+            "accept_threads": "INT 0",
+            "log.logging_enabled": "INT 0",
+            "http.wait_for_cache": "INT 2",
+            "cache.ram_cache.size": f"INT {MEMORY_MIB * 1024 * 1024}",
+            "cache.ram_cache_cutoff": "INT 4194304",
+            "cache.min_average_object_size": "INT 2000",
+            # Otherwise requests for one unstorable URL sleep on its write lock.
+            "cache.enable_read_while_writer": "INT 0",
+            "http.cache.max_open_write_retries": "INT 0",
+            "crash_log_helper": "STRING NULL",
+        }
+        self.write("records.config", "".join(f"CONFIG proxy.config.{name} {value}\n" for name, value in records.items()))
+        self.write("remap.config", f"map / {self.origin.url('/')}\n")
+        self.write("storage.config", f"{self.make_directory('cache')} 2G\n")
+        self.write("ip_allow.yaml", "ip_allow: [{apply: in, ip_addrs: 127.0.0.1, action: allow, methods: ALL}]\n")
+        places = {"prefix": "/usr", "exec_prefix": "/usr", "bindir": "/usr/bin", "sbindir": "/usr/sbin"}
+        places |= {name: here for name in ["sysconfdir", "datadir", "localstatedir", "runtimedir", "logdir", "cachedir"]}
+        layout = self.write("runroot.yaml", "".join(f"{name}: {path}\n" for name, path in places.items()))
+        return ["traffic_server", f"--run-root={layout}"]
+
+
+class Httpd(Server):
+    name = "httpd"
+
+    def command(self):
+        modules = ["mpm_event", "authz_core", "proxy", "proxy_http", "cache", "cache_disk"]
+        loads = "\n".join(f"LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so" for name in modules)
+        user = "User nobody\nGroup nogroup" if os.geteuid() == 0 else ""
+        configuration = f"""
+            {loads}
+            {user}
+            ServerName localhost
+            Listen 127.0.0.1:{self.port}
+            PidFile {self.directory}/pid
+            ErrorLog {self.directory}/output
+            ServerLimit 1
+            StartServers 1
+            ThreadLimit 400
+            ThreadsPerChild 400
+            MaxRequestWorkers 400
+            MaxSpareThreads 800
+            MaxKeepAliveRequests 0
+            KeepAliveTimeout 600
+            EnableSendfile On
+            ProxyPass / {self.origin.url("/")}
+            CacheRoot {self.make_directory("cache")}
+            CacheEnable disk /
+            CacheDirLevels 2
+            CacheDirLength 1
+            CacheMaxFileSize 2000000
+        """
+        return ["apache2", "-DFOREGROUND", "-d", self.directory, "-f", self.write("httpd.conf", configuration)]
+
+
+SERVERS = [Quickhit, Responder, Nginx, Haproxy, Varnish, TrafficServer, Httpd]

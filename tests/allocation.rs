@@ -1,0 +1,132 @@
+//! Hits allocate nothing. The server runs in this process, on real sockets, under an allocator that
+//! counts on every thread but the test's own.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use quickhit::config::Config;
+use quickhit::server::Server;
+
+static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
+thread_local!(static IS_EXEMPT: Cell<bool> = const { Cell::new(false) });
+
+struct Counting;
+
+// SAFETY: every call goes on to the system's allocator unchanged. `realloc` and `alloc_zeroed` are
+// the provided methods, which call `alloc`.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.fetch_add((!IS_EXEMPT.get()).into(), SeqCst);
+        // SAFETY: the caller keeps `GlobalAlloc`'s contract.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: the pointer came from `System.alloc` with this layout.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+const BROWSER: &str = include_str!("browser-fields.txt");
+
+/// A method and a target, further fields, and the status that a hit has.
+const REQUESTS: [(&str, &str, &str); 9] = [
+    ("GET /page?size=m&utm_source=mail&colour=red", "", "200"),
+    ("HEAD /page?colour=red&size=m", "", "200"),
+    ("GET /page?colour=red&size=m", "If-None-Match: \"v0\", \"v1\"\r\n", "304"),
+    ("GET /page?colour=red&size=m", "If-Modified-Since: Sun, 06 Nov 1994 08:49:37 GMT\r\n", "304"),
+    ("GET /page?colour=red&size=m", "Range: bytes=10-99\r\nCache-Control: max-age=500\r\n", "206"),
+    ("GET /varies", "X-Device: phone\r\n", "200"),
+    ("GET /varies", "X-Device: desk\r\n", "200"),
+    ("GET /large", "", "200"),
+    ("GET /large", "Range: bytes=-70000\r\n", "206"),
+];
+
+fn read_head(input: &mut impl BufRead) -> String {
+    let mut head = String::new();
+    while input.read_line(&mut head).unwrap_or(0) > 2 {}
+    head
+}
+
+fn start_origin() -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    std::thread::spawn(move || {
+        IS_EXEMPT.set(true);
+        for mut stream in listener.incoming().map(Result::unwrap) {
+            let request = read_head(&mut BufReader::new(&stream));
+            let body = "x".repeat(if request.contains("/large") { 200_000 } else { 1024 });
+            let vary = if request.contains("/varies") {
+                "Vary: Accept-Encoding, Accept-Language, X-Device\r\n"
+            } else {
+                ""
+            };
+            let validators = "ETag: \"v1\"\r\nLast-Modified: Sun, 06 Nov 1994 08:49:37 GMT";
+            let head = format!(
+                "HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\n{validators}\r\n{vary}Connection: close"
+            );
+            write!(stream, "{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+        }
+    });
+    address
+}
+
+/// Sends `depth` copies of each request at a time. Returns how many were hits.
+fn round(connection: &mut BufReader<TcpStream>, depth: usize) -> usize {
+    let mut hits = 0;
+    for (line, fields, status) in REQUESTS {
+        let request = format!("{line} HTTP/1.1\r\n{BROWSER}{fields}\r\n");
+        connection.get_mut().write_all(request.repeat(depth).as_bytes()).unwrap();
+        for _ in 0..depth {
+            let head = read_head(connection);
+            assert!(head.starts_with(&format!("HTTP/1.1 {status}")), "{head}");
+            let length = head.lines().find_map(|line| line.strip_prefix("Content-Length: ")?.parse().ok());
+            connection
+                .read_exact(&mut vec![0; length.filter(|_| line.starts_with("GET")).unwrap_or(0)])
+                .unwrap();
+            hits += usize::from(head.contains("Cache-Status: quickhit; hit"));
+        }
+    }
+    hits
+}
+
+#[test]
+fn hits_allocate_nothing() {
+    IS_EXEMPT.set(true);
+    let origin = format!("http://{}", start_origin());
+    let with_options =
+        [("ignore-query-params", "utm_*,*click*"), ("disable", "/admin"), ("detail-header", "on")];
+    for (driver, options) in
+        [("auto", &with_options[..1]), ("epoll", &with_options[..1]), ("auto", &with_options)]
+    {
+        let flags =
+            [("origin", origin.as_str()), ("listen", "127.0.0.1:0"), ("workers", "2"), ("io", driver)];
+        let config = Config::build(|setting| {
+            let given = flags.iter().chain(options).filter(|(flag, _)| *flag == setting.flag);
+            given.map(|(_, value)| value.to_string()).collect()
+        });
+        let server = Server::start(config.unwrap()).unwrap();
+        let mut connections: Vec<_> =
+            (0..8).map(|_| BufReader::new(TcpStream::connect(server.addresses[0]).unwrap())).collect();
+        let mut rounds = |count: usize| -> usize {
+            (0..count)
+                .map(|number| round(&mut connections[number % 8], if number % 3 == 0 { 4 } else { 1 }))
+                .sum()
+        };
+
+        // Pools and tables reach their size, and the misses show that the counter works.
+        let at_start = ALLOCATIONS.load(SeqCst);
+        rounds(96);
+        let warm = ALLOCATIONS.load(SeqCst);
+        assert!(warm > at_start);
+
+        assert_eq!(rounds(300), 600 * REQUESTS.len());
+        assert_eq!(ALLOCATIONS.load(SeqCst) - warm, 0, "--io {driver} {options:?}");
+    }
+}

@@ -145,7 +145,6 @@ class TrafficServer(Server):
             "cache.min_average_object_size": "INT 2000",
             # Otherwise requests for one unstorable URL sleep on its write lock.
             "cache.enable_read_while_writer": "INT 0",
-            "http.cache.max_open_write_retries": "INT 0",
             "crash_log_helper": "STRING NULL",
         }
         self.write("records.config", "".join(f"CONFIG proxy.config.{name} {value}\n" for name, value in records.items()))

@@ -65,7 +65,7 @@ fn parse(criterion: &mut Criterion) {
 
 fn key(criterion: &mut Criterion) {
     let config = Config::with_defaults();
-    let (store, mut keys) = (Store::new(&config, 1), KeyBuilder::default());
+    let (store, mut keys) = (Store::new(&config, 1, None), KeyBuilder::default());
     for (name, request) in REQUESTS {
         let head = parsed(request);
         let presented = present(&head, request);
@@ -83,7 +83,7 @@ fn key(criterion: &mut Criterion) {
 
 fn lookup(criterion: &mut Criterion) {
     let (config, head) = (Config::with_defaults(), parsed(BARE));
-    let (store, presented) = (Store::new(&config, 2), present(&head, BARE));
+    let (store, presented) = (Store::new(&config, 2, None), present(&head, BARE));
     let texts: Vec<_> = (0..LOOKUP_KEYS).map(|number| format!("http://shop.test/page/{number}")).collect();
     texts.iter().for_each(|text| put(store, text.as_bytes(), &presented, "", &config));
     let keys: Vec<_> = texts.iter().map(|text| store.key(text.as_bytes())).collect();
@@ -130,7 +130,8 @@ fn quick_handler(criterion: &mut Criterion) {
     for (name, request, fields) in
         [("bare", BARE, ""), ("browser", BROWSER, ""), ("vary", BROWSER, "Vary: Accept-Encoding\r\n")]
     {
-        let shared = Shared::new(Config::with_defaults(), site().into(), 1).unwrap();
+        let config = Config::with_defaults();
+        let shared = Shared::new(config.clone(), site().into(), Store::new(&config, 1, None)).unwrap();
         let mut head = parsed(request);
         let (presented, mut keys) = (present(&head, request), KeyBuilder::default());
         let key = keys.build(presented.site, presented.request.target(), &shared.config.rules);

@@ -11,14 +11,14 @@ pub(super) fn command() -> Command {
     Command::new("quickhit")
         .version(env!("CARGO_PKG_VERSION"))
         .about("An HTTP cache server")
-        .override_usage("quickhit --origin <URL> [OPTIONS]\n       quickhit demo [OPTIONS]")
+        .override_usage("quickhit --origin <URL> [OPTIONS]\n       quickhit <COMMAND> [OPTIONS]")
         .after_help("Sizes read like 512m, 1.5G or 2GiB, and times like 90, 250ms, 90s or 1h.")
         .arg_required_else_help(true)
         .args_conflicts_with_subcommands(true)
         .subcommand_negates_reqs(true)
         .args(flags())
         .mut_arg("origin", |origin| origin.required(true))
-        .subcommand(demo)
+        .subcommands([demo, super::clean::command()])
 }
 
 fn flags() -> impl Iterator<Item = Arg> {

@@ -1,10 +1,12 @@
 //! The command line.
 
 mod arguments;
+mod clean;
 mod demo;
 
 use std::error::Error;
 use std::io::Write;
+use std::path::Path;
 use std::process::ExitCode;
 
 use crate::config::Config;
@@ -15,6 +17,13 @@ use crate::telemetry::log;
 const USAGE_FAILURE: u8 = 2;
 
 pub fn main() -> ExitCode {
+    let words: Vec<_> = std::env::args_os().collect();
+    if words.first().is_some_and(|program| Path::new(program).ends_with("htcacheclean")) {
+        return clean::main(words);
+    }
+    if words.get(1).is_some_and(|word| word == "clean") {
+        return clean::main(["quickhit clean".into()].into_iter().chain(words.into_iter().skip(2)));
+    }
     let matches = arguments::command().get_matches();
     let (subcommand, matches) = matches.subcommand().unwrap_or(("", &matches));
     let config = match arguments::config(matches) {

@@ -4,7 +4,7 @@
 mod reference;
 mod setting;
 mod table;
-mod values;
+pub mod values;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -42,6 +42,11 @@ pub struct Config {
     pub lock: bool,
     pub lock_max_age: Duration,
 
+    pub cache_directory: Option<std::path::PathBuf>,
+    pub disk_bytes: u64,
+    pub directory_levels: u8,
+    pub directory_length: u8,
+
     pub x_cache: bool,
     pub x_cache_detail: bool,
     pub rules: Rules,
@@ -69,6 +74,12 @@ impl Config {
                     return Err(SettingError { flag: setting.flag, value, cause });
                 }
             }
+        }
+        let (levels, length) = (config.directory_levels, config.directory_length);
+        if u16::from(levels) * u16::from(length) > 20 {
+            let cause =
+                format!("{levels} levels of {length} letters are more than the 20 that a name can spare");
+            return Err(SettingError { flag: "dir-levels", value: levels.to_string(), cause });
         }
         Ok(config)
     }

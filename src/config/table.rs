@@ -10,6 +10,7 @@ pub const GROUPS: &[Group] = &[
     Group { title: "Server", settings: SERVER },
     Group { title: "Timeouts", settings: TIMEOUTS },
     Group { title: "Memory", settings: MEMORY },
+    Group { title: "Disk", settings: DISK },
     Group { title: "What is stored", settings: STORAGE },
     Group { title: "Lifetimes", settings: LIFETIMES },
     Group { title: "The key", settings: KEY },
@@ -140,7 +141,7 @@ const MEMORY: &[Setting] = &[
         flag: "memory",
         directive: None,
         default: Some("256M"),
-        help: "All cache memory: bodies, headers, index and fills in flight. One object may take half of it",
+        help: "All cache memory: bodies, headers, index and fills in flight. One object may take half of it, or a quarter beside a larger disk tier",
         kind: Size(["64K", "1024T"], |config, bytes| config.memory_bytes = bytes),
     },
     Setting {
@@ -170,6 +171,37 @@ const MEMORY: &[Setting] = &[
         default: None,
         help: "Larger bodies are not stored",
         kind: Size(BODY_SIZE, |config, bytes| config.rules.max_body_bytes = Some(bytes)),
+    },
+];
+
+const DISK: &[Setting] = &[
+    Setting {
+        flag: "cache-dir",
+        directive: Some("CacheRoot"),
+        default: None,
+        help: "Also keep the cache in this directory, where it survives restarts. It is created if need be",
+        kind: Text("DIR", |config, text| values::path(text).map(|path| config.cache_directory = Some(path))),
+    },
+    Setting {
+        flag: "disk-size",
+        directive: None,
+        default: Some("10G"),
+        help: "The most that the cache directory holds, including writes in progress",
+        kind: Size(["1M", "32T"], |config, bytes| config.disk_bytes = bytes),
+    },
+    Setting {
+        flag: "dir-levels",
+        directive: Some("CacheDirLevels"),
+        default: Some("2"),
+        help: "Levels of directories above the file of a large body",
+        kind: Count(["1", "20"], |config, count| config.directory_levels = count as u8),
+    },
+    Setting {
+        flag: "dir-length",
+        directive: Some("CacheDirLength"),
+        default: Some("2"),
+        help: "Letters in the name of each level. Levels times letters may be at most 20",
+        kind: Count(["1", "20"], |config, count| config.directory_length = count as u8),
     },
 ];
 

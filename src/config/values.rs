@@ -99,6 +99,10 @@ pub fn host_name(text: &str) -> Result<String, String> {
     Ok(String::from_utf8_lossy(authority.host).into_owned())
 }
 
+pub fn path(text: &str) -> Result<std::path::PathBuf, String> {
+    if text.is_empty() { Err("expected a path".into()) } else { Ok(text.into()) }
+}
+
 pub fn path_prefix(text: &str) -> Result<String, String> {
     if text.starts_with('/') && !text.contains(['?', '#']) {
         Ok(text.to_owned())

@@ -2,10 +2,15 @@
 
 /// Every member, trimmed, including empty ones. A comma inside quotes separates nothing.
 pub fn members_with_empty(value: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
-    let mut rest = Some(value);
+    let (mut rest, mut has_open_quote) = (Some(value), false);
     std::iter::from_fn(move || {
         let text = rest?;
-        let end = member_end(text);
+        // After a quote that never closes, looking for its end from each member would take quadratic time.
+        let end = if has_open_quote {
+            memchr::memchr(b',', text).unwrap_or(text.len())
+        } else {
+            member_end(text, &mut has_open_quote)
+        };
         rest = text.get(end + 1..);
         Some(text[..end].trim_ascii())
     })
@@ -16,7 +21,7 @@ pub fn members(value: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     members_with_empty(value).filter(|member| !member.is_empty())
 }
 
-fn member_end(text: &[u8]) -> usize {
+fn member_end(text: &[u8], has_open_quote: &mut bool) -> usize {
     let (mut quoted, mut escaped) = (false, false);
     // A quote that never closes must not hide the members after it, such as `no-store`.
     let mut first_quoted_comma = None;
@@ -30,6 +35,7 @@ fn member_end(text: &[u8]) -> usize {
             _ => {}
         }
     }
+    *has_open_quote = quoted;
     first_quoted_comma.unwrap_or(text.len())
 }
 

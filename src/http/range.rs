@@ -75,9 +75,25 @@ pub fn write_content_range(out: &mut Vec<u8>, part: Option<&Range<u64>>, total: 
     out.extend_from_slice(b"\r\n");
 }
 
-/// The length of the whole body, as a `Content-Range` value states it.
-pub fn complete_length(content_range: &[u8]) -> Option<u64> {
-    parse_decimal(split_once(content_range, b'/').1?)
+/// A `Content-Range` value that names bytes of a body of known length.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ContentRange {
+    pub part: Range<u64>,
+    pub total: u64,
+}
+
+impl ContentRange {
+    pub fn parse(value: &[u8]) -> Option<Self> {
+        let (unit, rest) = split_once(value, b' ');
+        let (span, total) = split_once(rest.filter(|_| unit.eq_ignore_ascii_case(b"bytes"))?, b'/');
+        let total = parse_decimal(total?).filter(|&total| total < 1 << 60)?;
+        match RangeSpec::parse(span)? {
+            RangeSpec::From { first, last: Some(last) } if last < total => {
+                Some(Self { part: first..last + 1, total })
+            }
+            _ => None,
+        }
+    }
 }
 
 #[cfg(test)]

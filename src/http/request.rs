@@ -231,7 +231,9 @@ impl<'a> Request<'a> {
     pub fn target(self) -> Target<'a> {
         let path = self.head.path.of(self.bytes);
         let query = self.head.query.map(|query| query.of(self.bytes));
-        Target { path: if path.is_empty() { b"/" } else { path }, query }
+        let is_about_server = self.head.method == Method::Options && query.is_none();
+        let empty_path = if is_about_server { b"*" } else { b"/" };
+        Target { path: if path.is_empty() { empty_path } else { path }, query }
     }
 
     /// `None` only for HTTP/1.0.

@@ -139,7 +139,10 @@ fn framing(version: Version, fields: Fields<'_>, length: Option<u64>) -> Result<
     };
     let codings = fields.members(Name::TransferEncoding);
     let chunked = codings.clone().last().is_some_and(|last| last.eq_ignore_ascii_case(b"chunked"));
-    if version == Version::Http10 || codings.filter(|coding| encodes(coding)).count() > usize::from(chunked) {
+    if version == Version::Http10
+        || (chunked && codings.clone().count() > 1)
+        || codings.filter(|coding| encodes(coding)).count() > usize::from(chunked)
+    {
         return Err(ResponseError::TransferEncoding);
     }
     Ok(if chunked { Framing::Chunked } else { Framing::UntilClose })

@@ -19,6 +19,10 @@ pub enum OriginError {
     Io(io::Error),
     #[error(transparent)]
     Head(#[from] ResponseError),
+    #[error("it answered a request for part of a stored body with status {0}")]
+    RefusedRange(u16),
+    #[error("a body does not have the length that its Content-Range states")]
+    WrongRange,
     #[error("bad body: {0}")]
     Body(#[from] BodyError),
 }
@@ -30,7 +34,7 @@ impl OriginError {
             Self::Resolve(_) | Self::Connect(_) => "origin-unreachable",
             Self::Timeout => "origin-timeout",
             Self::Closed | Self::Io(_) => "origin-closed",
-            Self::Head(_) | Self::Body(_) => "origin-invalid",
+            Self::Head(_) | Self::Body(_) | Self::RefusedRange(_) | Self::WrongRange => "origin-invalid",
         }
     }
 

@@ -19,6 +19,7 @@ pub struct Outgoing<'a> {
     pub message: &'a [u8],
     pub method: Method,
     pub offers_upgrade: bool,
+    pub has_body: bool,
 }
 
 impl Client {
@@ -71,6 +72,7 @@ impl Client {
             input: Input::default(),
             method: outgoing.method,
             offers_upgrade: outgoing.offers_upgrade,
+            has_body: outgoing.has_body,
             requested: Tick::now(),
             has_heard: false,
         };
@@ -121,6 +123,7 @@ pub struct Awaited {
     input: Input,
     method: Method,
     offers_upgrade: bool,
+    has_body: bool,
     requested: Tick,
     has_heard: bool,
 }
@@ -154,9 +157,16 @@ impl Awaited {
         }
     }
 
-    pub async fn into_response(self, head: ResponseHead) -> Result<Box<Response>, OriginError> {
+    pub async fn into_response(self, mut head: ResponseHead) -> Result<Box<Response>, OriginError> {
+        // An origin that has not read a body takes it for the next request, and would hand the
+        // answer to that to whoever uses the connection next.
+        let was_read = matches!(self.method, Method::Post | Method::Put | Method::Other) && head.status < 300;
+        head.keep_alive &= !self.has_body || was_read;
         let timing = Timing { requested: self.requested, received: Moment::now() };
-        Response::open(head, timing, self.input, self.link, self.client).await
+        let mut response = Response::new(head, timing, self.input, self.link, self.client);
+        // The status of a write must be acted on, whatever becomes of its body.
+        response.await_first_data(!self.method.is_safe()).await?;
+        Ok(response)
     }
 }
 

@@ -21,22 +21,33 @@ pub struct Response {
 }
 
 impl Response {
-    pub(super) async fn open(
-        mut head: ResponseHead,
+    pub(super) fn new(
+        head: ResponseHead,
         timing: Timing,
         input: Input,
         link: Rc<Link>,
         client: Rc<Client>,
-    ) -> Result<Box<Self>, OriginError> {
+    ) -> Box<Self> {
         let incoming = Incoming::new(input, head.framing);
-        let mut body = Body { incoming, link, client, keep_alive: head.keep_alive };
-        if head.status != 101 && head.framing != Framing::EMPTY {
-            until(Tick::after(FIRST_DATA_WAIT), body.fill_untimed()).await.unwrap_or(Ok(()))?;
-            if body.is_last() && body.trailers().is_none() {
-                head.content_length = Some(body.data().len() as u64);
-            }
+        let body = Body { incoming, link, client, keep_alive: head.keep_alive, failure: None };
+        Box::new(Self { head, timing, body })
+    }
+
+    /// With `defers_failure`, a bad body fails the next read of it instead.
+    pub(super) async fn await_first_data(&mut self, defers_failure: bool) -> Result<(), OriginError> {
+        let Self { head, body, .. } = self;
+        if head.status == 101 || head.framing == Framing::EMPTY {
+            return Ok(());
         }
-        Ok(Box::new(Self { head, timing, body }))
+        match until(Tick::after(FIRST_DATA_WAIT), body.fill_untimed()).await {
+            Ok(Err(error)) if defers_failure => body.failure = Some(Box::new(error)),
+            Ok(Err(error)) => return Err(error),
+            _ if body.is_last() && body.trailers().is_none() => {
+                head.content_length = Some(body.data().len() as u64)
+            }
+            _ => {}
+        }
+        Ok(())
     }
 }
 
@@ -45,11 +56,13 @@ pub struct Body {
     link: Rc<Link>,
     client: Rc<Client>,
     keep_alive: bool,
+    failure: Option<Box<OriginError>>,
 }
 
 impl Body {
     /// Waits until there is data or the body has ended.
     pub async fn fill(&mut self) -> Result<(), OriginError> {
+        self.failure.take().map_or(Ok(()), |failure| Err(*failure))?;
         Ok(unless_silent(&self.link, self.client.timeout, self.incoming.fill(&self.link.socket)).await??)
     }
 

@@ -64,6 +64,13 @@ impl Directives {
         Self::targeted(fields).unwrap_or_else(|| {
             let mut directives = Self::default();
             Directive::all(fields).for_each(|directive| directives.add(directive));
+            // `private; max-age=0` is malformed, but there is no doubt about what its author wanted.
+            let unquoted = fields.members(Name::CacheControl).filter(|member| !member.contains(&b'"'));
+            let words = unquoted.flat_map(|member| member.split(|byte| b"; \t".contains(byte)));
+            let words = words.map(|name| Directive { name, argument: None });
+            words
+                .filter(|word| word.is("private") || word.is("no-store") || word.is("no-cache"))
+                .for_each(|ban| directives.add(ban));
             directives
         })
     }

@@ -10,6 +10,7 @@ mod refusal;
 pub mod reuse;
 mod rules;
 pub mod scope;
+pub mod slicing;
 pub mod storability;
 pub mod validation;
 pub mod vary;

@@ -32,6 +32,10 @@ impl<'a> Presented<'a> {
         self.request.fields()
     }
 
+    pub fn has_credentials(&self) -> bool {
+        self.fields().has(Name::Authorization) || self.fields().has(Name::Cookie)
+    }
+
     /// The fields that may reach the origin: a stranger's claims about forwarding do not.
     pub fn believed_fields(&self) -> impl Iterator<Item = Field<'a>> + Clone + use<'a> {
         let trusted = self.trusted;

@@ -28,6 +28,7 @@ pub enum Refusal {
 
     // Known only to the store.
     MemoryFull,
+    DiskFailed,
     Superseded,
 }
 
@@ -56,13 +57,14 @@ impl Refusal {
             Self::TooSmall => "too-small",
             Self::TooLarge => "too-large",
             Self::MemoryFull => "memory-full",
+            Self::DiskFailed => "disk-failed",
             Self::Superseded => "superseded",
         }
     }
 
     /// Whether the next request for the same URL is likely to meet it too.
     pub fn is_about_the_resource(self) -> bool {
-        !matches!(self, Self::Head | Self::Status(206 | 304 | 412 | 416) | Self::Superseded)
+        !matches!(self, Self::Head | Self::Status(206 | 304 | 400 | 412 | 414 | 416 | 431) | Self::Superseded)
     }
 
     /// Whether it shows that a version stored earlier is no longer what the origin would send.

@@ -34,6 +34,7 @@ pub fn decide(freshness: &Freshness, wishes: &Wishes, now: Tick, rules: &Rules) 
     } else if !acceptable {
         Reuse::Expired
     } else if wishes.max_age.is_none()
+        && (wishes.max_stale.is_none() || is_within(wishes.max_stale, freshness, now, rules))
         && is_within(freshness.stale_while_revalidate_seconds, freshness, now, rules)
     {
         Reuse::StaleWhileRevalidating
@@ -67,6 +68,7 @@ pub fn after_error(freshness: &Freshness, wishes: &Wishes, now: Tick, rules: &Ru
 pub fn after_waiting(freshness: &Freshness, wishes: &Wishes, now: Tick, rules: &Rules) -> bool {
     match decide(freshness, wishes, now, rules) {
         Reuse::Fresh | Reuse::StaleAccepted | Reuse::StaleWhileRevalidating => true,
+        Reuse::Expired if freshness.never_stale => false,
         Reuse::Expired | Reuse::Doubted => {
             freshness.sent_fresh && !wishes.no_cache && wishes.min_fresh.is_none()
         }

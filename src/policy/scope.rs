@@ -37,12 +37,15 @@ fn covers(path: &[u8], rules: &Rules, normalised: &mut Vec<u8>) -> bool {
         return true;
     }
     uri::normalise_path(path, normalised);
-    let as_sent = |prefix: &String| path.starts_with(prefix.as_bytes());
+    let as_sent = |prefix: &String| {
+        let mut rest = uri::decoded(path);
+        uri::decoded(prefix.as_bytes()).all(|byte| rest.next() == Some(byte))
+    };
     let as_read = |prefix: &String| {
         let mut rest = normalised.iter();
         uri::decoded(prefix.as_bytes()).all(|byte| rest.next() == Some(&byte))
     };
-    (rules.enabled.is_empty() || rules.enabled.iter().any(as_read))
+    (rules.enabled.is_empty() || rules.enabled.iter().any(|prefix| as_sent(prefix) && as_read(prefix)))
         && !rules.disabled.iter().any(|prefix| as_sent(prefix) || as_read(prefix))
 }
 

@@ -73,11 +73,14 @@ pub fn assess(
         Some(lifetime) => lifetime,
         None => guess_lifetime(response, presented, key, timing, rules)?,
     };
-    let freshness = Freshness::new(fields, &directives, lifetime, timing);
+    let mut freshness = Freshness::new(fields, &directives, lifetime, timing);
     if presented.fields().has(Name::Authorization) && !freshness.serves_authorized {
         return Err(Refusal::Authorization);
     }
     let stale_use = freshness.stale_while_revalidate_seconds.max(freshness.stale_if_error_seconds);
+    // "Expired already" is how many sites mark a page that was made for one user.
+    freshness.never_stale |=
+        lifetime == 0 && stale_use.is_none() && has_cookie_outside_key(fields, presented, rules);
     let useful = lifetime > 0
         || keeps(Name::ETag)
         || keeps(Name::LastModified)
@@ -118,11 +121,15 @@ fn guess_lifetime(
         return Err(Refusal::NoValidator);
     }
     // Frameworks put an ETag on every page, including those made for one logged-in user.
-    let cookie_selects = vary::names(fields, rules).any(|name| Name::of(name) == Name::Cookie);
-    if presented.fields().has(Name::Cookie) && !cookie_selects {
+    if has_cookie_outside_key(fields, presented, rules) {
         return Err(Refusal::Cookie);
     }
     Ok(whole_seconds(rules.default_lifetime))
+}
+
+fn has_cookie_outside_key(response: Fields<'_>, presented: &Presented<'_>, rules: &Rules) -> bool {
+    presented.fields().has(Name::Cookie)
+        && !vary::names(response, rules).any(|name| Name::of(name) == Name::Cookie)
 }
 
 /// 206, 304, 412, 416 and 417 answer one request's fields, not its URL. RFC 6585 bans its four.

@@ -47,6 +47,16 @@ pub fn same_names(one: &[u8], other: &[u8]) -> bool {
     records(one).map(|(name, _)| name).eq(records(other).map(|(name, _)| name))
 }
 
+/// The selecting names, and their values: all that [`expected_variant`] can know of a variant.
+pub fn identity(variant: &[u8]) -> (Vec<u8>, Vec<u8>) {
+    let (mut names, mut values) = (Vec::new(), Vec::new());
+    for (name, value) in records(variant) {
+        names.extend(name.iter().chain(b"\n"));
+        values.extend(value.map_or(&[0][..], |value| split_once(value, 0).0).iter().chain(b"\n"));
+    }
+    (names, values)
+}
+
 /// Allocates nothing.
 pub fn matches(variant: &[u8], presented: &Presented<'_>) -> bool {
     variant.is_empty()

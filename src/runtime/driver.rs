@@ -27,7 +27,7 @@ pub enum Driver {
 }
 
 thread_local! {
-    static CURRENT: Cell<Driver> = const { Cell::new(Driver::Epoll) };
+    static CURRENT: Cell<Option<Driver>> = const { Cell::new(None) };
 }
 
 impl Driver {
@@ -44,6 +44,11 @@ impl Driver {
     }
 
     pub(super) fn current() -> Self {
+        CURRENT.get().unwrap_or(Self::Epoll)
+    }
+
+    /// `None` unless this is a worker.
+    pub(super) fn of_this_thread() -> Option<Self> {
         CURRENT.get()
     }
 
@@ -64,7 +69,9 @@ fn probe_uring() -> io::Result<()> {
         opcode::Close::CODE,
         opcode::Connect::CODE,
         opcode::PollAdd::CODE,
+        opcode::Read::CODE,
         opcode::Send::CODE,
+        opcode::Write::CODE,
         opcode::Writev::CODE,
     ];
     // Without fast poll, each write that has to wait occupies a kernel thread.
@@ -87,7 +94,7 @@ fn ring_builder(tuned: bool) -> io_uring::Builder {
 
 /// Runs `work` on a new event loop on this thread.
 pub fn run_worker<T>(driver: Driver, work: impl Future<Output = T>) -> io::Result<T> {
-    CURRENT.set(driver);
+    CURRENT.set(Some(driver));
     let work = async {
         spawn(mailbox::open()?);
         spawn(deadline::sweep_forever());

@@ -1,13 +1,17 @@
-//! Sockets, buffers, tasks, mailboxes and the clock. The only module that names monoio.
+//! Sockets, files, buffers, tasks, mailboxes and the clock. The only module that names monoio.
 
 mod clock;
 pub mod cpu;
 mod deadline;
 mod driver;
+pub mod file;
+pub mod helpers;
+pub mod identity;
 mod incoming;
 mod input;
 mod listener;
 mod mailbox;
+mod mapping;
 mod output;
 mod socket;
 mod task;
@@ -19,6 +23,7 @@ pub use incoming::{Incoming, ReceiveError};
 pub use input::{BufferSize, Input};
 pub use listener::{Listener, bind_group};
 pub use mailbox::{Parker, Waiters, yield_to_others};
+pub use mapping::Mapping;
 pub use output::Output;
 pub use socket::Socket;
 pub use task::spawn;

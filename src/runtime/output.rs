@@ -169,7 +169,7 @@ mod tests {
     proptest! {
         #[test]
         fn short_writes_resume_at_the_right_byte(parts: Vec<(Vec<u8>, Vec<u8>)>, step in 1_usize..300) {
-            let (mut output, mut expected) = (Output::default(), Vec::new());
+            let (mut output, mut expected) = (Output::default(), Vec::<u8>::new());
             for (copied, shared) in parts {
                 expected.extend(copied.iter().chain(&shared));
                 output.buffer().extend(copied);

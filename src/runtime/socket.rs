@@ -7,7 +7,7 @@ use std::cell::{Cell, UnsafeCell};
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -22,6 +22,8 @@ use super::{BufferSize, Driver, Input, Output, Tick, until};
 
 /// Under epoll a fast peer never makes a task wait, so it gives way after this many operations.
 const TURN_LIMIT: u8 = 32;
+/// How often a waiting write looks for progress within its limit.
+const STALL_CHECKS: u32 = 4;
 
 pub struct Socket {
     stream: UnsafeCell<TcpStream>,
@@ -106,12 +108,11 @@ impl Socket {
             if Driver::current() == Driver::Epoll && self.turn_is_over() {
                 yield_to_others().await;
             }
-            let (deadline, result);
-            deadline = Tick::after(stall_limit);
+            let result;
             (result, batch) = if batch.gather() {
-                until(deadline, self.stream_to_submit().writev(batch)).await?
+                self.unless_stalled(stall_limit, pin!(self.stream_to_submit().writev(batch))).await?
             } else {
-                until(deadline, self.stream_to_submit().write(batch)).await?
+                self.unless_stalled(stall_limit, pin!(self.stream_to_submit().write(batch))).await?
             };
             match result {
                 Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
@@ -122,6 +123,31 @@ impl Socket {
         }
         batch.recycle();
         Ok(())
+    }
+
+    /// The kernel completes a write only when much of its buffer has drained, which can be megabytes.
+    /// So a slow peer is told from a stopped one by watching the buffer.
+    async fn unless_stalled<F: Future>(
+        &self,
+        limit: Duration,
+        mut write: Pin<&mut F>,
+    ) -> io::Result<F::Output> {
+        let (mut queued, mut idle_checks) = (None, 0);
+        while idle_checks < STALL_CHECKS {
+            if let Ok(output) = until(Tick::after(limit / STALL_CHECKS), write.as_mut()).await {
+                return Ok(output);
+            }
+            let now_queued = self.unacknowledged_bytes();
+            idle_checks = if queued.replace(now_queued) == Some(now_queued) { idle_checks + 1 } else { 0 };
+        }
+        Err(io::ErrorKind::TimedOut.into())
+    }
+
+    fn unacknowledged_bytes(&self) -> libc::c_int {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: the descriptor is open, and this request writes one `int` through the pointer.
+        unsafe { libc::ioctl(self.stream().as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        bytes
     }
 
     /// Sends as much of `output` as the kernel takes at once. An error is left for the next flush.

@@ -10,8 +10,11 @@ use crate::http::{Field, Name, ResponseHead};
 use crate::origin::{Body, Response};
 use crate::policy::conditions::Modified;
 use crate::policy::{Freshness, Presented, Refusal, Timing, storability, vary};
-use crate::runtime::spawn;
+use crate::runtime::{Tick, spawn};
 use crate::store::{Content, Description, Entry, Filler, INLINE_LIMIT_BYTES, Key, Ticket};
+
+/// A fill that nobody reads is given up if it brings less than this in one `--origin-timeout`.
+const TRICKLE_BYTES: u64 = 64 * 1024;
 
 pub(super) struct Admission<'a> {
     pub(super) service: &'a Rc<Service>,
@@ -25,11 +28,11 @@ pub(super) enum Admitted {
 }
 
 /// A head as it will be stored.
-struct Draft<'a> {
+pub(super) struct Draft<'a> {
     head: Cow<'a, ResponseHead>,
     variant: Vec<u8>,
     freshness: Freshness,
-    modified: Modified,
+    pub(super) modified: Modified,
     /// The lines that were left out, for the client that caused the fetch.
     own_fields: Vec<u8>,
 }
@@ -45,34 +48,48 @@ impl Draft<'_> {
         }
     }
 
-    fn commit(self, key: Key<'_>, content: Content<'_>, ticket: Ticket) -> (Held, Result<(), Refusal>) {
-        let (entry, stored) = ticket.commit(Entry::new(self.describe(key), content));
+    pub(super) fn etag(&self) -> Option<&[u8]> {
+        self.head.fields.view().first(Name::ETag)
+    }
+
+    pub(super) fn commit(
+        self,
+        key: Key<'_>,
+        content: Content<'_>,
+        commit: impl FnOnce(Entry) -> (Arc<Entry>, Result<(), Refusal>),
+    ) -> (Held, Result<(), Refusal>) {
+        let (entry, stored) = commit(Entry::new(self.describe(key), content));
         (Held { entry, reader: None, own_fields: self.own_fields }, stored)
     }
 }
 
 impl Admission<'_> {
     pub(super) fn admit(&self, mut response: Box<Response>, ticket: Ticket) -> Admitted {
-        let draft = match self.draft(&response.head, response.timing) {
-            Ok(draft) => draft,
-            Err(refusal) => {
-                ticket.refuse(refusal);
-                return Admitted::Refused(response, refusal);
-            }
-        };
+        let draft =
+            match self.draft(&response.head, response.timing, self.service.shared.store.largest_body_bytes())
+            {
+                Ok(draft) => draft,
+                Err(refusal) => {
+                    ticket.refuse(refusal);
+                    return Admitted::Refused(response, refusal);
+                }
+            };
         let body = &mut response.body;
         if body.is_last() && body.trailers().is_none() && body.data().len() <= INLINE_LIMIT_BYTES {
-            let (held, stored) = draft.commit(self.key, Content::Inline(body.data()), ticket);
+            let (held, stored) =
+                draft.commit(self.key, Content::Inline(body.data()), |entry| ticket.commit(entry));
             return Admitted::Entry { held, stored };
         }
-        let (filler, reader) = match Filler::begin(ticket, draft.describe(self.key)) {
+        let (mut filler, reader) = match Filler::begin(ticket, draft.describe(self.key)) {
             Ok(begun) => begun,
             Err(refusal) => return Admitted::Refused(response, refusal),
         };
         let held =
             Held { entry: Arc::clone(filler.entry()), reader: Some(reader), own_fields: draft.own_fields };
         // What has arrived goes in first, so that it leaves in one write with the head.
-        if let Some(filler) = feed(self.service, filler, &mut response.body) {
+        if feed(self.service, &mut filler, &mut response.body) {
+            filler.finish(response.body.trailers().cloned());
+        } else {
             spawn(pump(Rc::clone(self.service), filler, response.body));
         }
         Admitted::Entry { held, stored: Ok(()) }
@@ -86,8 +103,10 @@ impl Admission<'_> {
         timing: Timing,
         ticket: Ticket,
     ) -> (Held, Result<(), Refusal>) {
-        match self.draft(head, timing) {
-            Ok(draft) => draft.commit(self.key, stale.content(), ticket),
+        match self.draft(head, timing, u64::MAX) {
+            Ok(draft) => {
+                draft.commit(self.key, stale.content(), |entry| ticket.commit_refreshed(entry, stale))
+            }
             Err(refusal) => {
                 ticket.refuse(refusal);
                 (Held::for_one_client(self.key, head, stale.content(), timing), Err(refusal))
@@ -95,11 +114,16 @@ impl Admission<'_> {
         }
     }
 
-    fn draft<'a>(&self, head: &'a ResponseHead, timing: Timing) -> Result<Draft<'a>, Refusal> {
+    pub(super) fn draft<'a>(
+        &self,
+        head: &'a ResponseHead,
+        timing: Timing,
+        room_bytes: u64,
+    ) -> Result<Draft<'a>, Refusal> {
         let (rules, fields) = (&self.service.config().rules, head.fields.view());
         let terms = storability::assess(head, self.presented, self.key.text, timing, rules)?;
         if let Some(length) = if head.has_body() { head.content_length } else { Some(0) } {
-            check_length(self.service, length)?;
+            check_length(self.service, length, room_bytes)?;
         }
         // Trailers are not stored, so neither is the field that announces them.
         let is_own = |field: &Field<'_>| field.name == Name::Trailer || terms.withholds(field, rules);
@@ -142,36 +166,44 @@ impl Held {
     }
 }
 
-fn check_length(service: &Service, length: u64) -> Result<(), Refusal> {
-    if length > service.shared.store.largest_body_bytes() {
-        return Err(Refusal::TooLarge);
+fn check_length(service: &Service, length: u64, room_bytes: u64) -> Result<(), Refusal> {
+    if length > room_bytes {
+        Err(Refusal::TooLarge)
+    } else {
+        storability::check_length(length, &service.config().rules)
     }
-    storability::check_length(length, &service.config().rules)
 }
 
-/// Moves the data at hand into the fill. Returns the filler if more is to come.
-fn feed(service: &Service, mut filler: Filler, body: &mut Body) -> Option<Filler> {
-    match check_length(service, filler.written_bytes() + body.data().len() as u64) {
+/// Moves the data at hand into the fill. Returns whether it was the last.
+fn feed(service: &Service, filler: &mut Filler, body: &mut Body) -> bool {
+    let length = filler.written_bytes() + body.data().len() as u64;
+    match check_length(service, length, service.shared.store.largest_body_bytes()) {
         Err(Refusal::TooSmall) if !body.is_last() => {}
         Err(refusal) => filler.refuse(refusal),
         Ok(()) => {}
     }
-    if body.is_last() {
-        filler.finish(body.data(), body.trailers().cloned());
-        return None;
-    }
-    filler.append(body.data());
+    filler.append(body.data(), body.is_last());
     body.consume();
-    Some(filler)
+    body.is_last()
 }
 
 /// The task that reads the rest of a body, at the origin's pace and not at any client's.
 async fn pump(service: Rc<Service>, mut filler: Filler, mut body: Body) {
+    let interval = service.config().origin_timeout;
+    let (mut checked_bytes, mut check_at) = (0, Tick::after(interval));
     while filler.wait_for_room().await {
+        if check_at <= Tick::now() {
+            if !filler.has_readers() && filler.written_bytes() < checked_bytes + TRICKLE_BYTES {
+                return;
+            }
+            (checked_bytes, check_at) = (filler.written_bytes(), Tick::after(interval));
+        }
         if let Err(error) = body.fill().await {
             return service.log_failure_of(filler.entry().key().text, &error);
         }
-        let Some(unfinished) = feed(&service, filler, &mut body) else { return };
-        filler = unfinished;
+        if feed(&service, &mut filler, &mut body) {
+            filler.spill(true).await;
+            return filler.finish(body.trailers().cloned());
+        }
     }
 }

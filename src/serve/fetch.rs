@@ -8,14 +8,14 @@ use std::sync::Arc;
 use super::admit::{Admission, Admitted};
 use super::forward::{self, Asking};
 use super::send::Held;
+use super::slice::FirstPiece;
 use super::{OwnedRequest, Service};
-use crate::http::range::complete_length;
-use crate::http::{Method, Name, ResponseHead};
+use crate::http::{Method, ResponseHead};
 use crate::origin::{OriginError, Outgoing, Response};
 use crate::policy::validation::{self, HeadVerdict};
-use crate::policy::{Presented, Refusal, Rules, storability};
+use crate::policy::{Presented, Refusal, Rules, slicing, storability};
 use crate::runtime::{Tick, spawn};
-use crate::store::{Claim, Entry, Key, Need, OwnedKey, Ticket};
+use crate::store::{Claim, Content, Entry, Found, Key, Need, OwnedKey, Ticket};
 
 /// When a range shows that the whole body is no larger than this, the rest is fetched too.
 const SMALL_BODY_BYTES: u64 = 1024 * 1024;
@@ -27,6 +27,8 @@ pub(super) struct Fetch<'a> {
     pub(super) stale: Option<&'a Arc<Entry>>,
     /// Forward the client's method, conditions and ranges, rather than ask for the whole response.
     pub(super) as_asked: bool,
+    /// Ask for only this much of it.
+    pub(super) piece: Option<FirstPiece>,
 }
 
 pub(super) enum Fetched {
@@ -39,6 +41,8 @@ pub(super) enum Fetched {
     },
     /// A 5xx, dropped because the stale entry may stand in.
     ServerError(u16),
+    /// A piece was asked for, but the body cannot be stored in pieces.
+    NotSliced,
 }
 
 impl Fetch<'_> {
@@ -59,14 +63,21 @@ impl Fetch<'_> {
             let conditions = validating.map(|(_, head)| head.fields.view());
             let asking = if self.as_asked { Asking::AsAsked } else { Asking::Whole(conditions) };
             let mut message = forward::request_head(presented, asking, &service.shared);
+            if let Some(piece) = self.piece {
+                forward::write_range(&mut message, piece.range().as_ref());
+            }
             message.extend_from_slice(b"\r\n");
-            let outgoing = Outgoing { message: &message, method, offers_upgrade: false };
+            let outgoing = Outgoing { message: &message, method, offers_upgrade: false, has_body: false };
             let mut response = service.origin.request(outgoing, &mut interim).await?;
             forward::adopt(&mut response, presented, &service.shared);
 
             let (status, update) = (response.head.status, response.head.fields.view());
             if status >= 500 && has_stand_in() {
                 return Ok(Fetched::ServerError(status));
+            }
+            if let (Some(piece), 206 | 416) = (self.piece, status) {
+                let admitted = Box::pin(admission.admit_piece(response, piece, ticket)).await;
+                return Ok(admitted.map_or(Fetched::NotSliced, Fetched::New));
             }
             let confirmed = match (validating.take(), &stale) {
                 (Some(stale), _) if status == 304 => {
@@ -103,26 +114,27 @@ impl Fetch<'_> {
 }
 
 /// Fetches the whole response for no client, unless some request is doing so already.
-pub(super) fn in_background(
-    service: &Rc<Service>,
-    request: &Rc<OwnedRequest>,
-    key: Key<'_>,
-    stale: Option<&Arc<Entry>>,
-) {
+pub(super) fn in_background(service: &Rc<Service>, request: &Rc<OwnedRequest>, key: Key<'_>, found: &Found) {
     let presented = request.presented();
     let need = Need {
         key,
         presented: &presented,
-        seen: stale,
+        found,
         sibling: None,
         accepts: &|_| true,
         may_wait: true,
         may_lead: true,
         heeds_marker: false,
     };
+    // A new version of a sliced body may be just as large, and as little of it wanted.
+    let is_sliced = found
+        .entry
+        .as_ref()
+        .is_some_and(|stale| matches!(stale.content(), Content::File(open) if open.is_sliced()));
+    let piece = is_sliced.then_some(FirstPiece::Probe);
     let Claim::Fetch(ticket) = service.shared.store.claim(&need, Tick::now()) else { return };
     let (service, request, key, stale) =
-        (Rc::clone(service), Rc::clone(request), OwnedKey::from(key), stale.cloned());
+        (Rc::clone(service), Rc::clone(request), OwnedKey::from(key), found.entry.clone());
     spawn(async move {
         let presented = request.presented();
         let fetch = Fetch {
@@ -131,6 +143,7 @@ pub(super) fn in_background(
             key: key.view(),
             stale: stale.as_ref(),
             as_asked: false,
+            piece,
         };
         if let Err(error) = fetch.run(ticket, || stale.is_some(), drop).await {
             service.log_failure(&presented, &error);
@@ -144,7 +157,7 @@ pub(super) fn is_part_of_small_storable(
     key: Key<'_>,
     rules: &Rules,
 ) -> bool {
-    let total = part.head.fields.view().only(Name::ContentRange).and_then(complete_length);
+    let total = slicing::content_range(&part.head).map(|stated| stated.total);
     total.is_some_and(|total| total <= SMALL_BODY_BYTES && storability::check_length(total, rules).is_ok())
         && {
             let whole = ResponseHead { status: 200, ..part.head.clone() };

@@ -65,6 +65,16 @@ pub(super) fn request_head(presented: &Presented<'_>, asking: Asking<'_>, shared
     out
 }
 
+/// Asks for these bytes, or else for the last one.
+pub(super) fn write_range(out: &mut Vec<u8>, range: Option<&std::ops::Range<u64>>) {
+    match range {
+        Some(range) => {
+            write::display(out, format_args!("Range: bytes={}-{}\r\n", range.start, range.end - 1))
+        }
+        None => out.extend_from_slice(b"Range: bytes=-1\r\n"),
+    }
+}
+
 /// Makes a response from the origin fit to store and to send on.
 pub(super) fn adopt(response: &mut Response, presented: &Presented<'_>, shared: &Shared) {
     let (fields, config) = (&mut response.head.fields, &shared.config);

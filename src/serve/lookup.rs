@@ -1,20 +1,23 @@
 //! A cacheable request that is not a quick hit: serve it stale, share a fetch, or fetch.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use super::admit::Admitted;
 use super::fetch::{self, Fetch, Fetched};
+use super::from_file::{FileBody, Readiness};
 use super::relay::Relay;
 use super::report::{Forward, Report, Trip};
 use super::send::Held;
+use super::slice::FirstPiece;
 use super::{Broken, OwnedRequest, Page, Service, Sink};
 use crate::http::Method;
 use crate::origin::OriginError;
 use crate::policy::reuse::{self, Reuse};
 use crate::policy::{Presented, Refusal, Rules, Wishes, conditions, validation};
 use crate::runtime::Tick;
-use crate::store::{Claim, Content, Entry, Key, Need, Progress, Ticket};
+use crate::store::{Claim, Content, Entry, Found, Key, Need, Progress, Ticket};
 
 /// After this many fetches that brought nothing for it, a request fetches for itself. Two lets it
 /// learn what the response varies on, and then share the fetch of its own variant.
@@ -34,19 +37,21 @@ struct Lookup<'a> {
     sibling: Option<Arc<Entry>>,
     /// The whole response was fetched, and the range turned out to lie far into it.
     needs_range_alone: bool,
+    /// How many more times a sliced body may be tried. None once that has proved useless.
+    slice_tries: u8,
 }
 
 /// What the index held for the request, which was not good enough.
 struct Shortfall {
     forward: Forward,
-    seen: Option<Arc<Entry>>,
-    /// `seen` is not for this request, even if the origin confirms it.
+    found: Found,
+    /// Its entry is not for this request, even if the origin confirms it.
     is_forbidden: bool,
 }
 
 impl Shortfall {
     fn stale(&self) -> Option<&Arc<Entry>> {
-        self.seen.as_ref().filter(|_| !self.is_forbidden)
+        self.found.entry.as_ref().filter(|_| !self.is_forbidden)
     }
 }
 
@@ -76,19 +81,21 @@ pub(super) async fn answer(
         waits: 0,
         sibling: None,
         needs_range_alone: false,
+        slice_tries: 2,
     };
     let next = loop {
-        let next = match lookup.consult_index() {
+        let next = match lookup.consult_store().await {
             Ok((entry, report)) => Next::Send(Held::complete(entry), report),
             Err(shortfall) => lookup.make_up(shortfall, sink).await,
         };
-        if !matches!(next, Next::Again) {
-            break next;
+        match lookup.unless_pieces_fail(next).await {
+            Next::Again => {}
+            next => break next,
         }
     };
     drop(lookup);
     match next {
-        Next::Send(held, report) => held.send(&service.shared, presented.request, report, sink).await?,
+        Next::Send(held, report) => held.send(service, request, report, sink).await?,
         Next::Relay(relay, trip) => relay.send(service, &presented, Report::Fetched(trip), sink).await?,
         Next::Page(page) => page.send(presented.request.head.method, sink),
         Next::Again => {}
@@ -97,28 +104,30 @@ pub(super) async fn answer(
 }
 
 impl Lookup<'_> {
-    fn consult_index(&self) -> Result<(Arc<Entry>, Report<'static>), Shortfall> {
-        let found = self.service.shared.store.find(self.key, &self.presented);
-        let Some(entry) = found.entry else {
+    async fn consult_store(&self) -> Result<(Arc<Entry>, Report<'static>), Shortfall> {
+        let store = self.service.shared.store;
+        let found = if self.needs_range_alone {
+            store.find(self.key, &self.presented)
+        } else {
+            store.search(self.key, &self.presented).await
+        };
+        let Some(entry) = found.entry.clone() else {
             let forward = if found.knows_key { Forward::VaryMiss } else { Forward::UriMiss };
-            return Err(Shortfall { forward, seen: None, is_forbidden: false });
+            return Err(Shortfall { forward, found, is_forbidden: false });
         };
         let report = match reuse::decide(&entry.freshness, &self.wishes, Tick::now(), self.rules) {
+            Reuse::Fresh if found.is_from_disk() => Report::DiskHit,
             Reuse::Fresh => Report::Hit,
             Reuse::StaleAccepted => Report::Stale("max-stale"),
             Reuse::StaleWhileRevalidating => {
                 if !self.wishes.only_if_cached {
-                    fetch::in_background(self.service, self.request, self.key, Some(&entry));
+                    fetch::in_background(self.service, self.request, self.key, &found);
                 }
                 Report::Stale("stale-while-revalidate")
             }
             reuse => {
                 let forward = if reuse == Reuse::Expired { Forward::Stale } else { Forward::Request };
-                return Err(Shortfall {
-                    forward,
-                    seen: Some(entry),
-                    is_forbidden: reuse == Reuse::Forbidden,
-                });
+                return Err(Shortfall { forward, found, is_forbidden: reuse == Reuse::Forbidden });
             }
         };
         entry.count_use();
@@ -128,33 +137,38 @@ impl Lookup<'_> {
     async fn make_up(&mut self, shortfall: Shortfall, sink: &mut impl Sink) -> Next {
         let (now, collapsed) = (Tick::now(), Report::Collapsed(shortfall.forward));
         // A response that was stale when it was sent must be validated for each request by itself.
-        let is_shareable = shortfall.seen.as_ref().is_none_or(|seen| seen.freshness.sent_fresh);
+        let is_shareable = shortfall.found.entry.as_ref().is_none_or(|seen| seen.freshness.sent_fresh);
         let shares = self.service.config().lock && is_shareable && self.waits < WAIT_LIMIT;
-        let as_asked = self.must_ask_as_asked(&shortfall);
+        let piece = self.first_piece(&shortfall);
+        let as_asked = piece.is_none() && self.must_ask_as_asked(&shortfall);
+        let is_arriving = Cell::new(false);
         let queues = shares && !shortfall.is_forbidden && !self.wishes.only_if_cached;
         let stand_in = shortfall
             .stale()
             .filter(|stale| reuse::during_refresh(&stale.freshness, &self.wishes, now, self.rules));
         let accepts = |entry: &Entry| {
+            is_arriving.set(true);
             let reuse = reuse::decide(&entry.freshness, &self.wishes, now, self.rules);
             shares && (stand_in.is_some() || (reuse == Reuse::Fresh && self.has_ranges_near(entry)))
         };
         let need = Need {
             key: self.key,
             presented: &self.presented,
-            seen: shortfall.seen.as_ref(),
+            found: &shortfall.found,
             sibling: self.sibling.as_deref(),
             accepts: &accepts,
             may_wait: queues
                 && !self.wishes.no_cache
-                && (stand_in.is_some() || self.are_ranges_near(0, None)),
+                && (stand_in.is_some() || piece.is_some() || self.are_ranges_near(0, None)),
             may_lead: queues && !as_asked,
             heeds_marker: true,
         };
         let entry = match (self.service.shared.store.claim(&need, now), stand_in) {
             (Claim::Changed, _) => return Next::Again,
             (Claim::Fetch(_), _) if self.wishes.only_if_cached => return Next::Page(Page::NOT_CACHED),
-            (Claim::Fetch(ticket), _) => return self.fetch(ticket, &shortfall, as_asked, sink).await,
+            // A sliced entry would displace the whole body that is on its way.
+            (Claim::Fetch(_), _) if piece.is_some() && is_arriving.get() => return self.stop_slicing(),
+            (Claim::Fetch(ticket), _) => return self.fetch(ticket, &shortfall, as_asked, piece, sink).await,
             (_, Some(stale)) => {
                 return Next::Send(Held::complete(Arc::clone(stale)), Report::Stale("refreshing"));
             }
@@ -168,6 +182,7 @@ impl Lookup<'_> {
         };
         let usable = entry.as_ref().filter(|entry| {
             entry.suits(&self.presented)
+                && self.has_ranges_near(entry)
                 && reuse::after_waiting(&entry.freshness, &self.wishes, Tick::now(), self.rules)
         });
         if let Some(held) = usable.and_then(Held::of) {
@@ -182,6 +197,41 @@ impl Lookup<'_> {
         };
         self.sibling = entry;
         Next::Again
+    }
+
+    /// With a disk, a range fetches only the pieces that it needs.
+    fn first_piece(&self, shortfall: &Shortfall) -> Option<FirstPiece> {
+        let has_disk = self.service.shared.store.disk.is_some_and(|disk| disk.accepts_writes());
+        let is_possible =
+            has_disk && self.slice_tries > 0 && !self.needs_range_alone && !shortfall.is_forbidden;
+        FirstPiece::of(self.presented.request).filter(|_| is_possible)
+    }
+
+    fn stop_slicing(&mut self) -> Next {
+        self.slice_tries = 0;
+        Next::Again
+    }
+
+    /// Holds an answer from a sliced body back until its missing pieces are known to be coming.
+    async fn unless_pieces_fail(&mut self, next: Next) -> Next {
+        let Next::Send(held, report) = next else { return next };
+        let open = match held.entry.content() {
+            Content::File(open) if open.is_sliced() => open,
+            _ => return Next::Send(held, report),
+        };
+        let body = FileBody { service: self.service, request: self.request, entry: &held.entry, open };
+        match (Box::pin(body.prepare(!self.wishes.only_if_cached)).await, report) {
+            (Readiness::Fetching, Report::DiskHit) => Next::Send(held, Report::Partial),
+            (Readiness::Stored | Readiness::Fetching, _) => Next::Send(held, report),
+            (Readiness::Unavailable, _) if self.wishes.only_if_cached => Next::Page(Page::NOT_CACHED),
+            (Readiness::Unavailable, _) => {
+                // If the origin has a new version, start on that. Otherwise leave this request to it.
+                self.slice_tries =
+                    if body.open.is_discarded() { self.slice_tries.saturating_sub(1) } else { 0 };
+                self.needs_range_alone = self.slice_tries == 0;
+                Next::Again
+            }
+        }
     }
 
     /// Whether fetching the whole response would be the wrong way to answer.
@@ -199,6 +249,7 @@ impl Lookup<'_> {
         mut ticket: Ticket,
         shortfall: &Shortfall,
         as_asked: bool,
+        piece: Option<FirstPiece>,
         sink: &mut impl Sink,
     ) -> Next {
         let (forward, stale) = (shortfall.forward, shortfall.stale());
@@ -208,10 +259,17 @@ impl Lookup<'_> {
             ticket.disregard_stored();
         }
         let has_stand_in = || self.stand_in_after_error(shortfall).is_some();
-        let fetch =
-            Fetch { service: self.service, presented: &self.presented, key: self.key, stale, as_asked };
+        let fetch = Fetch {
+            service: self.service,
+            presented: &self.presented,
+            key: self.key,
+            stale,
+            as_asked,
+            piece: piece.filter(|_| !as_asked),
+        };
         match fetch.run(ticket, has_stand_in, |head| sink.interim(&head)).await {
             Err(error) => self.fail(&error, shortfall),
+            Ok(Fetched::NotSliced) => self.stop_slicing(),
             Ok(Fetched::ServerError(status)) => match stale {
                 Some(stale) => stale_on_error(stale, forward, status, true),
                 None => Next::Again,
@@ -232,10 +290,10 @@ impl Lookup<'_> {
             {
                 if refusal == Refusal::Status(206)
                     && !is_marked
-                    && shortfall.seen.is_none()
+                    && shortfall.found.entry.is_none()
                     && fetch::is_part_of_small_storable(&response, &self.presented, self.key, self.rules)
                 {
-                    fetch::in_background(self.service, self.request, self.key, None);
+                    fetch::in_background(self.service, self.request, self.key, &shortfall.found);
                 }
                 let trip = Trip { forward, status: response.head.status, stored: Err(refusal) };
                 Next::Relay(Relay { response, applies_conditions: !as_asked }, trip)

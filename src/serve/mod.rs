@@ -8,6 +8,7 @@ mod answer;
 mod client;
 mod fetch;
 mod forward;
+mod from_file;
 mod lookup;
 mod multipart;
 mod page;
@@ -17,6 +18,7 @@ mod relay;
 mod report;
 mod request;
 mod send;
+mod slice;
 mod tunnel;
 
 use std::cell::RefCell;
@@ -47,10 +49,10 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(config: Config, origin: OwnedSite, workers: usize) -> std::io::Result<Arc<Self>> {
+    pub fn new(config: Config, origin: OwnedSite, store: &'static Store) -> std::io::Result<Arc<Self>> {
         let machine = || rustix::system::uname().nodename().to_bytes().escape_ascii().to_string();
         Ok(Arc::new(Self {
-            store: Store::new(&config, workers),
+            store,
             addresses: Addresses::watch(&origin)?,
             server_name: config.server_name.clone().unwrap_or_else(machine),
             origin,
@@ -101,7 +103,7 @@ impl Service {
                 Page::NOT_CACHED.send(method, sink);
                 Ok(())
             }
-            Some(refusal) => Box::pin(pass::pass(self, &presented, refusal, source, sink)).await,
+            Some(refusal) => Box::pin(pass::pass(self, request, refusal, source, sink)).await,
         }
     }
 

@@ -11,7 +11,7 @@ use super::admit::{Admission, Admitted};
 use super::forward::{self, Asking};
 use super::relay::Relay;
 use super::report::{Forward, Report, Trip};
-use super::{Broken, Page, Service, Sink, Source, tunnel};
+use super::{Broken, OwnedRequest, Page, Service, Sink, Source, tunnel};
 use crate::http::uri::Target;
 use crate::http::{Framing, Method, Name, OwnedFields, ResponseHead, write};
 use crate::origin::{OriginError, Outgoing, Response, Upload};
@@ -27,6 +27,7 @@ const CONTINUE_WAIT: Duration = Duration::from_millis(500);
 
 struct Pass<'a> {
     service: &'a Rc<Service>,
+    request: &'a Rc<OwnedRequest>,
     presented: &'a Presented<'a>,
     refusal: Refusal,
     /// For a POST, whose response may turn out to be storable.
@@ -35,12 +36,12 @@ struct Pass<'a> {
 
 pub(super) async fn pass(
     service: &Rc<Service>,
-    presented: &Presented<'_>,
+    request: &Rc<OwnedRequest>,
     refusal: Refusal,
     source: &mut impl Source,
     sink: &mut impl Sink,
 ) -> Result<(), Broken> {
-    let head = presented.request.head;
+    let (presented, head) = (&request.presented(), &request.head);
     let first_data = if head.expects_continue {
         future::poll_once(source.fill()).await
     } else {
@@ -60,7 +61,7 @@ pub(super) async fn pass(
         let ticket = service.shared.store.ticket(key.view());
         (key, ticket)
     });
-    let pass = Pass { service, presented, refusal, own: Cell::new(own) };
+    let pass = Pass { service, request, presented, refusal, own: Cell::new(own) };
     let message = forward::request_head(presented, Asking::AsAsked, &service.shared);
     if source.is_last() && source.trailers().is_none() {
         pass.send_at_once(message, source, sink).await
@@ -86,8 +87,12 @@ impl Pass<'_> {
         message.extend_from_slice(b"\r\n");
         message.extend_from_slice(source.data());
         source.consume();
-        let outgoing =
-            Outgoing { message: &message, method: head.method, offers_upgrade: head.wants_websocket };
+        let outgoing = Outgoing {
+            message: &message,
+            method: head.method,
+            offers_upgrade: head.wants_websocket,
+            has_body: head.framing != Framing::EMPTY,
+        };
         match self.service.origin.request(outgoing, |interim| sink.interim(&interim)).await {
             Ok(mut response) if response.head.status == 101 => {
                 forward::adopt(&mut response, self.presented, &self.service.shared);
@@ -116,7 +121,8 @@ impl Pass<'_> {
         } else {
             b"\r\n"
         });
-        let outgoing = Outgoing { message: &message, method: head.method, offers_upgrade: false };
+        let outgoing =
+            Outgoing { message: &message, method: head.method, offers_upgrade: false, has_body: true };
         let (upload, mut awaited) = match self.service.origin.begin(outgoing).await {
             Ok(halves) => halves,
             Err(error) => return self.respond(Err(error), sink).await,
@@ -213,14 +219,19 @@ impl Pass<'_> {
             service.shared.store.invalidate(service.key(presented.site, Target::parse(target)).view());
         }
 
+        // Taken now, so that a later invalidation can overrule it.
+        let own = own.map(|(key, _)| (service.shared.store.ticket(key.view()), key));
+        if !targets.is_empty() {
+            service.shared.store.settle().await;
+        }
+
         let status = response.head.status;
         let report = |stored| match self.trip(status, stored) {
             trip if targets.is_empty() || self.refusal == Refusal::Disabled => Report::Fetched(trip),
             trip => Report::Invalidated(trip, presented.request.method_text()),
         };
-        let admitted = match &own {
-            Some((key, _)) => Admission { service, presented, key: key.view() }
-                .admit(response, service.shared.store.ticket(key.view())),
+        let admitted = match own {
+            Some((ticket, key)) => Admission { service, presented, key: key.view() }.admit(response, ticket),
             None => Admitted::Refused(response, self.refusal),
         };
         match admitted {
@@ -229,9 +240,7 @@ impl Pass<'_> {
                     .send(service, presented, report(Err(refusal)), sink)
                     .await
             }
-            Admitted::Entry { held, stored } => {
-                held.send(&service.shared, presented.request, report(stored), sink).await
-            }
+            Admitted::Entry { held, stored } => held.send(service, self.request, report(stored), sink).await,
         }
     }
 

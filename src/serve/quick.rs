@@ -76,7 +76,9 @@ impl Service {
             Content::Blocks(blocks) => {
                 Cursor::new(blocks, range).advance(sink).map_or(Quick::Answered, Quick::Sending)
             }
-            Content::Filling(_) => unreachable!("the index holds only complete entries"),
+            Content::Filling(_) | Content::File(_) => {
+                unreachable!("the index holds only bodies that are in memory")
+            }
         }
     }
 }

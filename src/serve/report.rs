@@ -41,6 +41,9 @@ pub(super) struct Trip {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Report<'a> {
     Hit,
+    DiskHit,
+    /// Some pieces of the body are stored, and the others are being fetched.
+    Partial,
     /// With what allows it.
     Stale(&'static str),
     /// With the status that the client would have got.
@@ -74,7 +77,8 @@ impl Report<'_> {
 
         out.extend_from_slice(b"Cache-Status: quickhit; ");
         match self {
-            Self::Hit | Self::Stale(_) => out.extend_from_slice(b"hit"),
+            Self::Hit | Self::DiskHit | Self::Stale(_) => out.extend_from_slice(b"hit"),
+            Self::Partial => out.extend_from_slice(b"fwd=partial"),
             Self::StaleOnError { forward, status, from_origin } => {
                 write_forward(out, forward, from_origin.then_some(status));
             }
@@ -96,6 +100,7 @@ impl Report<'_> {
             Self::StaleOnError { .. } => {
                 (Some("stale-on-error"), b"Warning: 111 quickhit \"Revalidation Failed\"\r\n")
             }
+            Self::DiskHit => (Some("disk"), b""),
             _ => (refusal.map(Refusal::token), b""),
         };
         if let Some(detail) = detail {
@@ -122,7 +127,10 @@ impl Report<'_> {
             }
         };
         match self {
-            Self::Hit | Self::Stale(_) | Self::Collapsed(_) => lines("HIT", format_args!("cache hit")),
+            Self::Partial => lines("MISS", format_args!("{}", httpd_miss_reason(Ok(())))),
+            Self::Hit | Self::DiskHit | Self::Stale(_) | Self::Collapsed(_) => {
+                lines("HIT", format_args!("cache hit"))
+            }
             Self::StaleOnError { status, .. } => {
                 lines("HIT", format_args!("cache hit: {status} status; stale content returned"));
             }

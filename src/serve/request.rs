@@ -38,7 +38,11 @@ impl OwnedRequest {
         Rc::new(Self { head: request.head.clone(), bytes: request.bytes.into(), peer: peer.clone() })
     }
 
+    pub(super) fn request(&self) -> Request<'_> {
+        self.head.over(&self.bytes)
+    }
+
     pub(super) fn presented(&self) -> Presented<'_> {
-        self.peer.present(self.head.over(&self.bytes))
+        self.peer.present(self.request())
     }
 }

@@ -5,17 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::answer::{Answer, Plan, Shape};
+use super::from_file::FileBody;
 use super::report::Report;
-use super::{Broken, Cursor, Shared, Sink};
+use super::{Broken, Cursor, OwnedRequest, Service, Sink};
 use crate::http::range::RangeSpec;
 use crate::http::{OwnedFields, Request};
 use crate::policy::conditions::{self, Selection};
 use crate::runtime::{Moment, Tick};
+use crate::store::disk::OpenBody;
 use crate::store::{Content, Entry, Reader, Step, Stream};
+use std::rc::Rc;
 
 /// How long a range request waits for a body of unknown length to end, and so show its length.
 const LENGTH_WAIT: Duration = Duration::from_millis(250);
-const BATCH_BYTES: usize = 256 * 1024;
+pub(super) const BATCH_BYTES: usize = 256 * 1024;
 
 /// An entry whose body this request can read from its start.
 pub(super) struct Held {
@@ -39,27 +42,31 @@ impl Held {
 
     pub(super) async fn send(
         mut self,
-        shared: &Shared,
-        request: Request<'_>,
+        service: &Rc<Service>,
+        owned: &Rc<OwnedRequest>,
         report: Report<'_>,
         sink: &mut impl Sink,
     ) -> Result<(), Broken> {
-        let entry = Arc::clone(&self.entry);
-        let (shape, total) = match entry.content() {
+        let (entry, shared, request) = (Arc::clone(&self.entry), &*service.shared, owned.request());
+        let (mut shape, total) = match entry.content() {
             Content::Filling(stream) if stream.announced_length.is_none() => {
                 shape_without_length(request, &entry, &stream).await
             }
             _ => (Shape::of(request, &entry.validators(), entry.length(), Moment::now()), entry.length()),
         };
+        if let (Shape::Several(parts), Some(_)) = (&mut shape, &self.reader) {
+            // A body that turns out to be unstorable goes by only once.
+            parts.sort_unstable_by_key(|part| part.start);
+        }
         let answer = Answer { shared, request, entry: &entry, report, own_fields: &self.own_fields };
         let mut trailers = None;
         match answer.begin(shape, total, Moment::now(), sink) {
             Plan::Nothing => return Ok(()),
-            Plan::Bytes(range) => trailers = self.send_bytes(range, sink).await?,
+            Plan::Bytes(range) => trailers = self.send_bytes(service, owned, range, sink).await?,
             Plan::Multipart(multipart) => {
                 for (introduction, range) in multipart.parts {
                     sink.copy(&introduction);
-                    self.send_bytes(range, sink).await?;
+                    self.send_bytes(service, owned, range, sink).await?;
                 }
                 sink.copy(&multipart.ending);
             }
@@ -71,9 +78,12 @@ impl Held {
     /// Returns the trailers, if it read to the end of a body that has them.
     async fn send_bytes(
         &mut self,
+        service: &Rc<Service>,
+        request: &Rc<OwnedRequest>,
         mut range: Range<u64>,
         sink: &mut impl Sink,
     ) -> Result<Option<OwnedFields>, Broken> {
+        let file_body = |open| FileBody { service, request, entry: &self.entry, open };
         match self.entry.content() {
             Content::Inline(body) => sink.copy(&body[range.start as usize..range.end as usize]),
             Content::Blocks(blocks) => {
@@ -83,27 +93,52 @@ impl Held {
                     cursor = rest;
                 }
             }
-            Content::Filling(_) => {
-                let reader = self.reader.as_mut().ok_or(Broken)?;
-                while !range.is_empty() {
-                    if sink.queued_bytes() >= BATCH_BYTES {
-                        sink.flush().await?;
-                    }
-                    match reader.take(&mut range) {
-                        Step::Data(data) => sink.share(data),
-                        Step::Wait(parker) => {
-                            sink.flush().await?;
-                            // The fill's own timeout bounds this.
-                            parker.park().await;
-                        }
-                        Step::End(trailers) if range.end == Plan::END => return Ok(trailers),
-                        Step::End(_) | Step::Broken => return Err(Broken),
+            Content::File(open) => Box::pin(file_body(open).send(&mut range, sink)).await?,
+            Content::Filling(_) => loop {
+                match follow(self.reader.as_mut().ok_or(Broken)?, &mut range, sink).await? {
+                    Stop::Done => break,
+                    Stop::End(trailers) => return Ok(trailers),
+                    Stop::Backed(open, end) => {
+                        Box::pin(file_body(open).send(&mut (range.start..end), sink)).await?;
+                        range.start = end;
                     }
                 }
-            }
+            },
         }
         Ok(None)
     }
+}
+
+pub(super) enum Stop {
+    Done,
+    /// The end of a body of unknown length, with its trailers.
+    End(Option<OwnedFields>),
+    Backed(Arc<OpenBody>, u64),
+}
+
+/// Sends `range` from a stream as it arrives.
+pub(super) async fn follow(
+    reader: &mut Reader,
+    range: &mut Range<u64>,
+    sink: &mut impl Sink,
+) -> Result<Stop, Broken> {
+    while !range.is_empty() {
+        if sink.queued_bytes() >= BATCH_BYTES {
+            sink.flush().await?;
+        }
+        match reader.take(range) {
+            Step::Data(data) => sink.share(data),
+            Step::Backed(open, end) => return Ok(Stop::Backed(open, end)),
+            Step::Wait(parker) => {
+                sink.flush().await?;
+                // The fill's own timeout bounds this.
+                parker.park().await;
+            }
+            Step::End(trailers) if range.end == Plan::END => return Ok(Stop::End(trailers)),
+            Step::End(_) | Step::Broken => return Err(Broken),
+        }
+    }
+    Ok(Stop::Done)
 }
 
 async fn shape_without_length(request: Request<'_>, entry: &Entry, stream: &Stream) -> (Shape, Option<u64>) {

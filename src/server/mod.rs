@@ -16,10 +16,14 @@ use crate::config::Config;
 use crate::http::uri::OwnedSite;
 use crate::runtime::{Driver, bind_group, cpu};
 use crate::serve::Shared;
+use crate::store::Store;
+use crate::store::disk::{Access, Disk, DiskError, control};
 use worker::{Event, StopSignal, Worker};
 
 /// The kernel releases the port of a process that used io_uring a moment after it has ended.
 const PORT_RELEASE_WAIT: Duration = Duration::from_millis(500);
+
+const DISK_FINISH_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
@@ -33,6 +37,8 @@ pub enum ServerError {
     OwnOrigin(OwnedSite),
     #[error("io_uring is not available: {0}. Use --io auto or --io epoll")]
     NoUring(io::Error),
+    #[error(transparent)]
+    Disk(#[from] DiskError),
     #[error("a worker failed: {0}")]
     Worker(io::Error),
     #[error("cannot start: {0}")]
@@ -65,7 +71,8 @@ impl Server {
             return Err(ServerError::OwnOrigin(origin));
         }
 
-        let (shared, stop) = (Shared::new(config, origin, workers)?, Arc::default());
+        let store = open_store(&config, workers)?;
+        let (shared, stop) = (Shared::new(config, origin, store)?, Arc::default());
         let (sender, events) = channel();
         for (number, core) in cpu::assign(workers).into_iter().enumerate() {
             let listeners = groups.iter_mut().filter_map(|(_, listeners)| listeners.pop()).collect();
@@ -108,6 +115,10 @@ impl Server {
             }
             break;
         }
+        if let Some(disk) = self.shared.store.disk {
+            disk.finish(DISK_FINISH_WAIT);
+            control::close(disk);
+        }
         Ok(())
     }
 }
@@ -121,6 +132,15 @@ impl std::fmt::Display for Server {
         write!(formatter, "with {} worker{plural} on {}", self.workers, self.driver.name())?;
         self.fallback.iter().try_for_each(|cause| write!(formatter, " (io_uring is not available: {cause})"))
     }
+}
+
+fn open_store(config: &Config, workers: usize) -> Result<&'static Store, ServerError> {
+    let Some(path) = &config.cache_directory else { return Ok(Store::new(config, workers, None)) };
+    let disk = Disk::open(path, config, workers, Access::Serve)?;
+    let store = Store::new(config, workers, Some(disk));
+    control::listen(store, disk, config.rules.clone())?;
+    disk.start()?;
+    Ok(store)
 }
 
 fn bind(address: SocketAddr, count: usize) -> Result<(SocketAddr, Vec<TcpListener>), ServerError> {

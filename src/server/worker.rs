@@ -71,7 +71,7 @@ impl Worker {
             // A listener without its worker would swallow connections, so the process must end.
             let events = self.events.clone();
             let error = match std::panic::catch_unwind(AssertUnwindSafe(|| {
-                runtime::run_worker(driver, self.run())
+                runtime::run_worker(driver, self.run(number))
             })) {
                 Ok(Ok(Err(error)) | Err(error)) => error,
                 Err(_) => io::Error::other("its event loop panicked"),
@@ -81,7 +81,10 @@ impl Worker {
         Ok(())
     }
 
-    async fn run(self) -> io::Result<std::convert::Infallible> {
+    async fn run(self, number: usize) -> io::Result<std::convert::Infallible> {
+        if let Some(disk) = self.shared.store.disk {
+            spawn(disk.flusher(number));
+        }
         let front = Front::new(Service::new(self.shared));
         for listener in self.listeners {
             let acceptor = Acceptor::new(listener, Rc::clone(&front))?;

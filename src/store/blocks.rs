@@ -46,6 +46,10 @@ impl Blocks {
         self.length
     }
 
+    pub(super) fn all(&self) -> &[Bytes] {
+        &self.blocks
+    }
+
     /// Takes bytes off the front of `range`, which must not be empty or pass the end.
     pub fn take(&self, range: &mut Range<u64>) -> Bytes {
         let block = &self.blocks[(range.start / BLOCK_BYTES as u64) as usize];

@@ -66,6 +66,18 @@ impl Charge {
         fits
     }
 
+    /// Takes over another charge on the same budget.
+    pub fn absorb(&mut self, mut other: Self) {
+        self.amount += std::mem::take(&mut other.amount);
+    }
+
+    /// Moves up to `amount` into a charge of its own.
+    pub fn split_off(&mut self, amount: u64) -> Self {
+        let amount = amount.min(self.amount);
+        self.amount -= amount;
+        Self { budget: self.budget, amount }
+    }
+
     pub fn shrink_to(&mut self, amount: u64) {
         if amount < self.amount {
             self.budget.give_back(self.amount - amount);

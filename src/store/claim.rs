@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::ticket::Role;
-use super::{Entry, Fill, Key, Progress, Store, Ticket};
+use super::{Entry, Fill, Found, Key, Progress, Store, Ticket, Version};
 use crate::policy::{Presented, vary};
 use crate::runtime::Tick;
 
@@ -11,8 +11,8 @@ use crate::runtime::Tick;
 pub struct Need<'a> {
     pub key: Key<'a>,
     pub presented: &'a Presented<'a>,
-    /// What the index had for it.
-    pub seen: Option<&'a Arc<Entry>>,
+    /// What the store had for it.
+    pub found: &'a Found,
     /// A response for this key that turned out to be another variant.
     pub sibling: Option<&'a Entry>,
     /// Whether a response that is still arriving would do.
@@ -35,7 +35,13 @@ impl Store {
     pub fn claim(&'static self, need: &Need<'_>, now: Tick) -> Claim {
         let Need { key, presented, .. } = *need;
         let mut shard = self.shard(key).lock();
-        if shard.index.select(key, presented).map(Arc::as_ptr) != need.seen.map(Arc::as_ptr) {
+        let seen = need.found.entry.as_deref();
+        let is_unchanged = match (shard.index.select(key, presented), need.found.newest_on_disk) {
+            (Some(listed), _) => seen.is_some_and(|seen| seen.sequence == listed.sequence),
+            (None, Some(newest)) => self.disk.is_some_and(|disk| disk.newest(key) == newest),
+            (None, None) => seen.is_none(),
+        };
+        if !is_unchanged {
             return Claim::Changed;
         }
 
@@ -55,7 +61,9 @@ impl Store {
 
         let overdue_at = now + self.lock_max_age;
         let role = match pending {
-            _ if need.heeds_marker && shard.is_marked(key.tag(), now) => Role::Marked,
+            _ if need.heeds_marker && shard.is_marked(key.tag(), presented.has_credentials(), now) => {
+                Role::Marked
+            }
             Some((fill, due)) if now < due && need.may_wait => return Claim::Wait(fill),
             Some((fill, due)) if now >= due && need.may_lead => {
                 fill.add_attempt(overdue_at);
@@ -63,7 +71,7 @@ impl Store {
             }
             None if need.may_lead => {
                 let stored_sibling = shard.index.variants(key).next().map(|(_, entry)| &**entry);
-                let sibling = need.sibling.or(arriving_sibling.as_deref()).or(stored_sibling);
+                let sibling = need.sibling.or(arriving_sibling.as_deref()).or(stored_sibling).or(seen);
                 let expected = sibling.map(|sibling| vary::expected_variant(sibling.variant(), presented));
                 let fill = Fill::new(key, expected.unwrap_or_default(), Progress::Pending(overdue_at));
                 shard.list(Arc::clone(&fill));
@@ -71,7 +79,10 @@ impl Store {
             }
             _ => Role::Apart,
         };
-        Claim::Fetch(Ticket::new(self, key, shard.next_sequence(), need.seen.map(|seen| seen.sequence), role))
+        let replaces = seen.map(|seen| Version::of(seen, self.disk));
+        let mut ticket = Ticket::new(self, key, shard.next_sequence(), replaces, role);
+        ticket.is_personal = presented.has_credentials();
+        Claim::Fetch(ticket)
     }
 
     /// A ticket for a fetch that nobody waits for.

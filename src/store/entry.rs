@@ -13,9 +13,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU8, AtomicU16};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16};
 
 use super::budget::Charge;
+use super::disk::OpenBody;
 use super::{Blocks, Key, Stream};
 use crate::http::{Field, Name, OwnedFields, ResponseHead, split_once, write};
 use crate::policy::conditions::{Modified, Validators};
@@ -55,6 +56,8 @@ pub enum Content<'a> {
     Blocks(Arc<Blocks>),
     /// Still arriving. Such an entry is found through its fill, and is never in the index.
     Filling(Arc<Stream>),
+    /// On disk. Such an entry holds the file open, and lasts only as long as its requests.
+    File(Arc<OpenBody>),
 }
 
 impl Content<'_> {
@@ -67,6 +70,7 @@ impl Content<'_> {
             Self::Inline(_) => Content::Inline(&[]),
             Self::Blocks(blocks) => Content::Blocks(blocks),
             Self::Filling(stream) => Content::Filling(stream),
+            Self::File(open) => Content::File(open),
         }
     }
 }
@@ -90,12 +94,23 @@ pub struct Description<'a> {
 }
 
 #[derive(Clone, Copy)]
-struct Layout {
+pub(super) struct Layout {
     /// Where each [`Section`] starts.
-    starts: [u32; 7],
+    pub(super) starts: [u32; 7],
     /// The value of `ETag`; empty without one.
-    etag: [u32; 2],
-    status: u16,
+    pub(super) etag: [u32; 2],
+    pub(super) status: u16,
+}
+
+impl Layout {
+    /// Whether it can describe an entry of `length` bytes.
+    pub(super) fn fits(&self, length: usize) -> bool {
+        let [.., line, general, _, _, _, body] = self.starts;
+        self.starts.is_sorted()
+            && body as usize <= length
+            && (general - line) as usize >= "HTTP/1.1 200 \r\n".len()
+            && self.etag[1] <= body
+    }
 }
 
 pub struct Entry {
@@ -107,6 +122,10 @@ pub struct Entry {
     content: Content<'static>,
     /// Orders the fetches of one shard by when they began.
     pub(super) sequence: u64,
+    /// The sequence under which it is on disk: an earlier one if a refresh was not worth writing.
+    pub(super) disk_sequence: u64,
+    /// Whether any lookup in memory has returned it.
+    was_found: AtomicBool,
     pub(super) charge: Option<Charge>,
     /// A [`Standing`]. A hot handle is good only while the entry is listed.
     standing: AtomicU8,
@@ -150,10 +169,21 @@ impl Entry {
     /// The same response with its body in another form.
     pub(super) fn with_content(&self, content: Content<'_>) -> Self {
         let bytes = [&self.bytes[..self.start(Section::Body)], content.inline_bytes()].concat();
-        Self::assemble(bytes, self.layout, self.hash, self.freshness, self.modified, content)
+        let entry = Self::assemble(bytes, self.layout, self.hash, self.freshness, self.modified, content);
+        Self { sequence: self.sequence, disk_sequence: self.disk_sequence, ..entry }
     }
 
-    fn assemble(
+    /// For an entry that was read without its body.
+    pub(super) fn set_content(&mut self, content: Content<'static>) {
+        self.content = content;
+    }
+
+    /// All but the body.
+    pub(super) fn described(&self) -> (&[u8], Layout) {
+        (&self.bytes[..self.start(Section::Body)], self.layout)
+    }
+
+    pub(super) fn assemble(
         bytes: Vec<u8>,
         layout: Layout,
         hash: u64,
@@ -169,6 +199,8 @@ impl Entry {
             modified,
             content: content.detached(),
             sequence: 0,
+            disk_sequence: 0,
+            was_found: AtomicBool::new(false),
             charge: None,
             standing: AtomicU8::new(Standing::Unlisted as u8),
             frequency: AtomicU8::new(0),
@@ -216,6 +248,7 @@ impl Entry {
             Content::Inline(_) => Some((self.bytes.len() - self.start(Section::Body)) as u64),
             Content::Blocks(blocks) => Some(blocks.length()),
             Content::Filling(stream) => stream.length(),
+            Content::File(open) => Some(open.length()),
         }
     }
 
@@ -250,6 +283,15 @@ impl Entry {
 
     pub(super) fn set_standing(&self, standing: Standing) {
         self.standing.store(standing as u8, SeqCst);
+    }
+
+    /// Returns whether this is the first time.
+    pub(super) fn mark_found(&self) -> bool {
+        !self.was_found() && !self.was_found.swap(true, Relaxed)
+    }
+
+    pub(super) fn was_found(&self) -> bool {
+        self.was_found.load(Relaxed)
     }
 
     pub(super) fn frequency(&self) -> u8 {

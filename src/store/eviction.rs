@@ -68,7 +68,8 @@ impl Default for Queues {
     }
 }
 
-fn expiry(entry: &Entry) -> Tick {
+/// When an entry stops being worth its space.
+pub(super) fn expiry(entry: &Entry) -> Tick {
     let freshness = &entry.freshness;
     let window = Duration::from_secs(freshness.stale_while_revalidate_seconds.unwrap_or(0).into());
     freshness.stale_at() + if freshness.sent_fresh { window } else { window.max(STALE_GRACE) }

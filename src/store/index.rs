@@ -38,27 +38,33 @@ impl Index {
         suitable.max_by_key(|entry| entry.sequence)
     }
 
-    /// Adds `entry` in place of what it makes obsolete: the same variant, variants selected by
-    /// other fields, and the entry whose sequence is `replaces`.
+    /// What `entry` makes obsolete: the same variant, variants selected by other fields, and the
+    /// entry whose sequence is `replaces`.
+    pub(super) fn obsolete(&self, entry: &Entry, replaces: Option<u64>) -> Result<Vec<Place>, Refusal> {
+        let is_obsolete = |sibling: &Entry| {
+            sibling.variant() == entry.variant()
+                || !vary::same_names(sibling.variant(), entry.variant())
+                || Some(sibling.sequence) == replaces
+        };
+        (self.variants(entry.key()).filter(|(_, sibling)| is_obsolete(sibling)))
+            .map(
+                |(place, sibling)| {
+                    if sibling.sequence > entry.sequence { Err(Refusal::Superseded) } else { Ok(place) }
+                },
+            )
+            .collect()
+    }
+
+    pub(super) fn remove_all(&mut self, places: Vec<Place>) -> Retired {
+        places.into_iter().map(|place| self.remove(place)).collect()
+    }
+
     pub(super) fn insert(
         &mut self,
         entry: &Arc<Entry>,
-        replaces: Option<u64>,
+        mut obsolete: Vec<Place>,
         max_variants: usize,
-    ) -> Result<Retired, Refusal> {
-        let mut obsolete = Vec::new();
-        for (place, sibling) in self.variants(entry.key()) {
-            if sibling.variant() == entry.variant()
-                || !vary::same_names(sibling.variant(), entry.variant())
-                || Some(sibling.sequence) == replaces
-            {
-                if sibling.sequence > entry.sequence {
-                    return Err(Refusal::Superseded);
-                }
-                obsolete.push(place);
-            }
-        }
-
+    ) -> Retired {
         entry.set_standing(Standing::Listed);
         let mut retired = Retired::new();
         if let Some(place) = obsolete.pop() {
@@ -66,7 +72,7 @@ impl Index {
             older.set_standing(Standing::Unlisted);
             retired.push(older);
             retired.extend(obsolete.into_iter().map(|place| self.remove(place)));
-            return Ok(retired);
+            return retired;
         }
         if self.variants(entry.key()).count() >= max_variants {
             let least_used =
@@ -75,7 +81,7 @@ impl Index {
         }
         let record = (entry.key().tag(), self.queues.insert(Arc::clone(entry)));
         self.table.insert_unique(record.0.spread(), record, |(tag, _)| tag.spread());
-        Ok(retired)
+        retired
     }
 
     pub(super) fn remove_key(&mut self, key: Key<'_>) -> Retired {

@@ -3,6 +3,7 @@
 mod blocks;
 mod budget;
 mod claim;
+pub mod disk;
 mod entry;
 mod eviction;
 mod fill;
@@ -14,6 +15,7 @@ mod key;
 mod shard;
 mod stream;
 mod ticket;
+mod tiers;
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -23,10 +25,11 @@ use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 use crate::config::Config;
-use crate::policy::Presented;
 use crate::runtime::Tick;
 use budget::{Budget, Charge};
-use eviction::Pressure;
+use disk::Disk;
+use eviction::{Place, Pressure};
+use index::Retired;
 use key::Tag;
 use shard::Shard;
 
@@ -39,6 +42,7 @@ pub use hot::HotTable;
 pub use key::{Key, OwnedKey};
 pub use stream::{Reader, Step, Stream};
 pub use ticket::Ticket;
+pub use tiers::Found;
 
 pub struct Store {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
@@ -52,19 +56,33 @@ pub struct Store {
     objects: Budget,
     max_variants: usize,
     lock_max_age: Duration,
+    pub disk: Option<&'static Disk>,
+    /// The largest body that is kept in memory.
+    largest_in_memory: u64,
 }
 
-pub struct Found {
-    pub entry: Option<Arc<Entry>>,
-    /// Whether anything is stored for the key, be it another variant.
-    pub knows_key: bool,
+/// Names one stored response in both tiers, without holding on to it.
+#[derive(Clone, Copy)]
+struct Version {
+    sequence: u64,
+    disk_hash: u64,
+    disk_sequence: u64,
+}
+
+impl Version {
+    fn of(entry: &Entry, disk: Option<&Disk>) -> Self {
+        let disk_hash = disk.map_or(0, |disk| disk.hash(entry.key().text));
+        Self { sequence: entry.sequence, disk_hash, disk_sequence: entry.disk_sequence }
+    }
 }
 
 impl Store {
     /// The store lasts as long as the process.
-    pub fn new(config: &Config, shards: usize) -> &'static Self {
+    pub fn new(config: &Config, shards: usize, disk: Option<&'static Disk>) -> &'static Self {
+        let shard = || Mutex::new(Shard::new(disk.map_or(0, |disk| disk.first_sequence))).into();
+        let has_larger_disk = disk.is_some_and(|disk| disk.largest_body_bytes() >= config.memory_bytes / 2);
         Box::leak(Box::new(Self {
-            shards: std::iter::repeat_with(CachePadded::default).take(shards).collect(),
+            shards: std::iter::repeat_with(shard).take(shards).collect(),
             hasher: ahash::RandomState::new(),
             memory: Budget::new(config.memory_bytes),
             filling: Budget::new(config.memory_bytes / 2),
@@ -72,6 +90,8 @@ impl Store {
             objects: Budget::new(config.max_objects.unwrap_or(u64::MAX)),
             max_variants: config.max_variants,
             lock_max_age: config.lock_max_age,
+            disk,
+            largest_in_memory: config.memory_bytes / if has_larger_disk { 4 } else { 2 },
         }))
     }
 
@@ -80,34 +100,62 @@ impl Store {
     }
 
     pub fn largest_body_bytes(&self) -> u64 {
-        self.filling.limit()
+        self.disk.map_or(0, Disk::largest_body_bytes).max(self.largest_in_memory)
     }
 
     fn shard(&self, key: Key<'_>) -> &Mutex<Shard> {
         &self.shards[key.home(self.shards.len())]
     }
 
-    pub fn find(&self, key: Key<'_>, presented: &Presented<'_>) -> Found {
-        let shard = self.shard(key).lock();
-        let entry = shard.index.select(key, presented).cloned();
-        Found { knows_key: entry.is_some() || shard.index.variants(key).next().is_some(), entry }
-    }
-
-    /// Removes every variant. When this returns, no worker serves one, and no fetch that has
-    /// already begun can store one.
-    pub fn invalidate(&self, key: Key<'_>) {
+    /// Removes every variant, and returns whether there was any. From now on no worker serves one,
+    /// and no fetch that has already begun can store one. See also [`Store::settle`].
+    pub fn invalidate(&self, key: Key<'_>) -> bool {
         let mut shard = self.shard(key).lock();
-        shard.disown_fetches(key);
+        let sequence = shard.disown_fetches(key.tag());
+        let was_on_disk = self.disk.is_some_and(|disk| disk.invalidate(key, sequence));
         let retired = shard.index.remove_key(key);
         drop(shard);
         self.objects.give_back(retired.len() as u64);
+        was_on_disk || !retired.is_empty()
+    }
+
+    /// Waits until no restart can undo the invalidations so far.
+    pub async fn settle(&self) {
+        if let Some(disk) = self.disk {
+            disk.settle().await;
+        }
     }
 
     /// Removes one entry that the origin has moved on from.
     pub fn discard(&self, entry: &Entry) {
-        let key = entry.key();
-        let retired = self.shard(key).lock().index.remove_version(key.tag(), entry.sequence);
-        self.objects.give_back(retired.is_some().into());
+        let version = Version::of(entry, self.disk);
+        let retired = self.remove_version(&mut self.shard(entry.key()).lock(), entry.key().tag(), version);
+        drop(retired);
+    }
+
+    fn remove_version(&self, shard: &mut Shard, tag: Tag, version: Version) -> Option<Arc<Entry>> {
+        // Or a slow revalidation would bring it back.
+        shard.disown_fetches(tag);
+        if let Some(disk) = self.disk {
+            disk.remove_version(version.disk_hash, version.disk_sequence);
+        }
+        shard.index.remove_version(tag, version.sequence).inspect(|_| self.objects.give_back(1))
+    }
+
+    /// Puts an entry that has been paid for in the index.
+    fn list(&self, shard: &mut Shard, entry: &Arc<Entry>, obsolete: Vec<Place>) -> Retired {
+        let retired = shard.index.insert(entry, obsolete, self.max_variants);
+        self.objects.take_regardless(1);
+        self.objects.give_back(retired.len() as u64);
+        retired
+    }
+
+    fn keep_to_object_limit(&self, home: usize) {
+        while self.objects.used() > self.objects.limit() && self.evict(Pressure::Objects, home) {}
+    }
+
+    fn make_room_regardless(&'static self, bytes: u64, home: usize) -> Charge {
+        self.make_room(bytes, home).unwrap_or_else(|| self.memory.charge_regardless(bytes))
     }
 
     /// Charges `bytes`, evicting as much as that takes.
@@ -132,8 +180,11 @@ impl Store {
         };
         let first = if other != home && urgency(other) > urgency(home) { other } else { home };
         let evict_from = |shard: usize| self.shards[shard % count].lock().index.evict(pressure, now);
-        let evicted = (first..first + count).find_map(evict_from).is_some();
-        self.objects.give_back(evicted.into());
-        evicted
+        let Some(evicted) = (first..first + count).find_map(evict_from) else { return false };
+        self.objects.give_back(1);
+        if let Some(disk) = self.disk.filter(|_| evicted.was_found()) {
+            disk.set_in_use(&evicted, false);
+        }
+        true
     }
 }

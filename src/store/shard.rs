@@ -10,35 +10,48 @@ use super::index::Index;
 use super::{Key, Tag};
 use crate::runtime::Tick;
 
-/// Both tables below have a fixed size, so no traffic can grow them. Keys that share a slot can
+/// The tables below have a fixed size, so no traffic can grow them. Keys that share a slot can
 /// cost each other a wait or a miss, never a wrong answer.
 const SLOTS: usize = 4096;
 /// How long requests for a key stop queueing after an unstorable response.
 const MARKER_LIFETIME: Duration = Duration::from_secs(10);
 
+#[derive(Clone, Copy, Default)]
+struct Marker {
+    tag: Tag,
+    until: Tick,
+    /// It was a request with credentials that found the key unstorable, which says nothing about others.
+    is_personal: bool,
+}
+
 pub(super) struct Shard {
     pub(super) index: Index,
     /// An invalidation removes a key's fills from here, so one that is still listed is still valid.
     fills: HashTable<Arc<Fill>>,
-    markers: Box<[(Tag, Tick)]>,
+    markers: Box<[Marker]>,
     /// The sequence of each slot's last invalidation, for fetches that have no listed fill.
     invalidations: Box<[u64]>,
+    disk_hits: Box<[Tag]>,
     sequence: u64,
 }
 
-impl Default for Shard {
-    fn default() -> Self {
+impl Shard {
+    pub(super) fn new(first_sequence: u64) -> Self {
         Self {
+            disk_hits: vec![Tag::default(); SLOTS].into(),
             index: Index::default(),
             fills: HashTable::new(),
             markers: vec![Default::default(); SLOTS].into(),
             invalidations: vec![0; SLOTS].into(),
-            sequence: 0,
+            sequence: first_sequence,
         }
     }
-}
 
-impl Shard {
+    /// Notes a hit on disk, and returns whether the key has had one lately.
+    pub(super) fn recalls_disk_hit(&mut self, tag: Tag) -> bool {
+        std::mem::replace(&mut self.disk_hits[tag.slot(SLOTS)], tag) == tag
+    }
+
     pub(super) fn next_sequence(&mut self) -> u64 {
         self.sequence += 1;
         self.sequence
@@ -64,25 +77,29 @@ impl Shard {
         }
     }
 
-    /// Keeps every fetch of `key` that has begun from being joined or stored.
-    pub(super) fn disown_fetches(&mut self, key: Key<'_>) {
-        self.invalidations[key.tag().slot(SLOTS)] = self.next_sequence();
-        while let Ok(listed) = self.fills.find_entry(key.tag().spread(), |fill| fill.key() == key) {
+    /// Keeps every fetch of a key that has begun from being joined or stored. Their sequences are
+    /// below the one returned.
+    pub(super) fn disown_fetches(&mut self, tag: Tag) -> u64 {
+        self.invalidations[tag.slot(SLOTS)] = self.next_sequence();
+        while let Ok(listed) = self.fills.find_entry(tag.spread(), |fill| fill.key().tag() == tag) {
             listed.remove();
         }
+        self.sequence
     }
 
     pub(super) fn may_be_invalidated_since(&self, tag: Tag, sequence: u64) -> bool {
         self.invalidations[tag.slot(SLOTS)] > sequence
     }
 
-    pub(super) fn is_marked(&self, tag: Tag, now: Tick) -> bool {
-        let (marked, until) = self.markers[tag.slot(SLOTS)];
-        marked == tag && now < until
+    pub(super) fn is_marked(&self, tag: Tag, is_personal: bool, now: Tick) -> bool {
+        let marker = self.markers[tag.slot(SLOTS)];
+        marker.tag == tag && now < marker.until && (is_personal || !marker.is_personal)
     }
 
-    pub(super) fn mark(&mut self, tag: Tag, now: Tick) {
-        self.markers[tag.slot(SLOTS)] = (tag, now + MARKER_LIFETIME);
+    pub(super) fn mark(&mut self, tag: Tag, is_personal: bool, now: Tick) {
+        if !(is_personal && self.is_marked(tag, false, now)) {
+            self.markers[tag.slot(SLOTS)] = Marker { tag, until: now + MARKER_LIFETIME, is_personal };
+        }
     }
 
     pub(super) fn unmark(&mut self, tag: Tag) {

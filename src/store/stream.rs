@@ -2,6 +2,7 @@
 //!
 //! While the body can be stored, all of it is kept and the writer never waits. Once it cannot, the
 //! stream becomes a window: it keeps only what some reader still needs, and the readers set the pace.
+//! A body on its way to disk keeps only its end in memory; readers that are behind use the file.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -14,6 +15,7 @@ use slab::Slab;
 
 use super::blocks::{self, BLOCK_BYTES};
 use super::budget::Charge;
+use super::disk::OpenBody;
 use crate::http::OwnedFields;
 use crate::runtime::{Parker, Tick, Waiters, until};
 
@@ -42,6 +44,8 @@ struct State {
     published_bytes: u64,
     end: Option<End>,
     is_window: bool,
+    /// Has the dropped blocks, up to this byte.
+    backing: Option<(Arc<OpenBody>, u64)>,
     /// This stream's share of the memory for fills.
     allowance: Charge,
     /// Where each reader is; `None` once it has been cut off.
@@ -63,12 +67,19 @@ impl State {
         if !self.is_window {
             return;
         }
-        let slowest = self.positions().min().unwrap_or(u64::MAX);
-        while self.first_byte() + BLOCK_BYTES as u64 <= slowest && self.blocks.pop_front().is_some() {
+        self.drop_blocks_before(self.positions().min().unwrap_or(u64::MAX).max(self.backed_bytes()));
+        self.writer.wake_all();
+    }
+
+    fn drop_blocks_before(&mut self, position: u64) {
+        while self.first_byte() + BLOCK_BYTES as u64 <= position && self.blocks.pop_front().is_some() {
             self.dropped_blocks += 1;
         }
         self.allowance.shrink_to(self.published_bytes.saturating_sub(self.first_byte()));
-        self.writer.wake_all();
+    }
+
+    fn backed_bytes(&self) -> u64 {
+        self.backing.as_ref().map_or(0, |(_, bytes)| *bytes)
     }
 }
 
@@ -81,6 +92,7 @@ impl Stream {
             published_bytes: 0,
             end: None,
             is_window: false,
+            backing: None,
             allowance,
             positions: Slab::new(),
             readers: Waiters::default(),
@@ -96,6 +108,10 @@ impl Stream {
         })
     }
 
+    pub(super) fn has_readers(&self) -> bool {
+        !self.state.lock().positions.is_empty()
+    }
+
     pub fn arrived_bytes(&self) -> u64 {
         self.state.lock().published_bytes
     }
@@ -103,7 +119,7 @@ impl Stream {
     /// `None` if the start of the body is gone, or its end will never come.
     pub fn reader(self: &Arc<Self>) -> Option<Reader> {
         let mut state = self.state.lock();
-        (state.dropped_blocks == 0 && !matches!(state.end, Some(End::Broken)))
+        (state.first_byte() <= state.backed_bytes() && !matches!(state.end, Some(End::Broken)))
             .then(|| Reader { stream: Arc::clone(self), slot: state.positions.insert(Some(0)) })
     }
 
@@ -154,6 +170,21 @@ impl Stream {
         (state.blocks.iter().cloned().collect(), state.tail.clone())
     }
 
+    /// Up to `limit` full blocks, or if there is none, a copy of the rest.
+    pub(super) fn blocks_from(&self, first: u64, limit: usize) -> Vec<Bytes> {
+        let state = self.state.lock();
+        let full: Vec<_> =
+            state.blocks.iter().skip((first - state.dropped_blocks) as usize).take(limit).cloned().collect();
+        if full.is_empty() { vec![Bytes::copy_from_slice(&state.tail)] } else { full }
+    }
+
+    /// The first `bytes` are now in `file`.
+    pub(super) fn back(&self, file: &Arc<OpenBody>, bytes: u64) {
+        let mut state = self.state.lock();
+        state.backing = Some((Arc::clone(file), bytes));
+        state.drop_blocks_before(bytes.saturating_sub(WINDOW_BYTES));
+    }
+
     pub(super) fn complete(&self, total_bytes: u64, trailers: Option<OwnedFields>) {
         let mut state = self.state.lock();
         (state.published_bytes, state.end) = (total_bytes, Some(End::Complete(trailers)));
@@ -187,7 +218,9 @@ impl Stream {
                 };
                 let lag = |position: u64| state.published_bytes.saturating_sub(position);
                 let is_wanted = lag(fastest) < WINDOW_BYTES;
-                if is_wanted && lag(slowest) < WINDOW_BYTES.max(state.allowance.amount()) {
+                if is_wanted
+                    && lag(slowest.max(state.backed_bytes())) < WINDOW_BYTES.max(state.allowance.amount())
+                {
                     return true;
                 }
                 holdup = is_wanted.then(|| {
@@ -211,6 +244,8 @@ impl Stream {
 
 pub enum Step {
     Data(Bytes),
+    /// The range's next bytes, up to this one, are to be read from the file.
+    Backed(Arc<OpenBody>, u64),
     Wait(Parker),
     End(Option<OwnedFields>),
     Broken,
@@ -225,10 +260,19 @@ impl Reader {
     /// Takes bytes off the front of `range`, which must not be empty.
     pub fn take(&mut self, range: &mut Range<u64>) -> Step {
         let mut state = self.stream.state.lock();
-        if state.positions[self.slot].is_none() || range.start < state.first_byte() {
+        if state.positions[self.slot].is_none() {
             return Step::Broken;
         }
-        let step = if range.start < state.published_bytes {
+        let step = if range.start < state.first_byte() {
+            // In short steps, so that a window sees this reader move.
+            let end = range
+                .end
+                .min(state.first_byte())
+                .min(state.backed_bytes())
+                .min(range.start + 4 * WINDOW_BYTES);
+            let file = state.backing.as_ref().filter(|_| range.start < end);
+            file.map_or(Step::Broken, |(file, _)| Step::Backed(Arc::clone(file), end))
+        } else if range.start < state.published_bytes {
             let available = range.start..range.end.min(state.published_bytes);
             let piece =
                 match state.blocks.get((range.start / BLOCK_BYTES as u64 - state.dropped_blocks) as usize) {

@@ -3,10 +3,9 @@
 
 use std::sync::Arc;
 
-use super::eviction::Pressure;
 use super::shard::Shard;
-use super::{Entry, Fill, Key, Progress, Store, Tag};
-use crate::policy::Refusal;
+use super::{Entry, Fill, Key, Progress, Store, Tag, Version};
+use crate::policy::{Freshness, Refusal};
 use crate::runtime::Tick;
 
 pub(super) enum Role {
@@ -24,9 +23,11 @@ pub struct Ticket {
     pub(super) home: usize,
     tag: Tag,
     sequence: u64,
-    /// The sequence of the entry that the request found wanting.
-    replaces: Option<u64>,
+    /// The entry that the request found wanting.
+    replaces: Option<Version>,
     role: Role,
+    /// The request has credentials.
+    pub(super) is_personal: bool,
 }
 
 impl Ticket {
@@ -34,10 +35,18 @@ impl Ticket {
         store: &'static Store,
         key: Key<'_>,
         sequence: u64,
-        replaces: Option<u64>,
+        replaces: Option<Version>,
         role: Role,
     ) -> Self {
-        Self { store, home: key.home(store.shards.len()), tag: key.tag(), sequence, replaces, role }
+        Self {
+            store,
+            home: key.home(store.shards.len()),
+            tag: key.tag(),
+            sequence,
+            replaces,
+            role,
+            is_personal: false,
+        }
     }
 
     /// Whether this is the one fetch that other requests defer to.
@@ -86,45 +95,69 @@ impl Ticket {
     }
 
     /// Stores a complete response. The entry comes back either way, to answer from.
-    pub fn commit(mut self, mut entry: Entry) -> (Arc<Entry>, Result<(), Refusal>) {
+    pub fn commit(self, entry: Entry) -> (Arc<Entry>, Result<(), Refusal>) {
+        self.store_entry(entry, None)
+    }
+
+    /// The same for a new head on the body of `stale`.
+    pub fn commit_refreshed(self, entry: Entry, stale: &Entry) -> (Arc<Entry>, Result<(), Refusal>) {
+        self.store_entry(entry, Some(stale))
+    }
+
+    fn store_entry(mut self, mut entry: Entry, stale: Option<&Entry>) -> (Arc<Entry>, Result<(), Refusal>) {
         let store = self.store;
-        entry.sequence = self.sequence;
-        entry.charge = store.make_room(entry.own_bytes(), self.home);
-        let entry = Arc::new(entry);
-        if entry.charge.is_none() {
-            self.refuse(Refusal::MemoryFull);
-            return (entry, Err(Refusal::MemoryFull));
-        }
-        // Before the insert, or the newcomer itself would be the first to go.
-        if self.replaces.is_none() && store.objects.used() >= store.objects.limit() {
-            store.evict(Pressure::Objects, self.home);
-        }
+        // A response that is revalidated for every request would otherwise be written for every request.
+        let is_alike = |stale: &&Entry| {
+            !entry.freshness.sent_fresh
+                && entry.freshness == Freshness { born: entry.freshness.born, ..stale.freshness }
+                && entry.variant() == stale.variant()
+                && store.disk.is_some_and(|disk| disk.has_version(stale.key(), stale.disk_sequence))
+        };
+        let kept_record = stale.filter(is_alike).map(|stale| stale.disk_sequence);
+        (entry.sequence, entry.disk_sequence) = (self.sequence, kept_record.unwrap_or(self.sequence));
+        let for_disk = store.disk.filter(|_| kept_record.is_none());
+        let prepared =
+            for_disk.map(|disk| (disk, disk.prepare(&entry, stale.map(|stale| stale.disk_sequence))));
+        let entry = Arc::new(store.pay_for(entry, self.home, self.replaces.is_none()));
 
         let mut shard = store.shards[self.home].lock();
-        let inserted =
-            self.check(&shard).and_then(|()| shard.index.insert(&entry, self.replaces, store.max_variants));
-        if let Ok(retired) = &inserted {
-            store.objects.take_regardless(1);
+        let mut retired = Vec::new();
+        let stored = self.check(&shard).and_then(|()| {
+            let obsolete = shard.index.obsolete(&entry, self.replaces.map(|version| version.sequence))?;
+            let replaces = self.replaces.map(|version| version.disk_sequence);
+            let is_on_disk = prepared
+                .map_or(Ok(kept_record.is_some()), |(disk, prepared)| disk.insert(prepared, replaces))?;
+            if entry.charge.is_some() {
+                retired = store.list(&mut shard, &entry, obsolete);
+                return Ok(());
+            }
+            retired = shard.index.remove_all(obsolete);
             store.objects.give_back(retired.len() as u64);
+            is_on_disk.then_some(()).ok_or(if store.disk.is_some() {
+                Refusal::DiskFailed
+            } else {
+                Refusal::MemoryFull
+            })
+        });
+        if stored != Err(Refusal::Superseded) {
             shard.unmark(self.tag);
             self.settle(&mut shard, Progress::Answered(Arc::clone(&entry)));
         }
-        drop(shard);
-        while store.objects.used() > store.objects.limit() && store.evict(Pressure::Objects, self.home) {}
-        (entry, inserted.map(drop))
+        drop((shard, retired));
+        store.keep_to_object_limit(self.home);
+        (entry, stored)
     }
 
     /// The response cannot be stored: lets every waiter go at once.
     pub fn refuse(mut self, refusal: Refusal) {
         let mut shard = self.store.shards[self.home].lock();
         if refusal.is_about_the_resource() && !matches!(self.role, Role::Apart) {
-            shard.mark(self.tag, Tick::now());
+            shard.mark(self.tag, self.is_personal, Tick::now());
         }
         let outdated = self.replaces.filter(|_| refusal.outdates_stored());
-        let retired = outdated.and_then(|sequence| shard.index.remove_version(self.tag, sequence));
+        let retired = outdated.and_then(|version| self.store.remove_version(&mut shard, self.tag, version));
         self.settle(&mut shard, Progress::Released);
-        drop(shard);
-        self.store.objects.give_back(retired.is_some().into());
+        drop((shard, retired));
     }
 
     fn settle(&mut self, shard: &mut Shard, outcome: Progress) {

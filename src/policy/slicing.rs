@@ -1,0 +1,76 @@
+//! When parts of a body, from separate responses, may be joined (RFC 9111 section 3.4).
+
+use std::ops::Range;
+
+use super::conditions::Validators;
+use crate::http::range::ContentRange;
+use crate::http::{Name, ResponseHead, etag};
+
+/// Whether another response can prove that it has the very same bytes.
+pub fn has_strong_validator(response: &Validators<'_>) -> bool {
+    response.etag.map_or(response.modified.is_strong, |tag| !etag::is_weak(tag))
+}
+
+pub fn content_range(part: &ResponseHead) -> Option<ContentRange> {
+    let stated =
+        ContentRange::parse(part.fields.view().only(Name::ContentRange).filter(|_| part.status == 206)?)?;
+    part.content_length.is_none_or(|length| length == stated.part.end - stated.part.start).then_some(stated)
+}
+
+/// The head that all of the body would have had.
+pub fn whole_head(part: &ResponseHead, total: u64) -> ResponseHead {
+    let mut fields = part.fields.clone();
+    fields.retain(|field| !matches!(field.name, Name::ContentRange | Name::ContentMd5 | Name::ContentDigest));
+    ResponseHead::new(200, fields, Some(total))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PartVerdict {
+    Fits,
+    /// The origin has moved on, or no longer serves ranges.
+    Outdates,
+    /// It says nothing about the stored version.
+    Unusable,
+}
+
+/// What the answer to a request for the `wanted` bytes means for `stored`, which has a strong validator.
+pub fn compare_part(stored: &ResponseHead, answer: &ResponseHead, wanted: &Range<u64>) -> PartVerdict {
+    let (own, named) = (stored.fields.view(), answer.fields.view());
+    let validator = if own.has(Name::ETag) { Name::ETag } else { Name::LastModified };
+    let is_same =
+        [validator, Name::ContentEncoding].into_iter().all(|name| own.all(name).eq(named.all(name)));
+    match content_range(answer) {
+        Some(stated) if is_same && Some(stated.total) == stored.content_length && stated.part == *wanted => {
+            PartVerdict::Fits
+        }
+        _ if matches!(answer.status, 200..=399 | 404 | 410 | 416) => PartVerdict::Outdates,
+        _ => PartVerdict::Unusable,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::PartVerdict::{Fits, Outdates, Unusable};
+    use super::*;
+    use crate::policy::samples::response;
+
+    #[test]
+    fn only_the_asked_bytes_of_the_same_version_fit() {
+        let stored = response(200, "ETag: \"a\"\nContent-Length: 100");
+        for (status, fields, expected) in [
+            (206, "ETag: \"a\"\nContent-Range: bytes 10-19/100", Fits),
+            (206, "ETag: \"b\"\nContent-Range: bytes 10-19/100", Outdates),
+            (206, "ETag: W/\"a\"\nContent-Range: bytes 10-19/100", Outdates),
+            (206, "Content-Range: bytes 10-19/100", Outdates),
+            (206, "ETag: \"a\"\nContent-Range: bytes 10-19/101", Outdates),
+            (206, "ETag: \"a\"\nContent-Range: bytes 11-20/100", Outdates),
+            (206, "ETag: \"a\"\nContent-Range: bytes 10-19/100\nContent-Length: 9", Outdates),
+            (206, "ETag: \"a\"\nContent-Range: bytes 10-19/100\nContent-Encoding: gzip", Outdates),
+            (200, "ETag: \"a\"\nContent-Range: bytes 10-19/100", Outdates),
+            (403, "", Unusable),
+            (503, "", Unusable),
+        ] {
+            assert_eq!(compare_part(&stored, &response(status, fields), &(10..20)), expected, "{fields}");
+        }
+    }
+}

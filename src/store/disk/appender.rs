@@ -1,0 +1,197 @@
+//! Batching records into segments. Each worker fills and writes its own.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::journal::Note;
+use super::segment::{Batch, Segment};
+use super::space::FILE_OVERHEAD_BYTES;
+use super::summary::Summary;
+use super::{Disk, device};
+use crate::runtime::helpers::offload;
+use crate::runtime::{Tick, Waiters, until};
+use crate::store::budget::Charge;
+
+/// A batch is written when it has this much, or is this old.
+const BATCH_BYTES: usize = 256 * 1024;
+const BATCH_DELAY: Duration = Duration::from_millis(100);
+
+thread_local!(static WORKER: Cell<Option<usize>> = const { Cell::new(None) });
+
+#[derive(Default)]
+pub(super) struct Appender(Mutex<Queue>);
+
+#[derive(Default)]
+struct Queue {
+    /// The last is being filled. The others are closed, and still have records to write.
+    segments: VecDeque<Arc<Segment>>,
+    waiting_bytes: usize,
+    flusher: Waiters,
+}
+
+impl Disk {
+    fn appender(&self) -> &Appender {
+        &self.appenders[WORKER.get().unwrap_or(self.appenders.len() - 1)]
+    }
+
+    /// Gives the record a place, which it puts in `summary`. Returns the segment's number.
+    /// The caller has counted the record as unwritten.
+    pub(super) fn append(&'static self, record: &[u8], summary: &mut Summary) -> u32 {
+        let mut queue = self.appender().0.lock();
+        let before = queue.waiting_bytes;
+        queue.waiting_bytes += record.len();
+        if before == 0 || (before < BATCH_BYTES && queue.waiting_bytes >= BATCH_BYTES) {
+            queue.flusher.wake_all();
+        }
+        loop {
+            if let Some(segment) = queue.segments.back() {
+                let mut state = segment.state.lock();
+                state.is_open &=
+                    state.end() == 0 || state.end() + record.len() as u64 <= self.space.segment_bytes;
+                if state.is_open {
+                    (summary.offset, summary.length) = (state.end() as u32, record.len() as u32);
+                    state.waiting.records.extend_from_slice(record);
+                    summary.encode(segment.seed, &mut state.waiting.summaries);
+                    state.count(summary, self.unix_seconds(Tick::now()));
+                    return segment.number;
+                }
+            }
+            queue.segments.push_back(self.add_segment(self.new_id(), true));
+        }
+    }
+
+    pub(super) fn is_batch_full(&self) -> bool {
+        self.appender().0.lock().waiting_bytes >= BATCH_BYTES
+    }
+
+    /// The task that writes one worker's records. Call it on that worker.
+    pub fn flusher(&'static self, worker: usize) -> impl Future<Output = ()> {
+        WORKER.set(Some(worker));
+        let wait_for = move |bytes: usize| {
+            let mut queue = self.appender().0.lock();
+            (queue.waiting_bytes < bytes).then(|| queue.flusher.join())
+        };
+        async move {
+            loop {
+                while let Some(parker) = wait_for(1) {
+                    parker.park().await;
+                }
+                if let Some(parker) = wait_for(BATCH_BYTES) {
+                    let _ = until(Tick::after(BATCH_DELAY), parker.park()).await;
+                }
+                self.flush().await;
+            }
+        }
+    }
+
+    /// Writes what this thread has appended.
+    pub(super) async fn flush(&'static self) {
+        let segments = {
+            let mut queue = self.appender().0.lock();
+            let (all, closed) = (queue.segments.clone(), queue.segments.len().saturating_sub(1));
+            queue.segments.drain(..closed);
+            queue.waiting_bytes = 0;
+            all
+        };
+        for segment in segments {
+            let (records, summaries) = {
+                let mut state = segment.state.lock();
+                let Batch { records, summaries } = std::mem::take(&mut state.waiting);
+                state.writing = records.into();
+                (state.writing.clone(), Bytes::from(summaries))
+            };
+            let length = records.len() as u64;
+            if length > 0
+                && let Err(error) = self.write_batch(&segment, records, summaries.clone()).await
+            {
+                self.write_failed(&error);
+                self.abandon(&segment, &summaries);
+            }
+            self.unwritten.give_back(length);
+            let mut state = segment.state.lock();
+            if state.is_finished() {
+                state.summary = None;
+            }
+        }
+    }
+
+    async fn write_batch(
+        &'static self,
+        segment: &Segment,
+        records: Bytes,
+        summaries: Bytes,
+    ) -> io::Result<()> {
+        let (offset, summary_offset, summary) = {
+            let state = segment.state.lock();
+            (state.written_bytes, state.summary_bytes, state.summary.clone())
+        };
+        let lengths = [records.len() as u64, summaries.len() as u64];
+        let overhead = if summary.is_none() { 2 * FILE_OVERHEAD_BYTES } else { 0 };
+        let charge = self.charge_for_records(lengths[0] + lengths[1] + overhead).await?;
+        segment.state.lock().charge.absorb(charge);
+        let (file, summary) = match segment.records.get().zip(summary) {
+            Some(files) => files,
+            None => {
+                let paths = self.directory.segment_paths(segment.id);
+                let (file, summary) =
+                    offload(move || Ok((device::create(&paths[0])?, device::create(&paths[1])?))).await?;
+                (segment.records.get_or_init(|| Arc::new(file)), Arc::new(summary))
+            }
+        };
+        // The records first: a summary then never names one that a crash left unwritten.
+        self.device.write(file, offset, records).await?;
+        self.device.write(&summary, summary_offset, summaries).await?;
+        self.device.sync_soon(file);
+        self.device.sync_soon(&summary);
+
+        let mut state = segment.state.lock();
+        (state.written_bytes, state.summary_bytes) = (offset + lengths[0], summary_offset + lengths[1]);
+        (state.writing, state.summary) = (Bytes::new(), Some(summary));
+        Ok(())
+    }
+
+    async fn charge_for_records(&'static self, bytes: u64) -> io::Result<Charge> {
+        match WORKER.get() {
+            Some(_) => self.space.reserve(bytes).await,
+            // The janitor writes in order to free more, and cannot wait for itself.
+            None => Ok(self.space.budget.charge_regardless(bytes)),
+        }
+    }
+
+    /// Closes a segment after a failed write, and drops every record that is not in its file.
+    fn abandon(&self, segment: &Segment, failed: &[u8]) {
+        let later = {
+            let mut state = segment.state.lock();
+            state.is_open = false;
+            state.waiting.summaries.clone()
+        };
+        for summary in Summary::decode_all(segment.seed, failed).flatten() {
+            self.remove_record(segment, &summary, true);
+            self.count_skipped(1);
+        }
+        for summary in Summary::decode_all(segment.seed, &later).flatten() {
+            self.remove_record(segment, &summary, false);
+            self.count_skipped(1);
+        }
+        let mut state = segment.state.lock();
+        self.unwritten.give_back(state.waiting.records.len() as u64);
+        (state.writing, state.waiting) = Default::default();
+    }
+
+    /// Takes a record out of the catalog, if it is there. `notes` it if it may be on disk.
+    pub(super) fn remove_record(&self, segment: &Segment, summary: &Summary, notes: bool) {
+        let mut variants = self.catalog.lock(summary.hash);
+        if let Some(slot) = variants.take(|slot| slot.location() == summary.location(segment.number)) {
+            self.release(summary.hash, slot, segment);
+            if notes {
+                self.journal.add(Note::Record { segment: segment.id, offset: summary.offset });
+            }
+        }
+    }
+}

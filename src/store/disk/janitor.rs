@@ -1,0 +1,127 @@
+//! The disk tier's own threads.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
+
+use super::trouble::Trouble;
+use super::{Disk, journal};
+use crate::runtime::helpers;
+
+/// A small cache is recovered within this, and then its very first requests are hits.
+const START_WAIT: Duration = Duration::from_millis(250);
+const CHECK_INTERVAL: Duration = Duration::from_millis(250);
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+/// After a round that could not make room, and between two for a full file system.
+const FUTILE_PAUSE: Duration = Duration::from_millis(100);
+const FULL_DEVICE_PAUSE: Duration = Duration::from_secs(10);
+
+pub(super) fn start_thread(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
+}
+
+impl Disk {
+    pub(super) fn start_journal(&'static self) -> io::Result<()> {
+        // A file size limit must fail the write, not end the process.
+        signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false)))?;
+        let writer = journal::Writer::new(self);
+        start_thread("journal", move || writer.run())
+    }
+
+    pub fn start(&'static self) -> io::Result<()> {
+        let deadline = Instant::now() + START_WAIT;
+        let held_back = self.space.hold_back();
+        helpers::start()?;
+        self.start_journal()?;
+        start_thread("janitor", move || {
+            self.recover(&mut |_, _| {});
+            drop(held_back);
+            self.retire_useless();
+            self.keep_house();
+        })?;
+        start_thread("syncer", move || {
+            loop {
+                std::thread::sleep(SYNC_INTERVAL);
+                self.device.sync().unwrap_or_else(|error| self.write_failed(&error));
+            }
+        })?;
+        self.journal.wait_blocking(deadline);
+        while !self.recovery.is_done() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
+    }
+
+    /// Deletes the segments that hold nothing, and rewrites those that recovery could not vouch for.
+    pub(super) fn retire_useless(&'static self) {
+        let _reclaiming = self.reclaiming.lock();
+        for segment in self.all_segments() {
+            let is_useless = {
+                let state = segment.state.lock();
+                state.is_finished() && (state.live_bytes == 0 || state.is_suspect)
+            };
+            if is_useless {
+                self.retire(&segment, &mut |_, _| true);
+            }
+        }
+        self.delete_unwanted_files();
+    }
+
+    fn keep_house(&'static self) {
+        let (mut checked_at, mut shrunk_at) = (Instant::now(), None);
+        loop {
+            self.delete_unwanted_files();
+            if let Some(target) = self.space.take_target() {
+                self.reclaim(target);
+                if self.space.budget.used() > target + self.space.segment_bytes {
+                    self.space.wake_writers();
+                    std::thread::sleep(FUTILE_PAUSE);
+                }
+            }
+            self.space.wake_writers();
+            if let Some(target) = self.space.take_target_for_full_device()
+                && shrunk_at.is_none_or(|at: Instant| at.elapsed() >= FULL_DEVICE_PAUSE)
+            {
+                self.reclaim(target);
+                shrunk_at = Some(Instant::now());
+            }
+            if checked_at.elapsed() >= CHECK_INTERVAL {
+                checked_at = Instant::now();
+                self.check_directory();
+            }
+            self.space.wait_for_chores(CHECK_INTERVAL);
+        }
+    }
+
+    fn check_directory(&'static self) {
+        if self.directory.has_vanished() {
+            self.report(Trouble::Vanished, "it was removed or replaced");
+            let _reclaiming = self.reclaiming.lock();
+            for segment in self.close_segments() {
+                self.retire(&segment, &mut |_, _| false);
+            }
+            if self.directory.reopen().is_ok() {
+                self.journal.rewrite_soon();
+            }
+        } else if !self.directory.journal_path().exists() {
+            self.journal.rewrite_soon();
+        }
+        // Failed writes leave empty segments behind.
+        if !self.accepts_writes() {
+            self.retire_useless();
+        }
+    }
+
+    /// Stops all appending to the present segments, and returns those that then finish in time.
+    pub(super) fn close_segments(&self) -> Vec<Arc<super::Segment>> {
+        let (mut segments, deadline) = (self.all_segments(), Instant::now() + Duration::from_secs(3));
+        segments.iter().for_each(|segment| segment.state.lock().is_open = false);
+        while segments.iter().any(|segment| !segment.state.lock().is_finished()) && Instant::now() < deadline
+        {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        segments.retain(|segment| segment.state.lock().is_finished());
+        segments
+    }
+}

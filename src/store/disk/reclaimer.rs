@@ -1,0 +1,174 @@
+//! Choosing what to delete: dead and stale data first, then the oldest, sparing what has been used.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use futures_lite::future::block_on;
+
+use super::body_file::BodyFile;
+use super::catalog::Slot;
+use super::journal::Note;
+use super::segment::Segment;
+use super::summary::{SUMMARY_BYTES, Summary};
+use super::{Disk, device};
+
+/// A segment with this share of waste is compacted before anything fresh is deleted.
+const WASTE_SHARE: f64 = 0.25;
+/// Passes over the victims. In the last, nothing is spared.
+const PASSES: usize = 3;
+
+enum Victim {
+    Segment(Arc<Segment>),
+    /// Not a handle, which would keep the file.
+    File {
+        hash: u64,
+        sequence: u64,
+    },
+}
+
+impl Disk {
+    /// Deletes until at most `target_bytes` are in use, or nothing more can go. Blocks.
+    pub(super) fn reclaim(&'static self, target_bytes: u64) {
+        let _reclaiming = self.reclaiming.lock();
+        // Bounds the copying, for a cache in which everything is used.
+        let mut sparing_bytes = self.space.budget.limit() / 4;
+        for pass in 1..=PASSES {
+            for (is_waste, victim) in self.victims() {
+                if self.space.budget.used() <= target_bytes {
+                    return;
+                }
+                let (now, spares) = (self.now(), pass < PASSES);
+                match victim {
+                    Victim::File { hash, sequence } => self.reclaim_file(hash, sequence, spares && !is_waste),
+                    Victim::Segment(segment) => self.retire(&segment, &mut |summary, slot| {
+                        if summary.file.is_some() || summary.expires <= now {
+                            return summary.file.is_some();
+                        }
+                        let is_spared = !is_waste && spares && sparing_bytes > 0 && slot.spend_use();
+                        sparing_bytes =
+                            sparing_bytes.saturating_sub(if is_spared { summary.length.into() } else { 0 });
+                        is_waste || is_spared
+                    }),
+                }
+                self.delete_unwanted_files();
+                self.space.wake_writers();
+            }
+        }
+    }
+
+    /// In the order in which they should go, each with whether it is mostly waste.
+    fn victims(&self) -> Vec<(bool, Victim)> {
+        let now = self.now();
+        let mut ranked = Vec::new();
+        for segment in self.all_segments() {
+            let (is_finished, waste) = {
+                let state = segment.state.lock();
+                (state.is_finished(), state.waste(now))
+            };
+            let rank = if waste >= WASTE_SHARE {
+                (false, ((1.0 - waste) * 1000.0) as u64)
+            } else {
+                (true, segment.id)
+            };
+            ranked.extend(is_finished.then_some((rank, Victim::Segment(segment))));
+        }
+        // Taking out a file that a request has open would free nothing.
+        let is_closed = |file: &Arc<BodyFile>| Arc::strong_count(file) == 1;
+        for (&(hash, sequence), file) in self.files.lock().iter().filter(|(_, file)| is_closed(file)) {
+            let rank =
+                if file.expires.load(Relaxed) <= now { (false, 0) } else { (true, file.age.load(Relaxed)) };
+            ranked.push((rank, Victim::File { hash, sequence }));
+        }
+        let sequence =
+            |victim: &Victim| if let Victim::File { sequence, .. } = victim { *sequence } else { u64::MAX };
+        ranked.sort_unstable_by_key(|(rank, victim)| (*rank, sequence(victim)));
+        ranked.into_iter().map(|((is_fresh, _), victim)| (!is_fresh, victim)).collect()
+    }
+
+    fn reclaim_file(&self, hash: u64, sequence: u64, spares: bool) {
+        let mut variants = self.catalog.lock(hash);
+        if spares && variants.find(|slot| slot.sequence == sequence).is_some_and(Slot::spend_use) {
+            self.files.lock().get(&(hash, sequence)).inspect(|file| file.age.store(self.new_id(), Relaxed));
+        } else {
+            self.remove_where(&mut variants, |slot| slot.sequence == sequence);
+        }
+    }
+
+    /// Deletes a finished segment, after copying the records that `keeps` wants. The caller holds `reclaiming`.
+    pub(super) fn retire(
+        &'static self,
+        segment: &Segment,
+        keeps: &mut dyn FnMut(&Summary, &mut Slot) -> bool,
+    ) {
+        // First, because an invalidation that finds no slot leaves no note of its own.
+        self.journal.add(Note::Segment(segment.id));
+        let is_empty = segment.state.lock().live_bytes == 0;
+        let summaries = if is_empty { Vec::new() } else { self.read_summary(segment).unwrap_or_default() };
+        for summary in Summary::decode_all(segment.seed, &summaries).flatten() {
+            let is_here = |slot: &Slot| slot.location() == summary.location(segment.number);
+            let is_kept =
+                self.catalog.lock(summary.hash).find(is_here).is_some_and(|slot| keeps(&summary, slot));
+            if !(is_kept && self.copy_forward(segment, summary)) {
+                self.remove_record(segment, &summary, false);
+            }
+        }
+        block_on(self.flush());
+        if segment.state.lock().live_bytes > 0 {
+            self.catalog.purge_segment(segment.number);
+            let mut listed: Vec<_> = self.files.lock().keys().copied().collect();
+            listed.retain(|&(hash, sequence)| {
+                self.catalog.lock(hash).find(|slot| slot.sequence == sequence).is_none()
+            });
+            listed.iter().for_each(|identity| _ = self.files.lock().remove(identity));
+        }
+
+        match self.directory.segment_paths(segment.id).iter().rev().try_for_each(|path| device::remove(path))
+        {
+            Ok(()) => {
+                self.journal.forget_segment(segment.id);
+                self.segments.write().remove(segment.number as usize);
+                segment.state.lock().charge.shrink_to(0);
+            }
+            // It stays, empty and still charged, to be tried again.
+            Err(error) => {
+                segment.state.lock().live_bytes = 0;
+                self.write_failed(&error);
+            }
+        }
+    }
+
+    fn copy_forward(&'static self, from: &Segment, mut summary: Summary) -> bool {
+        let old = summary.location(from.number);
+        let record = block_on(self.read_record(from, old.offset, old.length)).unwrap_or_default();
+        if record.len() != old.length as usize {
+            return false;
+        }
+        let mut variants = self.catalog.lock(summary.hash);
+        if let Some(slot) = variants.find(|slot| slot.location() == old) {
+            self.unwritten.take_regardless(old.length.into());
+            let (uses, segment) = (slot.uses(), self.append(&record, &mut summary));
+            *slot = summary.slot(segment);
+            slot.set_uses(uses);
+            let live_bytes = &mut from.state.lock().live_bytes;
+            *live_bytes = live_bytes.saturating_sub(u64::from(old.length) + SUMMARY_BYTES as u64);
+        }
+        drop(variants);
+        if self.is_batch_full() {
+            block_on(self.flush());
+        }
+        true
+    }
+
+    pub(super) fn delete_unwanted_files(&self) {
+        for (path, charge) in self.space.take_unwanted_files() {
+            match device::remove(&path) {
+                Ok(()) => self.directory.prune_above(&path),
+                Err(error) => {
+                    // The space stays in use until a restart finds the file again.
+                    std::mem::forget(charge);
+                    self.write_failed(&error);
+                }
+            }
+        }
+    }
+}

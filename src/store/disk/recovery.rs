@@ -1,0 +1,246 @@
+//! Filling the catalog from the summaries, while requests are already being served.
+
+use std::collections::{HashMap, HashSet};
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::body_file::{BodyFile, file_bytes};
+use super::journal::{Journal, Note};
+use super::segment::Segment;
+use super::space::FILE_OVERHEAD_BYTES;
+use super::summary::Summary;
+use super::trouble::Trouble;
+use super::{Access, Disk, device};
+
+pub(super) struct Recovery {
+    /// Until this is set, a key may have records that the catalog does not know.
+    has_catalog: AtomicBool,
+    is_done: AtomicBool,
+    /// Records of these keys are dead below the sequence.
+    dead_keys: Mutex<HashMap<u64, u64>>,
+    /// The body files that this run has named before recovery was done.
+    new_files: Mutex<HashSet<PathBuf>>,
+    pub(super) has_lost_journal: bool,
+    work: Mutex<Work>,
+}
+
+#[derive(Default)]
+struct Work {
+    segments: Vec<u64>,
+    dead_segments: HashSet<u64>,
+    dead_records: HashSet<(u64, u32)>,
+}
+
+/// What recovery found.
+#[derive(Default)]
+pub(super) struct Findings {
+    pub(super) damaged_summaries: u64,
+    /// Of our own files that no object uses.
+    pub(super) orphan_bytes: u64,
+    pub(super) orphans: u64,
+}
+
+impl Recovery {
+    /// Without the journal's `notes`, no segment can be believed.
+    pub(super) fn new(segments: Vec<u64>, notes: Option<&[Note]>) -> Self {
+        let (mut work, mut dead_keys) = (Work { segments, ..Work::default() }, HashMap::new());
+        if notes.is_none() {
+            work.dead_segments.extend(&work.segments);
+        }
+        for note in notes.unwrap_or_default() {
+            match *note {
+                Note::Record { segment, offset } => _ = work.dead_records.insert((segment, offset)),
+                Note::Segment(id) => _ = work.dead_segments.insert(id),
+                Note::Key { hash, sequence } => raise(&mut dead_keys, hash, sequence),
+            }
+        }
+        Self {
+            has_lost_journal: !work.dead_segments.is_empty() && notes.is_none(),
+            new_files: Mutex::default(),
+            has_catalog: false.into(),
+            is_done: false.into(),
+            dead_keys: Mutex::new(dead_keys),
+            work: Mutex::new(work),
+        }
+    }
+
+    pub(super) fn is_done(&self) -> bool {
+        self.is_done.load(SeqCst)
+    }
+
+    pub(super) fn note_new_file(&self, file: &BodyFile) {
+        if !self.is_done() {
+            self.new_files.lock().insert(file.path());
+        }
+    }
+
+    /// Call it with the key's slots locked.
+    pub(super) fn note_invalidation(&self, journal: &Journal, hash: u64, sequence: u64) {
+        if !self.has_catalog.load(SeqCst) {
+            raise(&mut self.dead_keys.lock(), hash, sequence);
+            journal.add(Note::Key { hash, sequence });
+        }
+    }
+
+    /// A newer version that is in the catalog displaces older ones as they are found. One that is
+    /// not written cannot, so its key is invalidated instead.
+    pub(super) fn note_newer(&self, journal: &Journal, newer: &Summary, is_written: bool) {
+        if !is_written {
+            self.note_invalidation(journal, newer.hash, newer.sequence);
+        }
+    }
+}
+
+fn raise(dead_keys: &mut HashMap<u64, u64>, hash: u64, sequence: u64) {
+    let below = dead_keys.entry(hash).or_default();
+    *below = sequence.max(*below);
+}
+
+impl Disk {
+    /// `progress` gets the segments done and their number. Blocks.
+    pub(super) fn recover(&'static self, progress: &mut dyn FnMut(u64, u64)) -> Findings {
+        let (began, work) = (Instant::now(), std::mem::take(&mut *self.recovery.work.lock()));
+        let (mut findings, mut objects) = (Findings::default(), 0);
+        // Newest first: those are the likeliest to be asked for.
+        for (done, &id) in work.segments.iter().rev().enumerate() {
+            progress(done as u64, work.segments.len() as u64);
+            let segment = self.add_segment(id, false);
+            let records_bytes = self.measure(&segment);
+            if !work.dead_segments.contains(&id) {
+                objects += self.recover_segment(&segment, records_bytes, &work.dead_records, &mut findings);
+            }
+        }
+        self.recovery.has_catalog.store(true, SeqCst);
+        *self.recovery.dead_keys.lock() = HashMap::new();
+        self.journal.forget_keys();
+        let noted =
+            work.dead_segments.iter().copied().chain(work.dead_records.iter().map(|(segment, _)| *segment));
+        noted
+            .filter(|id| work.segments.binary_search(id).is_err())
+            .for_each(|id| self.journal.forget_segment(id));
+        if objects > 0 && self.access == Access::Serve {
+            tracing::info!(
+                "recovered {objects} objects from the disk cache in {} ms",
+                began.elapsed().as_millis()
+            );
+        }
+
+        self.find_orphans(&mut findings);
+        self.recovery.is_done.store(true, SeqCst);
+        findings
+    }
+
+    /// Opens and charges a segment, and returns the length of its records.
+    fn measure(&'static self, segment: &Segment) -> u64 {
+        let paths = self.directory.segment_paths(segment.id);
+        let [records_bytes, summary_bytes] =
+            paths.each_ref().map(|path| path.metadata().map_or(0, |found| found.len()));
+        if let Ok(file) = device::open(&paths[0], false) {
+            segment.records.get_or_init(|| Arc::new(file));
+        }
+        let mut state = segment.state.lock();
+        (state.written_bytes, state.summary_bytes) = (records_bytes, summary_bytes);
+        state.charge =
+            self.space.budget.charge_regardless(records_bytes + summary_bytes + 2 * FILE_OVERHEAD_BYTES);
+        records_bytes
+    }
+
+    fn recover_segment(
+        &'static self,
+        segment: &Segment,
+        records_bytes: u64,
+        dead: &HashSet<(u64, u32)>,
+        findings: &mut Findings,
+    ) -> u64 {
+        let bytes =
+            self.read_summary(segment).or_else(|_| self.read_summary(segment)).unwrap_or_else(|error| {
+                if error.kind() != std::io::ErrorKind::NotFound {
+                    self.read_failed(&error);
+                }
+                Vec::new()
+            });
+        let (now, mut objects, mut damaged, mut end) = (self.now(), 0, 0, 0);
+        for summary in Summary::decode_all(segment.seed, &bytes) {
+            let Some(summary) = summary else {
+                damaged += 1;
+                continue;
+            };
+            end = u64::from(summary.offset + summary.length);
+            if dead.contains(&(segment.id, summary.offset)) {
+                continue;
+            }
+            let mut variants = self.catalog.lock(summary.hash);
+            let is_invalidated = self
+                .recovery
+                .dead_keys
+                .lock()
+                .get(&summary.hash)
+                .is_some_and(|&below| summary.sequence < below);
+            damaged += u64::from(end > records_bytes);
+            if is_invalidated || end > records_bytes || self.displace(&mut variants, &summary, None).is_err()
+            {
+                self.journal.add(Note::Record { segment: segment.id, offset: summary.offset });
+                continue;
+            }
+            variants.add(summary.slot(segment.number));
+            segment.state.lock().count(&summary, now);
+            if let Some(name) = summary.file {
+                self.adopt_file(
+                    BodyFile::new(self, summary.hash, name, summary.body_bytes),
+                    &summary,
+                    segment.id,
+                );
+            }
+            objects += 1;
+        }
+        if damaged > 0 {
+            let [records, summary] = self.directory.segment_paths(segment.id);
+            let path = if end > records_bytes { records } else { summary };
+            self.report(Trouble::Damage, format_args!("{} has lost {damaged} records", path.display()));
+            findings.damaged_summaries += damaged;
+        }
+        // What could not be read now might be read at the next start, and by then be invalidated
+        // without our knowing that it was here. So the rest moves to a new segment.
+        let is_suspect = damaged > 0 || end != records_bytes;
+        if is_suspect && objects == 0 {
+            self.journal.add(Note::Segment(segment.id));
+        }
+        segment.state.lock().is_suspect = is_suspect;
+        objects
+    }
+
+    fn adopt_file(&'static self, file: Arc<BodyFile>, summary: &Summary, segment_id: u64) {
+        let allocated = || file.path().metadata().map_or(0, |found| found.blocks() * 512);
+        let bytes = if file.name.is_sliced { allocated() } else { file_bytes(summary.body_bytes) };
+        file.state.lock().charge = self.space.budget.charge_regardless(bytes + file.overhead_bytes());
+        file.expires.store(summary.expires, Relaxed);
+        file.age.store(segment_id, Relaxed);
+        self.files.lock().insert((summary.hash, summary.sequence), file);
+    }
+
+    /// Finds the files of fills that a crash cut short, and of objects that are dead.
+    fn find_orphans(&'static self, findings: &mut Findings) {
+        let files: Vec<_> = self.files.lock().values().cloned().collect();
+        let known: HashSet<_> = files.iter().map(|file| file.path()).collect();
+        // A record that was found before the refresh that replaced it has given up their common file.
+        for (path, charge) in
+            self.space.take_unwanted_files().into_iter().filter(|(path, _)| !known.contains(path))
+        {
+            self.space.delete_later(path, charge);
+        }
+        drop(files);
+        self.directory.walk_bodies(false, &mut |path, metadata| {
+            if !known.contains(path) && !self.recovery.new_files.lock().contains(path) {
+                findings.orphan_bytes += metadata.len();
+                findings.orphans += 1;
+                self.space
+                    .delete_later(path.into(), self.space.budget.charge_regardless(metadata.blocks() * 512));
+            }
+        });
+    }
+}

@@ -1,0 +1,142 @@
+//! An append-only file of records, and the file that summarises it.
+//!
+//! A record has its place from the moment it is appended, and is read from memory until it is written.
+
+use std::fs::File;
+use std::io;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::summary::{SUMMARY_BYTES, Summary};
+use super::{Disk, device};
+use crate::store::budget::Charge;
+
+pub(super) struct Segment {
+    pub(super) id: u64,
+    /// What slots call it.
+    pub(super) number: u32,
+    /// For the checksums of the summary.
+    pub(super) seed: u64,
+    pub(super) records: OnceLock<Arc<File>>,
+    pub(super) state: Mutex<State>,
+}
+
+/// Records that are written together, and their summaries.
+#[derive(Default)]
+pub(super) struct Batch {
+    pub(super) records: Vec<u8>,
+    pub(super) summaries: Vec<u8>,
+}
+
+pub(super) struct State {
+    /// Whether records may still be appended.
+    pub(super) is_open: bool,
+    /// Recovery could not account for all of it.
+    pub(super) is_suspect: bool,
+    /// The file has this many bytes of records. `writing` follows them, and `waiting` follows that.
+    pub(super) written_bytes: u64,
+    pub(super) writing: Bytes,
+    pub(super) waiting: Batch,
+    pub(super) summary: Option<Arc<File>>,
+    pub(super) summary_bytes: u64,
+    /// Of the records that are in the catalog, with their summaries.
+    pub(super) live_bytes: u64,
+    /// For each magnitude of lifetime: the bytes, and when the last of them expires.
+    expiries: [(u32, u32); 33],
+    pub(super) charge: Charge,
+}
+
+impl State {
+    pub(super) fn end(&self) -> u64 {
+        self.written_bytes + (self.writing.len() + self.waiting.records.len()) as u64
+    }
+
+    pub(super) fn is_finished(&self) -> bool {
+        !self.is_open && self.end() == self.written_bytes
+    }
+
+    pub(super) fn count(&mut self, summary: &Summary, now: u32) {
+        let bytes = summary.length + SUMMARY_BYTES as u32;
+        self.live_bytes += u64::from(bytes);
+        // The record of a large body goes when its file does.
+        if summary.file.is_none() {
+            let (sum, last) =
+                &mut self.expiries[summary.expires.saturating_sub(now).leading_zeros() as usize];
+            (*sum, *last) = (sum.saturating_add(bytes), summary.expires.max(*last));
+        }
+    }
+
+    /// The share, from 0 to 1, that is dead or known to be stale.
+    pub(super) fn waste(&self, now: u32) -> f64 {
+        let stale: u64 =
+            self.expiries.iter().filter(|(_, last)| *last <= now).map(|(sum, _)| u64::from(*sum)).sum();
+        1.0 - self.live_bytes.saturating_sub(stale) as f64
+            / (self.written_bytes + self.summary_bytes).max(1) as f64
+    }
+}
+
+impl Disk {
+    pub(super) fn add_segment(&'static self, id: u64, is_open: bool) -> Arc<Segment> {
+        let state = Mutex::new(State {
+            is_open,
+            is_suspect: false,
+            written_bytes: 0,
+            writing: Bytes::new(),
+            waiting: Batch::default(),
+            summary: None,
+            summary_bytes: 0,
+            live_bytes: 0,
+            expiries: [(0, 0); 33],
+            charge: self.space.budget.charge_regardless(0),
+        });
+        let mut segments = self.segments.write();
+        let place = segments.vacant_entry();
+        let (number, seed) = (place.key() as u32, self.hash_numbers(&[id]));
+        Arc::clone(place.insert(Arc::new(Segment { id, number, seed, records: OnceLock::new(), state })))
+    }
+
+    /// A segment stays in the table while any slot names it, so call this with the slot locked.
+    pub(super) fn segment(&self, number: u32) -> Option<Arc<Segment>> {
+        self.segments.read().get(number as usize).cloned()
+    }
+
+    pub(super) fn all_segments(&self) -> Vec<Arc<Segment>> {
+        let mut segments: Vec<_> =
+            self.segments.read().iter().map(|(_, segment)| Arc::clone(segment)).collect();
+        segments.sort_unstable_by_key(|segment| segment.id);
+        segments
+    }
+
+    pub(super) async fn read_record(
+        &self,
+        segment: &Segment,
+        offset: u32,
+        length: u32,
+    ) -> io::Result<Vec<u8>> {
+        let unwritten = {
+            let state = segment.state.lock();
+            u64::from(offset).checked_sub(state.written_bytes).map(|start| {
+                let (source, start) = match (start as usize).checked_sub(state.writing.len()) {
+                    Some(start) => (&state.waiting.records[..], start),
+                    None => (&state.writing[..], start as usize),
+                };
+                source.get(start..start + length as usize).unwrap_or_default().to_vec()
+            })
+        };
+        match (unwritten, segment.records.get()) {
+            (Some(record), _) => Ok(record),
+            (None, Some(file)) => self.device.read(file, offset.into(), length as usize).await,
+            (None, None) => Err(io::ErrorKind::NotFound.into()),
+        }
+    }
+
+    /// The bytes of a segment's summary file. Blocks.
+    pub(super) fn read_summary(&self, segment: &Segment) -> io::Result<Vec<u8>> {
+        let file = Arc::new(device::open(&self.directory.segment_paths(segment.id)[1], false)?);
+        // No summary is longer than its records, so this is the most that one of ours can have.
+        let length = file.metadata()?.len().min(1 << 27);
+        futures_lite::future::block_on(self.device.read(&file, 0, length as usize))
+    }
+}

@@ -1,0 +1,77 @@
+//! What goes wrong with the disk. Each kind is logged once, however often it happens.
+
+use std::fmt::Display;
+use std::io;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::Disk;
+use crate::runtime::Tick;
+
+/// A kind is logged again only after it has stayed away this long.
+const QUIET: Duration = Duration::from_secs(600);
+/// After a failed write, objects are not even queued for this long.
+const WRITE_PAUSE: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy)]
+pub(super) enum Trouble {
+    Write,
+    Read,
+    Damage,
+    Journal,
+    Behind,
+    Vanished,
+}
+
+#[derive(Default)]
+pub(super) struct Troubles {
+    /// By [`Trouble`].
+    silent_until: [AtomicI64; 6],
+    writes_paused_until: AtomicI64,
+    skipped: AtomicU64,
+}
+
+impl Troubles {
+    pub(super) fn skipped(&self) -> u64 {
+        self.skipped.load(Relaxed)
+    }
+}
+
+impl Disk {
+    pub(super) fn report(&self, trouble: Trouble, detail: impl Display) {
+        if self.troubles.silent_until[trouble as usize].swap(Tick::after(QUIET).0, Relaxed) > Tick::now().0 {
+            return;
+        }
+        let (what, effect) = match trouble {
+            Trouble::Write => ("cannot be written", "new objects are kept only in memory meanwhile"),
+            Trouble::Read => ("cannot be read", "such requests go to the origin"),
+            Trouble::Damage => ("has damaged data", "damaged objects are fetched again"),
+            Trouble::Journal => ("cannot keep its journal", "a restart before it recovers empties the cache"),
+            Trouble::Behind => ("cannot keep up", "some objects are not written"),
+            Trouble::Vanished => ("has vanished", "it is made anew as soon as that is possible"),
+        };
+        tracing::warn!("the disk cache {} {what}: {detail}; {effect}", self.directory.path.display());
+    }
+
+    pub(super) fn write_failed(&self, error: &io::Error) {
+        if matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::ResourceBusy) {
+            return self.report(Trouble::Behind, error);
+        }
+        self.troubles.writes_paused_until.store(Tick::after(WRITE_PAUSE).0, Relaxed);
+        if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) {
+            self.space.note_full_device();
+        }
+        // Where the directory is gone, the janitor says so.
+        if error.kind() != io::ErrorKind::NotFound {
+            self.report(Trouble::Write, error);
+        }
+    }
+
+    pub fn accepts_writes(&self) -> bool {
+        self.troubles.writes_paused_until.load(Relaxed) <= Tick::now().0
+    }
+
+    pub(super) fn count_skipped(&self, objects: u64) {
+        self.troubles.skipped.fetch_add(objects, Relaxed);
+    }
+}

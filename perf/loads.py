@@ -1,12 +1,14 @@
 """The loads, and how one is measured and checked."""
 
 import itertools
+import os
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
 KIB = 1024
 SCRIPT = Path(__file__).with_name("wrk.lua")
+FILL_ATTEMPTS = 6
 run_numbers = itertools.count()
 
 
@@ -19,8 +21,15 @@ class Load:
     # What each request should be: "hit", "pass" (not storable) or "store" (a new URL).
     kind: str = "hit"
     depth: int = 1
+    # With a disk, only the servers that store there take part.
+    has_disk: bool = False
+    # For hits: how many URLs, and whether their files are dropped from the page cache first.
+    urls: int = 1
+    is_cold: bool = False
+    memory_mib: int = 256
 
 
+TEN_TIMES_MEMORY = {"has_disk": True, "urls": 40_960, "memory_mib": 64}
 LOADS = [
     Load("hit", "1 KiB hit, 256 connections", KIB, 256),
     Load("pipelined", "1 KiB hit, pipelined 16 deep, 64 connections", KIB, 64, depth=16),
@@ -28,6 +37,9 @@ LOADS = [
     Load("1m", "1 MiB hit, 16 connections", KIB * KIB, 16),
     Load("pass", "1 KiB no-store, 64 connections", KIB, 64, "pass"),
     Load("store", "1 KiB miss and store, 64 connections", KIB, 64, "store"),
+    Load("disk-store", "1 KiB miss and store on disk, 64 connections", KIB, 64, "store", has_disk=True),
+    Load("disk-warm", "16 KiB hits over ten times the memory, warm page cache", 16 * KIB, 64, **TEN_TIMES_MEMORY),
+    Load("disk-cold", "the same, cold page cache", 16 * KIB, 64, is_cold=True, **TEN_TIMES_MEMORY),
 ]
 
 
@@ -44,9 +56,18 @@ class Sample:
 def wrk(server, load, path, seconds, core):
     command = ["taskset", "-c", str(core), "wrk", "-t1", f"-c{load.connections}", f"-d{seconds}s", "--timeout", "10s"]
     command += ["-s", SCRIPT, server.url(path), "--", str(load.connections), str(load.depth)]
-    command += ["unique" if load.kind == "store" else "same"]
+    command += [str(0 if load.kind == "store" else load.urls)]
     output = subprocess.run(command, check=True, capture_output=True, text=True, timeout=seconds + 60).stdout
     return [int(word) for word in output.split("RESULT")[1].split()]
+
+
+def drop_page_cache(directory):
+    """Of this server's files alone."""
+    os.sync()
+    for path in directory.rglob("*"):
+        if path.is_file():
+            with open(path, "rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def measure(server, origin, load, seconds, load_core):
@@ -57,7 +78,15 @@ def measure(server, origin, load, seconds, load_core):
         body = server.get(new_path())
         if len(body) != load.size or (server.caches and body != origin.body(load.size)):
             raise SystemExit(f"{server.name} sent a wrong body")
-    wrk(server, load, new_path(), 1, load_core)
+    for _ in range(FILL_ATTEMPTS):
+        fetches = origin.requests()
+        requests = wrk(server, load, new_path(), 1 if load.urls == 1 else 3, load_core)[0]
+        if load.urls == 1 or (requests >= load.urls and origin.requests() == fetches):
+            break
+    if load.is_cold:
+        drop_page_cache(server.directory)
+        # Too short for the run to warm much of it again.
+        seconds = 1
 
     path, fetches, cpu = new_path(), origin.requests(), server.cpu_seconds()
     requests, received, microseconds, p99, errors = wrk(server, load, path, seconds, load_core)
@@ -77,4 +106,6 @@ def measure(server, origin, load, seconds, load_core):
             server.get(f"{path}{number}")
         if (missing := origin.requests() - before) > len(recent) // 10:
             sample.fault = f"{missing} of {len(recent)} not stored"
+    if "the disk cache" in (server.directory / "output").read_text():
+        sample.fault = "writes were skipped"
     return sample

@@ -23,11 +23,12 @@ class Server:
     name = ""
     is_peer = True
     caches = True
+    stores_on_disk = False
 
-    def __init__(self, directory, core, origin=None):
+    def __init__(self, directory, core, origin=None, load=None):
         self.directory = Path(directory) / self.name.replace(" ", "-")
         self.core, self.origin, self.port = core, origin, free_port()
-        self.process = None
+        self.load, self.process = load, None
 
     def make_directory(self, name=""):
         """Writable by all, because servers that start as root go on as other users."""

@@ -2,6 +2,7 @@
 
 import os
 import random
+import resource
 from pathlib import Path
 
 from process import Server
@@ -9,19 +10,21 @@ from process import Server
 PROJECT = Path(__file__).resolve().parent.parent
 RELEASE = Path(os.environ.get("CARGO_TARGET_DIR", PROJECT / "target")) / "release"
 PACKAGES = ["wrk=wrk", "nginx=nginx-light", "haproxy=haproxy", "varnishd=varnish", "traffic_server=trafficserver", "apache2=apache2"]
-MEMORY_MIB = 256
 
 
 class NginxBase(Server):
     def nginx(self, http):
+        # Room for every file of the load, as far as descriptors allow.
+        urls = self.load.urls if self.load else 1
+        open_files = min(1000 + urls, resource.getrlimit(resource.RLIMIT_NOFILE)[1] // 2)
         scratch = self.make_directory("scratch")
         paths = "".join(f"{kind}_temp_path {scratch};" for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"])
         configuration = f"""
-            daemon off; worker_processes 1; worker_rlimit_nofile 16384; pid {self.directory}/pid;
+            daemon off; worker_processes 1; worker_rlimit_nofile {resource.getrlimit(resource.RLIMIT_NOFILE)[1]}; pid {self.directory}/pid;
             events {{ worker_connections 4096; }}
             http {{
                 access_log off; keepalive_requests 100000000; keepalive_timeout 600s; {paths}
-                open_file_cache max=1000; open_file_cache_valid 600s;
+                open_file_cache max={open_files} inactive=600s; open_file_cache_valid 600s;
                 {http}
             }}"""
         return ["nginx", "-e", "stderr", "-c", self.write("nginx.conf", configuration)]
@@ -58,11 +61,13 @@ class Origin(NginxBase):
 
 class Quickhit(Server):
     name = "quickhit"
+    stores_on_disk = True
     is_peer = False
 
     def command(self):
-        flags = f"--origin {self.origin.url('')} --listen 127.0.0.1:{self.port} --workers 1 --memory {MEMORY_MIB}M"
-        return [RELEASE / "quickhit", *flags.split()]
+        flags = f"--origin {self.origin.url('')} --listen 127.0.0.1:{self.port} --workers 1 --memory {self.load.memory_mib}M"
+        disk = ["--cache-dir", self.directory / "cache"] if self.load.has_disk else []
+        return [RELEASE / "quickhit", *flags.split(), *disk]
 
 
 class Responder(Server):
@@ -75,6 +80,7 @@ class Responder(Server):
 
 class Nginx(NginxBase):
     name = "nginx"
+    stores_on_disk = True
 
     def command(self):
         # sendfile helps large bodies and costs small ones a second write. tcp_nopush stalls on loopback.
@@ -104,7 +110,7 @@ defaults
     timeout client 600s
     timeout server 600s
 cache all
-    total-max-size {MEMORY_MIB}
+    total-max-size {self.load.memory_mib}
     max-object-size 2000000
     max-age 86400
 listen proxy
@@ -121,13 +127,14 @@ class Varnish(Server):
     name = "Varnish"
 
     def command(self):
-        flags = f"-F -j none -T none -a 127.0.0.1:{self.port} -b 127.0.0.1:{self.origin.port} -s malloc,{MEMORY_MIB}m"
+        flags = f"-F -j none -T none -a 127.0.0.1:{self.port} -b 127.0.0.1:{self.origin.port} -s malloc,{self.load.memory_mib}m"
         tuning = "-p thread_pools=1 -p thread_pool_min=400 -p vsl_mask=-ReqHeader,-RespHeader,-BereqHeader,-BerespHeader"
         return ["varnishd", "-n", self.make_directory("state"), *flags.split(), *tuning.split()]
 
 
 class TrafficServer(Server):
     name = "Traffic Server"
+    stores_on_disk = True
 
     def command(self):
         here = self.directory
@@ -140,7 +147,7 @@ class TrafficServer(Server):
             "accept_threads": "INT 0",
             "log.logging_enabled": "INT 0",
             "http.wait_for_cache": "INT 2",
-            "cache.ram_cache.size": f"INT {MEMORY_MIB * 1024 * 1024}",
+            "cache.ram_cache.size": f"INT {self.load.memory_mib * 1024 * 1024}",
             "cache.ram_cache_cutoff": "INT 4194304",
             "cache.min_average_object_size": "INT 2000",
             # Otherwise requests for one unstorable URL sleep on its write lock.

@@ -1,5 +1,5 @@
--- Arguments: the connections, how many requests to pipeline, and "unique" to give each request a
--- URL of its own.
+-- Arguments: the connections, how many requests to pipeline, and how many URLs to go round in a
+-- scattered order, or 0 to give each request a URL of its own.
 
 function setup(thread)
   only_thread = thread
@@ -7,12 +7,13 @@ end
 
 function init(args)
   connections, depth = tonumber(args[1]), tonumber(args[2])
-  if args[3] == "unique" then
+  local urls = tonumber(args[3])
+  if urls ~= 1 then
     local before, after = wrk.format(nil, wrk.path .. "NUMBER"):match("^(.*)NUMBER(.*)$")
-    local count = 0
+    local count = urls == 0 and 0 or os.time() * 4099 % urls
     request = function()
       count = count + 1
-      return before .. count .. after
+      return before .. (urls == 0 and count or count * 7919 % urls) .. after
     end
   else
     local batch = wrk.format():rep(depth)

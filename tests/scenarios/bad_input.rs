@@ -100,6 +100,7 @@ fn a_bad_response_gets_502_and_is_not_stored() {
         ok("Content-Length: -1\r\n\r\nab"),
         ok("Content-Length: 2\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n"),
         ok("Transfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n"),
+        ok("Transfer-Encoding: unknown, chunked\r\n\r\n0\r\n\r\n"),
         ok("Transfer-Encoding: chunked\r\n\r\nzz\r\n"),
         ok("Content-Length : 2\r\n\r\nab"),
         ok("X-Folded: a\r\n b\r\nContent-Length: 0\r\n\r\n"),

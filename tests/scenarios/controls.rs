@@ -120,6 +120,7 @@ fn enable_and_disable() {
             ("/site/%61dmin/a", "detail=disabled"),
             ("/site//admin", "detail=disabled"),
             ("/assets/../other", "detail=disabled"),
+            ("/other/..%2Fassets/a", "detail=disabled"),
         ] {
             scene.fetch(&format!("GET {path}"), FRESH, "a").has_status(outcome);
             assert_eq!(scene.is_cached(&format!("GET {path}")), outcome == "stored");

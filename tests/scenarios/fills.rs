@@ -179,3 +179,26 @@ fn a_response_that_needs_validation_is_not_shared_with_waiters() {
         }
     });
 }
+
+#[test]
+fn one_users_unstorable_response_does_not_stop_others_sharing_a_fetch() {
+    scenario("--lock-max-age 1m", |scene| {
+        scene.fetch("GET /a\nAuthorization: x", FRESH, "secret").has_status("detail=authorization");
+        let clients = scene.send_all(["GET /a"; 10]);
+        scene.origin.next().reply(FRESH, "open");
+        for mut client in clients {
+            client.response().is(200, "open");
+        }
+    });
+}
+
+#[test]
+fn a_trickling_fill_that_nobody_reads_is_given_up() {
+    scenario("--origin-timeout 1s", |scene| {
+        let mut client = scene.send("GET /a\nRange: bytes=0-0");
+        let mut exchange = scene.origin.next();
+        exchange.head(&format!("{FRESH}\nContent-Length: 1000000")).write("a");
+        client.response().is(206, "a");
+        eventually("the fetch was given up", || !exchange.try_write("a"));
+    });
+}

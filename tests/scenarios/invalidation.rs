@@ -105,3 +105,28 @@ fn a_post_that_names_its_own_url_answers_later_gets() {
         assert!(!scene.is_cached("GET /a"));
     });
 }
+
+#[test]
+fn a_write_invalidates_even_if_its_responses_body_breaks() {
+    scenario("", |scene| {
+        scene.fetch("GET /a", FRESH, "old");
+        let mut client = scene.send("POST /a");
+        scene.origin.next().head("200\nContent-Length: 10");
+        let head = client.head();
+        client.sees_break(head);
+        assert!(!scene.is_cached("GET /a"));
+    });
+}
+
+#[test]
+fn a_late_304_does_not_revive_what_a_later_fetch_found_gone() {
+    scenario("", |scene| {
+        scene.fetch("GET /a", "200\nCache-Control: max-age=0\nETag: \"v1\"", "old");
+        let mut slow = scene.send("GET /a");
+        let unconfirmed = scene.origin.next();
+        scene.fetch("GET /a\nCache-Control: no-cache", "404", "gone");
+        unconfirmed.reply("304\nCache-Control: max-age=600", "");
+        slow.response().has_status("detail=superseded");
+        assert!(!scene.is_cached("GET /a"));
+    });
+}

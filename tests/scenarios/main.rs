@@ -3,8 +3,11 @@
 mod harness;
 
 mod bad_input;
+mod clean;
 mod command_line;
 mod controls;
+mod disk;
+mod disk_faults;
 mod external;
 mod fills;
 mod forwarding;
@@ -16,6 +19,7 @@ mod origins;
 mod protocol;
 mod ranges;
 mod revalidation;
+mod slices;
 mod stale;
 mod storing;
 mod uploads;

@@ -134,3 +134,17 @@ fn ipv6_works_on_both_sides() {
             .has_status("hit");
     });
 }
+
+#[test]
+fn a_connection_on_which_the_origin_may_have_ignored_a_body_is_not_reused() {
+    scenario("", |scene| {
+        let mut client = scene.cache.connect();
+        for (method, status) in [("GET", "200"), ("DELETE", "204"), ("POST", "404"), ("POST", "301")] {
+            client.send(&format!("{method} /a\nContent-Length: 4")).write("data");
+            let mut exchange = scene.origin.next();
+            exchange.head(&format!("{status}\nContent-Length: 0"));
+            client.response();
+            exchange.sees_close();
+        }
+    });
+}

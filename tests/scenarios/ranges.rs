@@ -156,3 +156,13 @@ fn a_far_range_of_a_stale_body_revalidates_and_never_mixes_versions() {
         eventually("the new version was stored", || scene.is_cached("GET /a"));
     });
 }
+
+#[test]
+fn ranges_out_of_order_are_complete_when_the_body_turns_out_unstorable() {
+    scenario("--max-file-size 100k", |scene| {
+        let mut client = scene.send("GET /a\nRange: bytes=150000-150009,0-9");
+        scene.origin.next().chunked_head(FRESH).chunk(pattern(1, 200_000)).chunk("");
+        let response = client.response();
+        assert!(response.status() == 200 || response.text().contains("bytes 150000-150009/200000"));
+    });
+}

@@ -131,3 +131,11 @@ fn max_stale_is_the_clients_choice_within_the_operators_limit() {
         scene.fetch("GET /a\nCache-Control: max-stale", "500", "down").is(500, "down");
     });
 }
+
+#[test]
+fn an_expired_page_that_was_made_for_a_cookie_is_never_served_stale() {
+    scenario("", |scene| {
+        scene.fetch("GET /a\nCookie: user=1", "200\nExpires: 0\nETag: \"1\"", "for 1");
+        scene.fetch("GET /a\nCache-Control: max-stale", "503", "down").is(503, "down");
+    });
+}

@@ -49,6 +49,7 @@ fn each_refusal_is_explained_and_stores_nothing() {
             ("", "200\nCache-Control: max-age=60\nVary: Accept, *", "vary-star"),
             ("", "200\nCache-Control: max-age=0", "expired"),
             ("", "200\nExpires: 0", "expired"),
+            ("", "200\nCache-Control: private; max-age=60\nETag: \"a\"", "private"),
             ("", "200", "no-lifetime-or-validator"),
             ("", "404\nETag: \"a\"", "status"),
             ("", "599\nCache-Control: max-age=60, no-store, must-understand", "status"),

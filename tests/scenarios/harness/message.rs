@@ -14,7 +14,9 @@ pub struct Message {
 /// Bytes in which any shift, repeat or mix-up of two seeds shows.
 pub fn pattern(seed: u32, length: usize) -> Vec<u8> {
     let word = |index: u32| (index ^ seed.rotate_left(24)).wrapping_mul(0x9e37_79b1).to_le_bytes();
-    (0..).flat_map(word).take(length).collect()
+    let mut bytes = (0..length.div_ceil(4) as u32).map(word).collect::<Vec<_>>().into_flattened();
+    bytes.truncate(length);
+    bytes
 }
 
 fn read_line(input: &mut impl BufRead) -> io::Result<String> {
@@ -33,7 +35,7 @@ fn read_fields(input: &mut impl BufRead) -> io::Result<Vec<(String, String)>> {
 }
 
 impl Message {
-    pub(super) fn read_head(input: &mut impl BufRead) -> io::Result<Self> {
+    pub fn read_head(input: &mut impl BufRead) -> io::Result<Self> {
         Ok(Self { line: read_line(input)?, fields: read_fields(input)?, ..Self::default() })
     }
 
@@ -55,7 +57,7 @@ impl Message {
     }
 
     /// Reads what is left of the body.
-    pub(super) fn read_body(&mut self, input: &mut impl BufRead) -> io::Result<()> {
+    pub fn read_body(&mut self, input: &mut impl BufRead) -> io::Result<()> {
         if self.is_chunked() {
             while self.read_chunk(input)? {}
         } else if let Some(length) = self.field("Content-Length") {

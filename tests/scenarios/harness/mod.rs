@@ -4,6 +4,7 @@
 //! Requests and heads are written with `\n`, and without the version, `Host` or `Content-Length`.
 
 mod client;
+mod disk;
 mod message;
 mod origin;
 mod process;
@@ -11,6 +12,7 @@ mod process;
 use std::time::{Duration, Instant};
 
 pub use client::Client;
+pub use disk::{DiskScene, Site, disk_scenario, files_in, flip_byte, truncate};
 pub use message::{Message, pattern};
 pub use origin::{Exchange, Origin};
 pub use process::{Cache, command};

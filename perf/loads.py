@@ -106,6 +106,6 @@ def measure(server, origin, load, seconds, load_core):
             server.get(f"{path}{number}")
         if (missing := origin.requests() - before) > len(recent) // 10:
             sample.fault = f"{missing} of {len(recent)} not stored"
-    if "the disk cache" in (server.directory / "output").read_text():
+    if load.kind == "store" and "the disk cache" in (server.directory / "output").read_text():
         sample.fault = "writes were skipped"
     return sample

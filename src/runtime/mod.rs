@@ -27,3 +27,10 @@ pub use mapping::Mapping;
 pub use output::Output;
 pub use socket::Socket;
 pub use task::spawn;
+
+/// Returns what this thread has freed to the system now. The allocator would wait for the thread to
+/// allocate again, which after a burst of work may be never.
+pub fn release_free_memory() {
+    // SAFETY: it takes no pointer, and may be called from any thread at any time.
+    unsafe { libmimalloc_sys::mi_collect(true) }
+}

@@ -97,10 +97,17 @@ pub(super) struct Catalog {
 }
 
 impl Catalog {
-    /// A disk full of 1 KiB objects makes rows of about 500 slots.
+    /// A disk full of 1 KiB objects makes rows of about 1,500 slots.
     pub(super) fn new(disk_bytes: u64) -> Self {
-        let rows = (disk_bytes >> 19).clamp(64, 1 << 20) as usize;
+        let rows = (disk_bytes >> 21).clamp(64, 1 << 20) as usize;
         Self { rows: std::iter::repeat_with(Mutex::default).take(rows).collect() }
+    }
+
+    /// Makes room for about this many objects at once. Growing every row step by step would leave
+    /// the allocator with half-used pages of each size on the way.
+    pub(super) fn reserve(&self, objects: usize) {
+        let mean = objects / self.rows.len();
+        self.rows.iter().for_each(|row| row.lock().reserve_exact(mean + mean.isqrt()));
     }
 
     pub(super) fn lock(&self, hash: u64) -> Variants<'_> {
@@ -136,7 +143,7 @@ impl Variants<'_> {
     pub(super) fn add(&mut self, slot: Slot) {
         let length = self.row.len();
         if length == self.row.capacity() {
-            self.row.reserve_exact(2 + length / 8);
+            self.row.reserve_exact(1 + length / 8);
         }
         self.row.insert(self.end, slot);
         self.end += 1;

@@ -38,6 +38,7 @@ impl Disk {
             self.recover(&mut |_, _| {});
             drop(held_back);
             self.retire_useless();
+            crate::runtime::release_free_memory();
             self.keep_house();
         })?;
         start_thread("syncer", move || {

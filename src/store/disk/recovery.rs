@@ -13,7 +13,7 @@ use super::body_file::{BodyFile, file_bytes};
 use super::journal::{Journal, Note};
 use super::segment::Segment;
 use super::space::FILE_OVERHEAD_BYTES;
-use super::summary::Summary;
+use super::summary::{SUMMARY_BYTES, Summary};
 use super::trouble::Trouble;
 use super::{Access, Disk, device};
 
@@ -106,6 +106,12 @@ impl Disk {
     pub(super) fn recover(&'static self, progress: &mut dyn FnMut(u64, u64)) -> Findings {
         let (began, work) = (Instant::now(), std::mem::take(&mut *self.recovery.work.lock()));
         let (mut findings, mut objects) = (Findings::default(), 0);
+        let summary_bytes = |id: &u64| {
+            self.directory.segment_paths(*id)[1].metadata().map_or(0, |found| found.len().min(1 << 25))
+        };
+        let listed_bytes: u64 =
+            work.segments.iter().filter(|id| !work.dead_segments.contains(id)).map(summary_bytes).sum();
+        self.catalog.reserve((listed_bytes as usize / SUMMARY_BYTES).saturating_sub(work.dead_records.len()));
         // Newest first: those are the likeliest to be asked for.
         for (done, &id) in work.segments.iter().rev().enumerate() {
             progress(done as u64, work.segments.len() as u64);

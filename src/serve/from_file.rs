@@ -12,6 +12,7 @@ use super::{Broken, OwnedRequest, Service, Sink};
 use crate::http::Method;
 use crate::origin::{Body, OriginError, Outgoing};
 use crate::policy::slicing::{self, PartVerdict};
+use crate::policy::{storability, vary};
 use crate::runtime::{Moment, spawn};
 use crate::store::disk::{OpenBody, PIECE_BYTES, PieceWriter, Unreadable};
 use crate::store::{Entry, Reader, Step};
@@ -161,7 +162,15 @@ async fn fetch_piece(
         )
         .await?;
     match slicing::compare_part(&entry.head(), &response.head, &writer.range()) {
-        PartVerdict::Fits => receive_piece(response.body, writer).await,
+        PartVerdict::Fits => {
+            // A date and a length can match although this piece was made for one user alone.
+            let (presented, rules) = (request.presented(), &service.config().rules);
+            let head = slicing::whole_head(&response.head, open.length());
+            let is_shared = storability::assess(&head, &presented, entry.key().text, response.timing, rules)
+                .is_ok()
+                && vary::same_names(&vary::variant(head.fields.view(), &presented, rules), entry.variant());
+            if is_shared { receive_piece(response.body, writer).await } else { Ok(()) }
+        }
         PartVerdict::Outdates => {
             open.discard();
             Ok(())

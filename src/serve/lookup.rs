@@ -322,7 +322,9 @@ impl Lookup<'_> {
         let is_allowed =
             |stale: &Entry| reuse::after_error(&stale.freshness, &self.wishes, Tick::now(), self.rules);
         // It may have been invalidated while the origin took its time to fail.
-        shortfall.stale().filter(|stale| is_allowed(stale) && !stale.is_withdrawn())
+        shortfall
+            .stale()
+            .filter(|stale| is_allowed(stale) && !self.service.shared.store.has_withdrawn(&shortfall.found))
     }
 
     fn are_ranges_near(&self, arrived: u64, total: Option<u64>) -> bool {

@@ -15,6 +15,9 @@ use crate::runtime::spawn;
 use crate::store::disk::PIECE_BYTES;
 use crate::store::{Content, Ticket};
 
+/// Every common file system can hold a file with holes of this size.
+const SLICED_LIMIT_BYTES: u64 = 1 << 40;
+
 #[derive(Clone, Copy)]
 pub(super) enum FirstPiece {
     Index(u64),
@@ -50,7 +53,7 @@ impl Admission<'_> {
             response.head = head;
             return Some(self.admit(response, ticket));
         }
-        if stated.total <= PIECE_BYTES {
+        if !(PIECE_BYTES + 1..=SLICED_LIMIT_BYTES).contains(&stated.total) {
             return None;
         }
         let draft = match self.draft(&head, response.timing, u64::MAX) {

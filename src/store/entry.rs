@@ -277,7 +277,7 @@ impl Entry {
     }
 
     /// Whether a request that has held on to this entry must no longer fall back on it.
-    pub fn is_withdrawn(&self) -> bool {
+    pub(super) fn is_withdrawn(&self) -> bool {
         self.standing.load(SeqCst) == Standing::Withdrawn as u8
     }
 

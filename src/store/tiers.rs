@@ -46,6 +46,16 @@ impl Store {
         Found { entry, knows_key: found.knows_key || loaded.newest > 0, newest_on_disk: Some(loaded.newest) }
     }
 
+    /// Whether the entry that was found has been invalidated since.
+    pub fn has_withdrawn(&self, found: &Found) -> bool {
+        let has_left_disk =
+            |entry: &Entry| self.disk.is_some_and(|disk| !disk.has_version(entry.key(), entry.disk_sequence));
+        found
+            .entry
+            .as_deref()
+            .is_some_and(|entry| entry.is_withdrawn() || (found.is_from_disk() && has_left_disk(entry)))
+    }
+
     /// An entry is hot on its second recent hit. So a crawl of the disk leaves memory alone.
     fn promote_if_hot(&'static self, disk: &'static Disk, entry: Entry) -> Arc<Entry> {
         let (key, length) = (entry.key(), entry.length().unwrap_or(0));

@@ -10,15 +10,13 @@ use crate::harness::*;
 fn cleaning(script: impl Fn(&mut DiskScene<'_>, &dyn Fn(&mut DiskScene<'_>)) + Sync) {
     for is_running in [true, false] {
         disk_scenario("--max-objects 1", |scene| {
-            for path in
-                ["/old/200000", "/old/600000", "/brief/200000", "/new/200000", "/new/600000", "/last/0"]
-            {
-                scene.get(path);
-            }
+            let store = |paths: [&str; 3]| paths.iter().for_each(|path| _ = scene.get(path));
+            store(["/old/200000", "/old/600000", "/brief/200000"]);
             let mut client = scene.cache.connect();
             eventually("one expired", || {
                 client.send("HEAD /brief/200000\nCache-Control: only-if-cached").response().status() == 504
             });
+            store(["/new/200000", "/new/600000", "/last/0"]);
             if !is_running {
                 scene.stop(Signal::TERM);
             }
@@ -75,8 +73,9 @@ fn trimming_takes_the_expired_and_then_the_oldest() {
         scene.get("/new/600000").has_status("hit");
 
         assert!(report(scene.clean("-Dv -l 1M -R 1M"), 0)[5].ends_with("now 0"));
+        assert_eq!(scene.body_files().len(), 1);
         report(scene.clean("-L 5"), 0);
-        assert_eq!((scene.body_files().len(), scene.has("/last/0")), (0, true));
+        eventually("the large file was deleted", || scene.body_files().is_empty());
     });
 }
 

@@ -256,3 +256,18 @@ fn a_directory_of_format_1_opens_whole() {
     scene.hit("GET /sliced\nRange: bytes=1048576-").is(206, "the last piece");
     assert!(!scene.is_cached("GET /deleted"));
 }
+
+#[test]
+fn an_object_from_disk_that_is_invalidated_meanwhile_does_not_stand_in_for_an_error() {
+    let (directory, origin) = (tempfile::tempdir().unwrap(), Origin::start("127.0.0.1:0"));
+    let flags =
+        format!("--origin {} --cache-dir {} --max-objects 1", origin.url(), directory.path().display());
+    let scene = Scene { cache: Cache::start(&flags), origin };
+    scene.fetch("GET /a", "200\nCache-Control: max-age=10\nAge: 20", "old");
+    scene.fetch("GET /b", FRESH, "takes its place in memory");
+    let mut client = scene.send("GET /a");
+    let failing = scene.origin.next();
+    scene.fetch("DELETE /a", "204", "");
+    failing.reply("503", "down");
+    client.response().is(503, "down");
+}

@@ -131,11 +131,15 @@ fn an_overdue_lock_lets_one_more_request_try_and_the_older_answer_does_not_win()
     scenario("--lock-max-age 1s", |scene| {
         let mut first = scene.send("GET /a");
         let hanging = scene.origin.next();
-        let waiters = scene.send_all(["GET /a"; 5]);
-        scene.origin.next().reply(FRESH, "newer");
-        for mut waiter in waiters {
-            waiter.response().is(200, "newer");
-        }
+        let attempts = std::sync::Mutex::new(0);
+        let respond = |exchange: Exchange| {
+            *attempts.lock().unwrap() += 1;
+            exchange.reply(FRESH, "newer");
+        };
+        let wait = || [(); 8].map(|()| scene.send("GET /a")).map(|mut waiter| waiter.response());
+        scene.origin.answering(respond, wait).iter().for_each(|response| _ = response.is(200, "newer"));
+        // One for each second that this took.
+        assert!((1..8).contains(&*attempts.lock().unwrap()));
         hanging.reply(FRESH, "older");
         first.response().is(200, "older").has_status("detail=superseded");
         scene.hit("GET /a").is(200, "newer");

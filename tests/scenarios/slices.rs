@@ -102,3 +102,55 @@ fn a_stale_sliced_body_keeps_its_pieces_when_it_is_confirmed() {
         scene.get(path);
     });
 }
+
+#[test]
+fn a_piece_that_was_made_for_one_user_is_not_joined_to_the_others() {
+    let directory = tempfile::tempdir().unwrap();
+    let origin = Origin::start("127.0.0.1:0");
+    let cache =
+        Cache::start(&format!("--origin {} --cache-dir {}", origin.url(), directory.path().display()));
+    let (scene, modified) = (Scene { cache, origin }, date(-100));
+    let respond = |exchange: Exchange| {
+        let (control, byte) = if exchange.request.field("Cookie").is_some() {
+            ("private", b'u')
+        } else {
+            ("max-age=600", b'a')
+        };
+        let (first, length) = if exchange.request.field("Range").unwrap().starts_with("bytes=0") {
+            (0, MEBIBYTE)
+        } else {
+            (MEBIBYTE, 2)
+        };
+        let range = format!("Content-Range: bytes {first}-{}/{}", first + length - 1, MEBIBYTE + 2);
+        exchange.reply(
+            &format!("206\nCache-Control: {control}\nLast-Modified: {modified}\n{range}"),
+            vec![byte; length],
+        );
+    };
+    scene.origin.answering(respond, || {
+        scene.send("GET /a\nRange: bytes=0-1").response().is(206, "aa");
+        scene.send("GET /a\nRange: bytes=1048576-\nCookie: user").response().is(206, "uu");
+        scene.send("GET /a\nRange: bytes=1048576-").response().is(206, "aa");
+    });
+}
+
+#[test]
+fn pieces_that_the_disk_cannot_take_do_not_pile_up_in_memory() {
+    on_both_drivers(|driver| {
+        let (directory, origin) = (tempfile::tempdir().unwrap(), Origin::start("127.0.0.1:0"));
+        let flags = format!("--cache-dir {} --memory 4M --disk-size 8M {driver}", directory.path().display());
+        let scene = Scene { cache: Cache::start(&format!("--origin {} {flags}", origin.url())), origin };
+        let body = pattern(1, 150 * MEBIBYTE);
+        let respond = |exchange: Exchange| {
+            let first: usize =
+                exchange.request.field("Range").unwrap().split(['=', '-']).nth(1).unwrap().parse().unwrap();
+            let range = format!("Content-Range: bytes {first}-{}/{}", first + MEBIBYTE - 1, body.len());
+            exchange.reply(
+                &format!("206\nCache-Control: max-age=600\nETag: \"a\"\n{range}"),
+                &body[first..][..MEBIBYTE],
+            );
+        };
+        scene.origin.answering(respond, || scene.send("GET /a\nRange: bytes=0-").response()).is(206, &body);
+        assert!(scene.cache.memory_bytes("VmHWM") < 90 * MEBIBYTE);
+    });
+}

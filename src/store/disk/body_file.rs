@@ -16,6 +16,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use rustix::fs::{SeekFrom, seek};
+use rustix::io::Errno;
 
 use super::directory::make_private;
 use super::space::FILE_OVERHEAD_BYTES;
@@ -162,7 +164,16 @@ impl BodyFile {
     /// Checks every block and hands it on. Holes are passed over. Blocks.
     pub(super) fn read_all(&self, file: &File, mut take: impl FnMut(&[u8])) -> io::Result<()> {
         let mut buffer = vec![0; STRIDE_BYTES];
-        for index in 0..self.block_count() {
+        let mut indexes = 0..self.block_count();
+        while let Some(mut index) = indexes.next() {
+            if self.name.is_sliced {
+                match seek(file, SeekFrom::Data(index * STRIDE_BYTES as u64)) {
+                    Ok(offset) => index = offset / STRIDE_BYTES as u64,
+                    Err(Errno::NXIO) => break,
+                    Err(error) => return Err(error.into()),
+                }
+                indexes.start = index + 1;
+            }
             let count = file.read_at(&mut buffer, index * STRIDE_BYTES as u64)?;
             match self.checked_block(index, &buffer[..count]) {
                 Some(data) => take(data),

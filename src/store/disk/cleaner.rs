@@ -128,8 +128,7 @@ impl Cleaner<'_> {
         let segments = disk.all_segments();
         for (done, segment) in segments.iter().enumerate() {
             self.console.progress(done as u64, segments.len() as u64);
-            for summary in Summary::decode_all(segment.seed, &disk.read_summary(segment).unwrap_or_default())
-            {
+            for summary in disk.summaries(segment) {
                 let Some(summary) = summary else {
                     // Recovery has counted those of a stopped cache.
                     self.findings.damaged_summaries += u64::from(disk.access == Access::Serve);

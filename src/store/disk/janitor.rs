@@ -31,12 +31,11 @@ impl Disk {
 
     pub fn start(&'static self) -> io::Result<()> {
         let deadline = Instant::now() + START_WAIT;
-        let held_back = self.space.hold_back();
+        *self.recovery.held_back.lock() = Some(self.space.hold_back());
         helpers::start()?;
         self.start_journal()?;
         start_thread("janitor", move || {
             self.recover(&mut |_, _| {});
-            drop(held_back);
             self.retire_useless();
             crate::runtime::release_free_memory();
             self.keep_house();

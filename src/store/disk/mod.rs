@@ -124,6 +124,10 @@ impl Disk {
         let directory = Directory::open(path, access)?;
         let listed = directory.list_segments().map_err(unusable)?;
         let found = journal::read(&directory.journal_path()).map_err(unusable)?;
+        if found.is_some() && access != Access::Inspect {
+            // A journal that we can neither add to nor void would outlive our invalidations.
+            device::open(&directory.journal_path(), true).map_err(unusable)?;
+        }
         let mut secret = [0; 16];
         match &found {
             Some(contents) => secret = contents.secret,
@@ -156,7 +160,7 @@ impl Disk {
             appenders: std::iter::repeat_with(Appender::default).take(workers + 1).collect(),
             space: Space::new(config.disk_bytes, workers),
             unwritten: Budget::new((config.memory_bytes / 8).clamp(4 << 20, 32 << 20)),
-            unwritten_bodies: Budget::new(config.memory_bytes / 2),
+            unwritten_bodies: Budget::new((config.memory_bytes / 2).max(8 * PIECE_BYTES)),
             recovery: Recovery::new(listed, notes),
             reclaiming: Mutex::default(),
             first_sequence,

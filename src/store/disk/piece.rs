@@ -30,7 +30,9 @@ impl OpenBody {
 
     /// Whether a piece that is fetched now will be written.
     pub fn keeps_pieces(&self) -> bool {
-        self.is_sliced() && !self.is_discarded() && self.body.disk.accepts_writes()
+        let disk = self.body.disk;
+        let has_room = self.body.state.lock().charge.amount() + PIECE_BYTES <= disk.largest_body_bytes();
+        self.is_sliced() && has_room && !self.is_discarded() && disk.accepts_writes()
     }
 
     /// Changes whenever a piece has been written. Read it before looking in the file.
@@ -82,10 +84,18 @@ impl PieceWriter {
     /// Readers have the piece whether or not it can be written.
     pub async fn finish(self) {
         self.stream.complete(self.written_bytes, None);
+        if !self.open.keeps_pieces() {
+            return;
+        }
+        // Readers run on to further pieces, so those that wait for the disk need a bound.
+        let disk = self.open.body.disk;
+        let waiting = disk.unwritten_bodies.charge(self.written_bytes);
+        if !disk.is_keeping_up(waiting.is_some()) {
+            return disk.count_skipped(1);
+        }
         let (mut blocks, rest) = self.stream.contents();
         blocks.extend((!rest.is_empty()).then(|| rest.into()));
-        let first_block = self.range().start / BLOCK_BYTES as u64;
-        if self.open.keeps_pieces() && self.open.write(first_block, &blocks).await.is_ok() {
+        if self.open.write(self.range().start / BLOCK_BYTES as u64, &blocks).await.is_ok() {
             self.open.finish(self.open.length());
             self.open.body.state.lock().fetched_pieces += 1;
         }

@@ -103,8 +103,7 @@ impl Disk {
         // First, because an invalidation that finds no slot leaves no note of its own.
         self.journal.add(Note::Segment(segment.id));
         let is_empty = segment.state.lock().live_bytes == 0;
-        let summaries = if is_empty { Vec::new() } else { self.read_summary(segment).unwrap_or_default() };
-        for summary in Summary::decode_all(segment.seed, &summaries).flatten() {
+        for summary in self.summaries(segment).take_while(|_| !is_empty).flatten() {
             let is_here = |slot: &Slot| slot.location() == summary.location(segment.number);
             let is_kept =
                 self.catalog.lock(summary.hash).find(is_here).is_some_and(|slot| keeps(&summary, slot));

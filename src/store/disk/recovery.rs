@@ -16,6 +16,7 @@ use super::space::FILE_OVERHEAD_BYTES;
 use super::summary::{SUMMARY_BYTES, Summary};
 use super::trouble::Trouble;
 use super::{Access, Disk, device};
+use crate::store::budget::Charge;
 
 pub(super) struct Recovery {
     /// Until this is set, a key may have records that the catalog does not know.
@@ -26,6 +27,8 @@ pub(super) struct Recovery {
     /// The body files that this run has named before recovery was done.
     new_files: Mutex<HashSet<PathBuf>>,
     pub(super) has_lost_journal: bool,
+    /// Stands in for the files that have not been counted yet.
+    pub(super) held_back: Mutex<Option<Charge>>,
     work: Mutex<Work>,
 }
 
@@ -62,6 +65,7 @@ impl Recovery {
         Self {
             has_lost_journal: !work.dead_segments.is_empty() && notes.is_none(),
             new_files: Mutex::default(),
+            held_back: Mutex::default(),
             has_catalog: false.into(),
             is_done: false.into(),
             dead_keys: Mutex::new(dead_keys),
@@ -137,8 +141,17 @@ impl Disk {
         }
 
         self.find_orphans(&mut findings);
+        *self.recovery.held_back.lock() = None;
         self.recovery.is_done.store(true, SeqCst);
         findings
+    }
+
+    fn charge_found(&'static self, bytes: u64) -> Charge {
+        let charge = self.space.budget.charge_regardless(bytes);
+        if let Some(held_back) = &mut *self.recovery.held_back.lock() {
+            held_back.shrink_to(held_back.amount().saturating_sub(bytes));
+        }
+        charge
     }
 
     /// Opens and charges a segment, and returns the length of its records.
@@ -151,8 +164,7 @@ impl Disk {
         }
         let mut state = segment.state.lock();
         (state.written_bytes, state.summary_bytes) = (records_bytes, summary_bytes);
-        state.charge =
-            self.space.budget.charge_regardless(records_bytes + summary_bytes + 2 * FILE_OVERHEAD_BYTES);
+        state.charge = self.charge_found(records_bytes + summary_bytes + 2 * FILE_OVERHEAD_BYTES);
         records_bytes
     }
 
@@ -163,15 +175,8 @@ impl Disk {
         dead: &HashSet<(u64, u32)>,
         findings: &mut Findings,
     ) -> u64 {
-        let bytes =
-            self.read_summary(segment).or_else(|_| self.read_summary(segment)).unwrap_or_else(|error| {
-                if error.kind() != std::io::ErrorKind::NotFound {
-                    self.read_failed(&error);
-                }
-                Vec::new()
-            });
         let (now, mut objects, mut damaged, mut end) = (self.now(), 0, 0, 0);
-        for summary in Summary::decode_all(segment.seed, &bytes) {
+        for summary in self.summaries(segment) {
             let Some(summary) = summary else {
                 damaged += 1;
                 continue;
@@ -223,7 +228,7 @@ impl Disk {
     fn adopt_file(&'static self, file: Arc<BodyFile>, summary: &Summary, segment_id: u64) {
         let allocated = || file.path().metadata().map_or(0, |found| found.blocks() * 512);
         let bytes = if file.name.is_sliced { allocated() } else { file_bytes(summary.body_bytes) };
-        file.state.lock().charge = self.space.budget.charge_regardless(bytes + file.overhead_bytes());
+        file.state.lock().charge = self.charge_found(bytes + file.overhead_bytes());
         file.expires.store(summary.expires, Relaxed);
         file.age.store(segment_id, Relaxed);
         self.files.lock().insert((summary.hash, summary.sequence), file);
@@ -244,8 +249,7 @@ impl Disk {
             if !known.contains(path) && !self.recovery.new_files.lock().contains(path) {
                 findings.orphan_bytes += metadata.len();
                 findings.orphans += 1;
-                self.space
-                    .delete_later(path.into(), self.space.budget.charge_regardless(metadata.blocks() * 512));
+                self.space.delete_later(path.into(), self.charge_found(metadata.blocks() * 512));
             }
         });
     }

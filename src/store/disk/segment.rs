@@ -132,11 +132,20 @@ impl Disk {
         }
     }
 
-    /// The bytes of a segment's summary file. Blocks.
-    pub(super) fn read_summary(&self, segment: &Segment) -> io::Result<Vec<u8>> {
-        let file = Arc::new(device::open(&self.directory.segment_paths(segment.id)[1], false)?);
-        // No summary is longer than its records, so this is the most that one of ours can have.
-        let length = file.metadata()?.len().min(1 << 27);
-        futures_lite::future::block_on(self.device.read(&file, 0, length as usize))
+    /// The entries of a segment's summary file, as far as it can be read. `None` for each that is
+    /// damaged. Blocks.
+    pub(super) fn summaries(&self, segment: &Segment) -> impl Iterator<Item = Option<Summary>> {
+        const READ_BYTES: usize = 1024 * SUMMARY_BYTES;
+        let file = device::open(&self.directory.segment_paths(segment.id)[1], false).map(Arc::new);
+        let report = |error: &io::Error| {
+            _ = (error.kind() != io::ErrorKind::NotFound).then(|| self.read_failed(error))
+        };
+        let file = file.inspect_err(report).ok();
+        let parts = (0..).step_by(READ_BYTES).map_while(move |offset| {
+            let file = file.as_ref()?;
+            let read = || futures_lite::future::block_on(self.device.read(file, offset, READ_BYTES));
+            read().or_else(|_| read()).inspect_err(report).ok().filter(|part| !part.is_empty())
+        });
+        parts.flat_map(|part| Summary::decode_all(segment.seed, &part).collect::<Vec<_>>())
     }
 }

@@ -74,7 +74,7 @@ impl Disk {
         Prepared { summary, record, file, unwritten_body }
     }
 
-    fn is_keeping_up(&self, has_room: bool) -> bool {
+    pub(super) fn is_keeping_up(&self, has_room: bool) -> bool {
         if !has_room {
             self.report(Trouble::Behind, "too much is waiting to be written");
         }
@@ -149,6 +149,10 @@ impl Disk {
 
     /// Settles the accounts for a slot that has left the catalog.
     pub(super) fn release(&self, hash: u64, slot: Slot, segment: &Segment) {
+        if slot.sequence > self.first_sequence {
+            // It can no longer displace the older versions that recovery has yet to find.
+            self.recovery.note_invalidation(&self.journal, hash, slot.sequence);
+        }
         let live_bytes = &mut segment.state.lock().live_bytes;
         *live_bytes = live_bytes.saturating_sub(u64::from(slot.location().length) + SUMMARY_BYTES as u64);
         if slot.has_file() {

@@ -78,9 +78,9 @@ def measure(server, origin, load, seconds, load_core):
         body = server.get(new_path())
         if len(body) != load.size or (server.caches and body != origin.body(load.size)):
             raise SystemExit(f"{server.name} sent a wrong body")
-    for _ in range(FILL_ATTEMPTS):
+    for attempt in range(1, FILL_ATTEMPTS + 1):
         fetches = origin.requests()
-        requests = wrk(server, load, new_path(), 1 if load.urls == 1 else 3, load_core)[0]
+        requests = wrk(server, load, new_path(), 1 if load.urls == 1 else 2 * attempt, load_core)[0]
         if load.urls == 1 or (requests >= load.urls and origin.requests() == fetches):
             break
     if load.is_cold:

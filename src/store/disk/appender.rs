@@ -58,7 +58,7 @@ impl Disk {
                     (summary.offset, summary.length) = (state.end() as u32, record.len() as u32);
                     state.waiting.records.extend_from_slice(record);
                     summary.encode(segment.seed, &mut state.waiting.summaries);
-                    state.count(summary, self.unix_seconds(Tick::now()));
+                    state.count(summary, self.now());
                     return segment.number;
                 }
             }

@@ -9,7 +9,7 @@ use super::body_file::BodyFile;
 use super::catalog::Slot;
 use super::journal::Note;
 use super::segment::Segment;
-use super::summary::{SUMMARY_BYTES, Summary};
+use super::summary::Summary;
 use super::{Disk, device};
 
 /// A segment with this share of waste is compacted before anything fresh is deleted.
@@ -148,8 +148,7 @@ impl Disk {
             let (uses, segment) = (slot.uses(), self.append(&record, &mut summary));
             *slot = summary.slot(segment);
             slot.set_uses(uses);
-            let live_bytes = &mut from.state.lock().live_bytes;
-            *live_bytes = live_bytes.saturating_sub(u64::from(old.length) + SUMMARY_BYTES as u64);
+            from.state.lock().discount(old.length);
         }
         drop(variants);
         if self.is_batch_full() {

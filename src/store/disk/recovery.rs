@@ -90,14 +90,6 @@ impl Recovery {
             journal.add(Note::Key { hash, sequence });
         }
     }
-
-    /// A newer version that is in the catalog displaces older ones as they are found. One that is
-    /// not written cannot, so its key is invalidated instead.
-    pub(super) fn note_newer(&self, journal: &Journal, newer: &Summary, is_written: bool) {
-        if !is_written {
-            self.note_invalidation(journal, newer.hash, newer.sequence);
-        }
-    }
 }
 
 fn raise(dead_keys: &mut HashMap<u64, u64>, hash: u64, sequence: u64) {

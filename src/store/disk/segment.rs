@@ -68,6 +68,11 @@ impl State {
         }
     }
 
+    /// A record of this length has left the catalog.
+    pub(super) fn discount(&mut self, length: u32) {
+        self.live_bytes = self.live_bytes.saturating_sub(u64::from(length) + SUMMARY_BYTES as u64);
+    }
+
     /// The share, from 0 to 1, that is dead or known to be stale.
     pub(super) fn waste(&self, now: u32) -> f64 {
         let stale: u64 =

@@ -7,7 +7,7 @@ use super::body_file::BodyFile;
 use super::catalog::{IN_USE, Slot, VariantTag, Variants};
 use super::journal::Note;
 use super::segment::Segment;
-use super::summary::{SUMMARY_BYTES, Summary};
+use super::summary::Summary;
 use super::trouble::Trouble;
 use super::{Disk, OpenBody};
 use crate::policy::{Refusal, vary};
@@ -91,8 +91,9 @@ impl Disk {
         let Prepared { mut summary, record, file, unwritten_body } = prepared;
         let mut variants = self.catalog.lock(summary.hash);
         let uses = self.displace(&mut variants, &summary, replaces)?;
-        self.recovery.note_newer(&self.journal, &summary, record.is_some());
         let Some((record, charge)) = record else {
+            // Without a slot it cannot displace the older versions that recovery has yet to find.
+            self.recovery.note_invalidation(&self.journal, summary.hash, summary.sequence);
             self.count_skipped(1);
             return Ok(false);
         };
@@ -153,8 +154,7 @@ impl Disk {
             // It can no longer displace the older versions that recovery has yet to find.
             self.recovery.note_invalidation(&self.journal, hash, slot.sequence);
         }
-        let live_bytes = &mut segment.state.lock().live_bytes;
-        *live_bytes = live_bytes.saturating_sub(u64::from(slot.location().length) + SUMMARY_BYTES as u64);
+        segment.state.lock().discount(slot.location().length);
         if slot.has_file() {
             self.files.lock().remove(&(hash, slot.sequence));
         }

@@ -1,17 +1,18 @@
 //! The steps of a hit, without the kernel: parse, key, lookup, and all of them together.
 
 use std::hint::black_box;
-use std::rc::Rc;
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use quickhit::config::Config;
-use quickhit::http::uri::{OwnedSite, Site};
+use quickhit::config::profile::ConnectionTerms;
+use quickhit::config::routes::{Arrival, Route, Router};
+use quickhit::config::{Config, Flags};
+use quickhit::http::uri::Site;
 use quickhit::http::{Method, OwnedFields, RequestHead, ResponseHead};
 use quickhit::policy::conditions::Modified;
 use quickhit::policy::key::KeyBuilder;
 use quickhit::policy::{Presented, Timing, storability, vary};
 use quickhit::runtime::Moment;
-use quickhit::serve::{Broken, Outline, Peer, Quick, Service, Shared, Sink};
+use quickhit::serve::{Broken, Endpoint, Files, Outline, Peer, Quick, Service, Shared, Sink};
 use quickhit::store::{Content, Description, Entry, HotTable, Store};
 
 #[global_allocator]
@@ -46,9 +47,11 @@ fn put(store: &'static Store, key: &[u8], presented: &Presented<'_>, fields: &st
     let timing = Timing { requested: now.tick, received: now };
     let description = Description {
         key,
-        variant: &vary::variant(head.fields.view(), presented, &config.rules),
+        variant: &vary::variant(head.fields.view(), presented, &config.hosts.main().rules),
         head: &head,
-        freshness: storability::assess(&head, presented, key.text, timing, &config.rules).unwrap().freshness,
+        freshness: storability::assess(&head, presented, key.text, timing, &config.hosts.main().rules)
+            .unwrap()
+            .freshness,
         modified: Modified::of(head.fields.view(), now),
     };
     store.ticket(key).commit(Entry::new(description, Content::Inline(&[b'x'; 1024]))).1.unwrap();
@@ -74,7 +77,7 @@ fn key(criterion: &mut Criterion) {
                 black_box(store.key(keys.build(
                     presented.site,
                     black_box(presented.request.target()),
-                    &config.rules,
+                    &config.hosts.main().rules,
                 )));
             });
         });
@@ -101,6 +104,9 @@ fn lookup(criterion: &mut Criterion) {
 struct Buffer(Vec<u8>);
 
 impl Sink for Buffer {
+    fn follow(&mut self, terms: &ConnectionTerms) {
+        black_box(terms);
+    }
     fn interim(&mut self, head: &ResponseHead) {
         head.write(&mut self.0);
     }
@@ -130,14 +136,16 @@ fn quick_handler(criterion: &mut Criterion) {
     for (name, request, fields) in
         [("bare", BARE, ""), ("browser", BROWSER, ""), ("vary", BROWSER, "Vary: Accept-Encoding\r\n")]
     {
-        let config = Config::with_defaults();
-        let shared = Shared::new(config.clone(), site().into(), Store::new(&config, 1, None)).unwrap();
+        let config = Config::load(&Flags::of([("origin", "http://127.0.0.1:1")])).unwrap();
+        let store = Store::new(&config, 1, None);
+        let shared = Shared::new(config.into(), Files::default(), store).unwrap();
         let mut head = parsed(request);
         let (presented, mut keys) = (present(&head, request), KeyBuilder::default());
-        let key = keys.build(presented.site, presented.request.target(), &shared.config.rules);
+        let key = keys.build(presented.site, presented.request.target(), &shared.config.hosts.main().rules);
         put(shared.store, key, &presented, fields, &shared.config);
 
-        let peer = Peer::new(Rc::new(OwnedSite::from(site())), [127, 0, 0, 1].into(), &shared.config);
+        let peer =
+            Peer { endpoint: Endpoint::new(([127, 0, 0, 1], 80).into()), address: [127, 0, 0, 1].into() };
         let (service, mut sink) = (Service::new(shared), Buffer(Vec::new()));
         criterion.bench_function(&format!("quick-handler/{name}"), |bencher| {
             bencher.iter(|| {
@@ -152,5 +160,31 @@ fn quick_handler(criterion: &mut Criterion) {
     }
 }
 
-criterion_group!(benches, parse, key, lookup, quick_handler);
+/// The request is for the last host, by a wildcard alias.
+fn routing(criterion: &mut Criterion) {
+    for count in [1, 1000] {
+        let host = |number| {
+            format!(
+                "<VirtualHost *:80>\nServerName site{number}.test\nServerAlias *.site{number}.test\nProxyPass / http://127.0.0.1:1/
+                 CacheEnable mem /\n<Location /admin>\nCacheDisable on\n</Location>\n</VirtualHost>\n"
+            )
+        };
+        let hosts: String = (0..count).rev().map(host).collect();
+        let mut router =
+            Router::new(Config::load(&Flags::of([("directive", hosts.as_str())])).unwrap().into());
+        let request = "GET /page HTTP/1.1\r\nHost: www.site0.test\r\n\r\n";
+        let (head, mut route) = (parsed(request), Route::default());
+        let arrival = Arrival {
+            presented: &present(&head, request),
+            local: ([127, 0, 0, 1], 80).into(),
+            visitor: None,
+        };
+        criterion.bench_function(&format!("route/{count}-hosts"), |bencher| {
+            bencher.iter(|| router.route(black_box(arrival), &mut route))
+        });
+        assert!(route.profile.outcome.refusal.is_none());
+    }
+}
+
+criterion_group!(benches, parse, key, lookup, routing, quick_handler);
 criterion_main!(benches);

@@ -27,12 +27,20 @@ class Load:
     urls: int = 1
     is_cold: bool = False
     memory_mib: int = 256
+    # A file that the server reads itself.
+    is_static: bool = False
+
+    def suits(self, server):
+        if not server.caches:
+            return self.kind == "hit" and not self.has_disk
+        return (server.stores_on_disk or not self.has_disk) and (server.serves_files or not self.is_static)
 
 
 TEN_TIMES_MEMORY = {"has_disk": True, "urls": 40_960, "memory_mib": 64}
 LOADS = [
     Load("hit", "1 KiB hit, 256 connections", KIB, 256),
     Load("pipelined", "1 KiB hit, pipelined 16 deep, 64 connections", KIB, 64, depth=16),
+    Load("static", "1 KiB static file, 256 connections", KIB, 256, is_static=True),
     Load("100k", "100 KiB hit, 64 connections", 100 * KIB, 64),
     Load("1m", "1 MiB hit, 16 connections", KIB * KIB, 16),
     Load("pass", "1 KiB no-store, 64 connections", KIB, 64, "pass"),

@@ -46,6 +46,8 @@ class Origin(NginxBase):
         locations = ""
         for size in self.sizes:
             (self.directory / str(size)).write_bytes(self.body(size))
+            (self.directory / f"www/{size}/hit").mkdir(parents=True)
+            (self.directory / f"www/{size}/hit/object").write_bytes(self.body(size))
             for prefix, control in [("pass/", "no-store"), ("", "max-age=86400")]:
                 locations += f'location /{size}/{prefix} {{ try_files /{size} =404; add_header Cache-Control "{control}"; }}'
         return self.nginx(
@@ -61,11 +63,12 @@ class Origin(NginxBase):
 
 class Quickhit(Server):
     name = "quickhit"
-    stores_on_disk = True
+    stores_on_disk = serves_files = True
     is_peer = False
 
     def command(self):
-        flags = f"--origin {self.origin.url('')} --listen 127.0.0.1:{self.port} --workers 1 --memory {self.load.memory_mib}M"
+        source = f"--root {self.origin.directory}/www" if self.load.is_static else f"--origin {self.origin.url('')}"
+        flags = f"{source} --listen 127.0.0.1:{self.port} --workers 1 --memory {self.load.memory_mib}M"
         disk = ["--cache-dir", self.directory / "cache"] if self.load.has_disk else []
         return [RELEASE / "quickhit", *flags.split(), *disk]
 
@@ -80,11 +83,11 @@ class Responder(Server):
 
 class Nginx(NginxBase):
     name = "nginx"
-    stores_on_disk = True
+    stores_on_disk = serves_files = True
 
     def command(self):
         # sendfile helps large bodies and costs small ones a second write. tcp_nopush stalls on loopback.
-        proxy = "proxy_pass http://origin;"
+        proxy = f"root {self.origin.directory}/www;" if self.load.is_static else "proxy_pass http://origin;"
         return self.nginx(f"""
             proxy_cache_path {self.make_directory("cache")} levels=1:2 keys_zone=all:128m use_temp_path=off;
             upstream origin {{ server 127.0.0.1:{self.origin.port}; keepalive 256; keepalive_requests 100000000; }}
@@ -166,11 +169,14 @@ class TrafficServer(Server):
 
 class Httpd(Server):
     name = "httpd"
+    serves_files = True
 
     def command(self):
-        modules = ["mpm_event", "authz_core", "proxy", "proxy_http", "cache", "cache_disk"]
+        modules = ["mpm_event", "authz_core", "proxy", "proxy_http", "cache", "cache_disk", "file_cache"]
         loads = "\n".join(f"LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so" for name in modules)
         user = "User nobody\nGroup nogroup" if os.geteuid() == 0 else ""
+        files = f"DocumentRoot {self.origin.directory}/www\nMMapFile {self.origin.directory}/www/{self.load.size}/hit/object"
+        source = files if self.load.is_static else f"ProxyPass / {self.origin.url('/')}\nCacheEnable disk /"
         configuration = f"""
             {loads}
             {user}
@@ -187,9 +193,8 @@ class Httpd(Server):
             MaxKeepAliveRequests 0
             KeepAliveTimeout 600
             EnableSendfile On
-            ProxyPass / {self.origin.url("/")}
+            {source}
             CacheRoot {self.make_directory("cache")}
-            CacheEnable disk /
             CacheDirLevels 2
             CacheDirLength 1
             CacheMaxFileSize 2000000

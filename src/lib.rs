@@ -3,8 +3,10 @@
 
 #![doc(hidden)]
 
+mod access;
 pub mod cli;
 pub mod config;
+mod filter;
 mod front;
 pub mod http;
 mod origin;

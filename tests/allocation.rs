@@ -7,7 +7,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use quickhit::config::Config;
+use quickhit::config::{Config, Flags};
 use quickhit::server::Server;
 
 static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
@@ -34,6 +34,26 @@ unsafe impl GlobalAlloc for Counting {
 static ALLOCATOR: Counting = Counting;
 
 const BROWSER: &str = include_str!("browser-fields.txt");
+
+/// Every kind of rule that a hit has to apply.
+const SITE: &str = r#"
+    <VirtualHost *>
+        ServerAlias shop.*
+        ProxyPassMatch ^/(var.*)$ ORIGIN/$1
+        ProxyPass /page ORIGIN/page
+        CacheEnable mem /
+        CacheQuickHandler off
+        SetEnvIfNoCase User-Agent (firefox|chrome) BROWSER=$1
+        Header set X-Browser %{BROWSER}e env=BROWSER
+        RequestHeader set X-Forwarded-Proto https
+        RequestHeader edit Accept-Encoding ", br" ""
+        <LocationMatch ^/(?!open)(?<name>\w+)>
+            Require ip 127.0.0.0/8
+        </LocationMatch>
+        <Proxy *>
+            CacheHeader on
+        </Proxy>
+    </VirtualHost>"#;
 
 /// A method and a target, further fields, and the status that a hit has.
 const REQUESTS: [(&str, &str, &str); 9] = [
@@ -102,15 +122,20 @@ fn hits_allocate_nothing() {
     let origin = format!("http://{}", start_origin());
     let with_options =
         [("ignore-query-params", "utm_*,*click*"), ("disable", "/admin"), ("detail-header", "on")];
-    for (driver, options) in
-        [("auto", &with_options[..1]), ("epoll", &with_options[..1]), ("auto", &with_options)]
-    {
+    let hosts: String = (0..1000)
+        .map(|number| format!("<VirtualHost *>\nServerAlias *.site{number}.test\n</VirtualHost>\n"))
+        .collect();
+    let directives = format!("{hosts}{}", SITE.replace("ORIGIN", &origin));
+    let with_directives = [with_options[0], ("directive", &directives)];
+    for (driver, options) in [
+        ("auto", &with_options[..1]),
+        ("epoll", &with_options[..1]),
+        ("auto", &with_options),
+        ("auto", &with_directives),
+    ] {
         let flags =
             [("origin", origin.as_str()), ("listen", "127.0.0.1:0"), ("workers", "2"), ("io", driver)];
-        let config = Config::build(|setting| {
-            let given = flags.iter().chain(options).filter(|(flag, _)| *flag == setting.flag);
-            given.map(|(_, value)| value.to_string()).collect()
-        });
+        let config = Config::load(&Flags::of(flags.iter().chain(options).copied()));
         let server = Server::start(config.unwrap()).unwrap();
         let mut connections: Vec<_> =
             (0..8).map(|_| BufReader::new(TcpStream::connect(server.addresses[0]).unwrap())).collect();
@@ -127,6 +152,6 @@ fn hits_allocate_nothing() {
         assert!(warm > at_start);
 
         assert_eq!(rounds(300), 600 * REQUESTS.len());
-        assert_eq!(ALLOCATIONS.load(SeqCst) - warm, 0, "--io {driver} {options:?}");
+        assert_eq!(ALLOCATIONS.load(SeqCst) - warm, 0, "--io {driver} {:.200}", format!("{options:?}"));
     }
 }

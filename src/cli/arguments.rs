@@ -1,30 +1,51 @@
 //! clap's view of the settings table.
 
-use clap::{Arg, ArgAction, ArgMatches, Command};
+use clap::{Arg, ArgAction, ArgGroup, ArgMatches, Command};
 
-use crate::config::{Config, GROUPS, Setting, SettingError};
+use crate::config::{DirectiveFlag, Flags, Form, GROUPS, Setting, directive_flags, settings};
+
+const SOURCES: [&str; 4] = ["origin", "root", "config", "directive"];
 
 pub(super) fn command() -> Command {
+    let sources = || ArgGroup::new("source").args(SOURCES).multiple(true).required(true);
     let demo = Command::new("demo")
         .about("Run a built-in slow origin behind the cache, and print what to try")
-        .args(flags().filter(|flag| flag.get_id() != "origin"));
+        .args(all_flags().filter(|flag| !SOURCES[..3].contains(&flag.get_id().as_str())));
+    let urls = Arg::new("url")
+        .value_name("URL")
+        .num_args(0..)
+        .help("Print the route and the effective settings of these");
+    let check = Command::new("check")
+        .about("Report every problem in a configuration. It binds nothing, and resolves no name")
+        .arg(urls)
+        .args(all_flags())
+        .group(sources());
     Command::new("quickhit")
         .version(env!("CARGO_PKG_VERSION"))
         .about("An HTTP cache server")
-        .override_usage("quickhit --origin <URL> [OPTIONS]\n       quickhit <COMMAND> [OPTIONS]")
-        .after_help("Sizes read like 512m, 1.5G or 2GiB, and times like 90, 250ms, 90s or 1h.")
+        .override_usage("quickhit --origin <URL> | --root <DIR> | --config <FILE> [OPTIONS]\n       quickhit <COMMAND> [OPTIONS]")
+        .after_help(
+            "Sizes read like 512m, 1.5G or 2GiB, and times like 90, 250ms, 90s or 1h. \
+             Other directives have flags too: ExpiresDefault is --expires-default.",
+        )
         .arg_required_else_help(true)
         .args_conflicts_with_subcommands(true)
         .subcommand_negates_reqs(true)
-        .args(flags())
-        .mut_arg("origin", |origin| origin.required(true))
-        .subcommands([demo, super::clean::command()])
+        .args(all_flags())
+        .group(sources())
+        .subcommands([demo, check, super::clean::command()])
 }
 
-fn flags() -> impl Iterator<Item = Arg> {
-    GROUPS
+fn all_flags() -> impl Iterator<Item = Arg> {
+    let of_settings = GROUPS
         .iter()
-        .flat_map(|group| group.settings.iter().map(|setting| flag(setting).help_heading(group.title)))
+        .flat_map(|group| group.settings.iter().map(|setting| flag(setting).help_heading(group.title)));
+    of_settings.chain(directive_flags().into_iter().map(directive_flag))
+}
+
+fn directive_flag(DirectiveFlag { names, is_switch, .. }: DirectiveFlag) -> Arg {
+    let flag = Arg::new(&names[0]).long(&names[0]).aliases(&names[1..]).action(ArgAction::Append).hide(true);
+    if is_switch { flag.num_args(0..=1).default_missing_value("on") } else { flag.allow_hyphen_values(true) }
 }
 
 fn flag(setting: &Setting) -> Arg {
@@ -36,21 +57,31 @@ fn flag(setting: &Setting) -> Arg {
         .help(format!("{}{default}", setting.help))
         // So that the table's own message explains what is wrong with `-1`.
         .allow_negative_numbers(true);
-    if setting.is_repeatable() {
+    let flag = flag.short(
+        [("directive", 'c'), ("define", 'D')]
+            .iter()
+            .find(|(long, _)| *long == setting.flag)
+            .map(|(_, short)| *short),
+    );
+    if matches!(setting.form(), Form::Repeated | Form::List) {
         flag.action(ArgAction::Append)
-    } else if setting.is_switch() {
+    } else if setting.form() == Form::Switch {
         flag.num_args(0..=1).default_missing_value("on").overrides_with(setting.flag)
-    } else if setting.flag == "origin" {
-        // A second origin that silently replaced the first would be taken for a pool.
+    } else if SOURCES.contains(&setting.flag) {
+        // A second one that silently replaced the first would be taken to add to it.
         flag
     } else {
         flag.overrides_with(setting.flag)
     }
 }
 
-pub(super) fn config(matches: &ArgMatches) -> Result<Config, SettingError> {
-    Config::build(|setting| {
-        let values = matches.try_get_many::<String>(setting.flag).ok().flatten();
-        values.into_iter().flatten().cloned().collect()
-    })
+pub(super) fn flags(matches: &ArgMatches) -> Flags {
+    let given = |name: &str| matches.try_get_many::<String>(name).ok().flatten().into_iter().flatten();
+    let mut flags = Flags::of(
+        settings().flat_map(|setting| given(setting.flag).map(|value| (setting.flag, value.as_str()))),
+    );
+    for flag in directive_flags() {
+        given(&flag.names[0]).for_each(|value| flags.add_directive(&flag, value));
+    }
+    flags
 }

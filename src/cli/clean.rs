@@ -127,7 +127,7 @@ fn run(matches: &ArgMatches) -> Result<u8, Box<dyn Error>> {
 }
 
 fn run_once(path: &Path, job: &Job) -> Result<u8, Box<dyn Error>> {
-    let _log = log::start();
+    let _log = log::start(None, None);
     let bar =
         ProgressBar::no_length().with_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} segments")?);
     let mut terminal = Terminal { output: BufWriter::new(io::stdout()), bar };

@@ -1,6 +1,5 @@
 //! `quickhit demo`: the cache in front of a small origin that is slow on purpose.
 
-use std::error::Error;
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::sync::Arc;
@@ -8,9 +7,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use super::say;
-use crate::config::Config;
-use crate::http::uri::{OwnedSite, Scheme};
 use crate::http::{Method, RequestHead};
 use crate::server::Server;
 
@@ -18,10 +14,9 @@ const DELAY: Duration = Duration::from_secs(1);
 const ORIGIN_THREADS: usize = 32;
 const STREAM_LINES: u32 = 10;
 
-pub(super) fn run(mut config: Config) -> Result<(), Box<dyn Error>> {
+/// Returns its URL.
+pub(super) fn start_origin() -> io::Result<String> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
-    let port = Some(listener.local_addr()?.port());
-    config.origin = Some(OwnedSite { scheme: Scheme::Http, host: Ipv4Addr::LOCALHOST.to_string(), port });
     let requests = Arc::new(AtomicU64::new(0));
     for _ in 0..ORIGIN_THREADS {
         let (listener, requests) = (listener.try_clone()?, Arc::clone(&requests));
@@ -32,10 +27,10 @@ pub(super) fn run(mut config: Config) -> Result<(), Box<dyn Error>> {
             }
         })?;
     }
-    Ok(Server::start(config)?.run(|server| say(format_args!("{server}\n{}", tour(server))))?)
+    Ok(format!("http://{}", listener.local_addr()?))
 }
 
-fn tour(server: &Server) -> String {
+pub(super) fn tour(server: &Server) -> String {
     let base = format!("http://{}", server.addresses[0]);
     format!(
         "

@@ -8,8 +8,10 @@ use std::error::Error;
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::Arc;
 
-use crate::config::Config;
+use crate::config::describe::Trial;
+use crate::config::{Config, Finding, Flags};
 use crate::server::Server;
 use crate::telemetry::log;
 
@@ -26,19 +28,48 @@ pub fn main() -> ExitCode {
     }
     let matches = arguments::command().get_matches();
     let (subcommand, matches) = matches.subcommand().unwrap_or(("", &matches));
-    let config = match arguments::config(matches) {
+    let mut flags = arguments::flags(matches);
+    let demo = (subcommand == "demo").then(demo::start_origin).transpose();
+    match &demo {
+        Ok(origin) => origin.iter().for_each(|origin| flags.add("origin", origin)),
+        Err(error) => return fail(error, ExitCode::FAILURE),
+    }
+    let config = match load(&flags) {
         Ok(config) => config,
-        Err(error) => return fail(&error, ExitCode::from(USAGE_FAILURE)),
+        Err(code) => return code,
     };
-    let result = {
-        let _log = log::start();
-        if subcommand == "demo" { demo::run(config) } else { serve(config) }
+    let result = match subcommand {
+        "check" => check(config, matches.get_many::<String>("url").into_iter().flatten()),
+        "demo" => serve(config, |server| say(format_args!("{server}\n{}", demo::tour(server)))),
+        _ => serve(config, |server| say(server)),
     };
     result.map_or_else(|error| fail(&*error, ExitCode::FAILURE), |()| ExitCode::SUCCESS)
 }
 
-fn serve(config: Config) -> Result<(), Box<dyn Error>> {
-    Ok(Server::start(config)?.run(|server| say(server))?)
+/// Reports every notice and every error.
+fn load(flags: &Flags) -> Result<Config, ExitCode> {
+    let report = |kind: &str, findings: &[Finding]| {
+        findings.iter().for_each(|finding| _ = writeln!(std::io::stderr(), "{kind}: {finding}"));
+    };
+    Config::load(flags).inspect(|config| report("notice", &config.notices)).map_err(|findings| {
+        report("notice", &findings.notices);
+        report("error", &findings.errors);
+        if findings.has_bad_flag() { ExitCode::from(USAGE_FAILURE) } else { ExitCode::FAILURE }
+    })
+}
+
+fn check<'a>(config: Config, urls: impl Iterator<Item = &'a String>) -> Result<(), Box<dyn Error>> {
+    let config = Arc::new(config);
+    say("The configuration is valid.");
+    for url in urls {
+        say(format_args!("\n{}", Trial::new(&config, url)?.describe(&config).trim_end()));
+    }
+    Ok(())
+}
+
+fn serve(config: Config, announce: impl FnOnce(&Server)) -> Result<(), Box<dyn Error>> {
+    let _log = log::start(config.error_log.as_deref(), config.log_level)?;
+    Ok(Server::start(config)?.run(announce)?)
 }
 
 /// Unlike `println`, it does not panic when nobody reads the output.

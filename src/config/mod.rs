@@ -1,90 +1,86 @@
-//! The settings table, and the immutable [`Config`] that it yields.
+//! The settings table and the directive file, which together yield an immutable [`Config`], and the
+//! routes by which a request finds its settings in it.
 
+mod builder;
+pub mod describe;
+mod directives;
+mod findings;
+pub mod guard;
+mod htaccess;
+mod load;
+pub mod media;
+pub mod pattern;
+pub mod profile;
 #[cfg(test)]
 mod reference;
+pub mod routes;
 mod setting;
+mod syntax;
 mod table;
+pub mod template;
+mod upstream;
 pub mod values;
+pub mod variables;
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
 use crate::http::uri::OwnedSite;
-use crate::policy::Rules;
 use crate::runtime::IoChoice;
 
-pub use setting::Setting;
-pub use table::GROUPS;
+pub use directives::{DirectiveFlag, directive_flags};
+pub use findings::{Finding, Findings};
+pub use load::Flags;
+pub use profile::Profile;
+pub use setting::{Form, Setting};
+pub use table::{GROUPS, settings};
+pub use upstream::Upstream;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Default)]
 pub struct Config {
+    // What flags alone can say. Loading turns these into `hosts`.
+    pub origin: Option<OwnedSite>,
+    root: Option<PathBuf>,
+    file: Option<PathBuf>,
+    extra_lines: Vec<String>,
+    defined: Vec<String>,
+    enabled: Vec<String>,
+    disabled: Vec<String>,
+
     pub listen: Vec<SocketAddr>,
     pub workers: Option<usize>,
     pub io: IoChoice,
-    pub server_name: Option<String>,
     pub trusted_proxies: Vec<IpNet>,
-
-    pub origin: Option<OwnedSite>,
-    pub preserve_host: bool,
+    pub user: Option<String>,
+    pub group: Option<String>,
+    pub pid_file: Option<PathBuf>,
+    pub error_log: Option<PathBuf>,
+    pub log_level: Option<tracing::Level>,
 
     pub header_timeout: Duration,
-    pub keep_alive_timeout: Duration,
-    pub client_timeout: Duration,
-    pub origin_timeout: Duration,
     pub tunnel_timeout: Duration,
     pub drain_timeout: Duration,
 
     pub memory_bytes: u64,
     pub max_objects: Option<u64>,
     pub max_variants: usize,
-    pub lock: bool,
-    pub lock_max_age: Duration,
 
-    pub cache_directory: Option<std::path::PathBuf>,
+    pub cache_directory: Option<PathBuf>,
     pub disk_bytes: u64,
     pub directory_levels: u8,
     pub directory_length: u8,
 
-    pub x_cache: bool,
-    pub x_cache_detail: bool,
-    pub rules: Rules,
+    pub hosts: routes::Hosts,
+    pub upstreams: Vec<Upstream>,
+    pub kept_files: Vec<KeptFile>,
+    pub notices: Vec<Finding>,
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error("invalid value {value:?} for --{flag}: {cause}")]
-pub struct SettingError {
-    flag: &'static str,
-    value: String,
-    cause: String,
-}
-
-impl Config {
-    /// Applies the values that `given` returns for each setting, or its default if there are none.
-    pub fn build(given: impl Fn(&Setting) -> Vec<String>) -> Result<Self, SettingError> {
-        let mut config = Self::default();
-        for setting in GROUPS.iter().flat_map(|group| group.settings) {
-            let mut values = given(setting);
-            if values.is_empty() {
-                values.extend(setting.default.map(str::to_owned));
-            }
-            for value in values {
-                if let Err(cause) = setting.apply(&mut config, &value) {
-                    return Err(SettingError { flag: setting.flag, value, cause });
-                }
-            }
-        }
-        let (levels, length) = (config.directory_levels, config.directory_length);
-        if u16::from(levels) * u16::from(length) > 20 {
-            let cause =
-                format!("{levels} levels of {length} letters are more than the 20 that a name can spare");
-            return Err(SettingError { flag: "dir-levels", value: levels.to_string(), cause });
-        }
-        Ok(config)
-    }
-
-    pub fn with_defaults() -> Self {
-        Self::build(|_| Vec::new()).expect("the table's defaults are valid")
-    }
+/// A file that `CacheFile` or `MMapFile` names.
+pub struct KeptFile {
+    pub path: String,
+    pub is_mapped: bool,
 }

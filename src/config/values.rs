@@ -4,8 +4,9 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
+use tracing::Level;
 
-use crate::http::uri::{Authority, OwnedSite, Site};
+use crate::http::uri::{Authority, OwnedSite, Scheme, Site};
 use crate::http::{Name, is_token};
 
 pub fn switch(text: &str) -> Result<bool, String> {
@@ -85,18 +86,53 @@ pub fn url(text: &str) -> Result<(OwnedSite, &[u8]), String> {
 
 pub fn origin(text: &str) -> Result<OwnedSite, String> {
     match url(text)? {
-        (site, _) if site.scheme != crate::http::uri::Scheme::Http => {
-            Err("only http:// origins are supported".into())
-        }
+        (site, _) if site.scheme != Scheme::Http => Err("only http:// origins are supported".into()),
         (site, _) if site.port == Some(0) => Err("port 0 cannot be connected to".into()),
         (site, b"" | b"/") => Ok(site),
         _ => Err("an origin is a scheme, a host and a port, without a path".into()),
     }
 }
 
-pub fn host_name(text: &str) -> Result<String, String> {
-    let authority = Authority::parse(text.as_bytes()).ok_or("expected a host name")?;
-    Ok(String::from_utf8_lossy(authority.host).into_owned())
+/// `[scheme://]host[:port]`.
+pub fn server_name(text: &str) -> Result<OwnedSite, String> {
+    let site = match Site::split(text.as_bytes()) {
+        Some((site, b"" | b"/")) => Some(site),
+        _ => Authority::parse(text.as_bytes()).map(|authority| Site { scheme: Scheme::Http, authority }),
+    };
+    site.map(OwnedSite::from).ok_or_else(|| "expected a host name. Wildcards belong in ServerAlias".into())
+}
+
+pub fn word(text: &str) -> Result<String, String> {
+    if text.is_empty() { Err("expected a name".into()) } else { Ok(text.into()) }
+}
+
+pub fn log_level(text: &str) -> Result<Level, String> {
+    match text.to_ascii_lowercase().trim_end_matches(|letter: char| letter.is_ascii_digit()) {
+        "emerg" | "alert" | "crit" | "error" => Ok(Level::ERROR),
+        "warn" => Ok(Level::WARN),
+        "notice" | "info" | "debug" | "trace" => Ok(Level::INFO),
+        _ => Err("expected error, warn or info".into()),
+    }
+}
+
+/// Picks by a word in any letter case.
+pub fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)).map(|(_, value)| *value);
+    let names = || choices.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", ");
+    chosen.ok_or_else(|| format!("{text:?} is not one of {}", names()))
+}
+
+/// Absolute, and without `.`, `..` or a final slash, so that paths can be compared as text. The root is empty.
+pub(super) fn plain_path(path: &std::path::Path) -> String {
+    let mut parts = Vec::new();
+    for part in std::path::absolute(path).as_deref().unwrap_or(path).components() {
+        match part {
+            std::path::Component::Normal(name) => parts.push(format!("/{}", name.display())),
+            std::path::Component::ParentDir => drop(parts.pop()),
+            _ => {}
+        }
+    }
+    parts.concat()
 }
 
 pub fn path(text: &str) -> Result<std::path::PathBuf, String> {

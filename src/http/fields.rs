@@ -19,6 +19,12 @@ impl Span {
         Self { start: start as u32, end: (start + part.len()) as u32 }
     }
 
+    pub(super) fn append(whole: &mut Vec<u8>, part: &[u8]) -> Self {
+        let start = whole.len() as u32;
+        whole.extend_from_slice(part);
+        Self { start, end: whole.len() as u32 }
+    }
+
     pub(super) fn of(self, whole: &[u8]) -> &[u8] {
         &whole[self.start as usize..self.end as usize]
     }
@@ -59,6 +65,17 @@ impl FieldIndex {
     fn add(&mut self, line: Line) {
         self.present |= line.name.bit();
         self.lines.push(line);
+    }
+
+    /// Copies `other` into this index's memory.
+    pub(super) fn assign(&mut self, other: &Self) {
+        self.lines.clone_from(&other.lines);
+        self.present = other.present;
+    }
+
+    fn push(&mut self, bytes: &mut Vec<u8>, spelling: &[u8], value: &[u8]) {
+        let name = Name::of(spelling);
+        self.add(Line { name, spelling: Span::append(bytes, spelling), value: Span::append(bytes, value) });
     }
 
     fn retain(&mut self, bytes: &[u8], mut keep: impl FnMut(Field<'_>) -> bool) {
@@ -139,6 +156,11 @@ impl<'a> Fields<'a> {
         values.next().filter(|_| values.next().is_none())
     }
 
+    /// The same as [`Fields::all`], for any name.
+    pub fn spelt(self, spelling: &[u8]) -> impl Iterator<Item = &'a [u8]> + Clone {
+        self.iter().filter(move |field| field.is(spelling)).map(|field| field.value)
+    }
+
     /// The members of a list-valued field, across all its lines.
     pub fn members(self, name: Name) -> impl Iterator<Item = &'a [u8]> + Clone {
         self.all(name).flat_map(list::members)
@@ -150,7 +172,32 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// A field section that can be edited.
+/// The means to edit the fields of a request or a response.
+pub struct FieldsMut<'a> {
+    pub(super) bytes: &'a mut Vec<u8>,
+    pub(super) index: &'a mut FieldIndex,
+}
+
+impl FieldsMut<'_> {
+    pub fn view(&self) -> Fields<'_> {
+        self.index.over(self.bytes)
+    }
+
+    pub fn push(&mut self, spelling: &[u8], value: &[u8]) {
+        self.index.push(self.bytes, spelling, value);
+    }
+
+    pub fn retain(&mut self, keep: impl FnMut(Field<'_>) -> bool) {
+        self.index.retain(self.bytes, keep);
+    }
+
+    /// Changes the value of the line at this place in [`Fields::iter`].
+    pub fn replace(&mut self, position: usize, value: &[u8]) {
+        self.index.lines[position].value = Span::append(self.bytes, value);
+    }
+}
+
+/// A field section that owns its bytes.
 #[derive(Clone, Debug, Default)]
 pub struct OwnedFields {
     bytes: Vec<u8>,
@@ -187,13 +234,11 @@ impl OwnedFields {
     }
 
     pub fn push(&mut self, spelling: &[u8], value: &[u8]) {
-        let mut append = |part: &[u8]| {
-            let start = self.bytes.len() as u32;
-            self.bytes.extend_from_slice(part);
-            Span { start, end: self.bytes.len() as u32 }
-        };
-        let line = Line { name: Name::of(spelling), spelling: append(spelling), value: append(value) };
-        self.index.add(line);
+        self.edit().push(spelling, value);
+    }
+
+    pub fn edit(&mut self) -> FieldsMut<'_> {
+        FieldsMut { bytes: &mut self.bytes, index: &mut self.index }
     }
 
     pub fn retain(&mut self, keep: impl FnMut(Field<'_>) -> bool) {

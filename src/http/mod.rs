@@ -13,9 +13,9 @@ pub mod uri;
 pub mod write;
 
 pub use body::{BodyDecoder, BodyError, Framing};
-pub use fields::{Field, Fields, OwnedFields};
+pub use fields::{Field, Fields, FieldsMut, OwnedFields};
 pub use name::Name;
-pub use request::{Method, Request, RequestError, RequestHead};
+pub use request::{Method, Request, RequestCopy, RequestError, RequestHead};
 pub use response::{ResponseError, ResponseHead, status_has_body};
 
 /// The largest head, or trailer section, accepted in either direction.
@@ -33,6 +33,13 @@ pub enum Version {
 impl Version {
     fn from_minor(minor: Option<u8>) -> Self {
         if minor == Some(0) { Self::Http10 } else { Self::Http11 }
+    }
+
+    pub fn text(self) -> &'static [u8] {
+        match self {
+            Self::Http10 => b"HTTP/1.0",
+            Self::Http11 => b"HTTP/1.1",
+        }
     }
 
     /// This hop's member of `Via`, for a message received in this version.

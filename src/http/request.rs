@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use super::body::LENGTH_LIMIT_BYTES;
 use super::fields::{FieldIndex, Span};
 use super::uri::{Authority, Site, Target};
-use super::{FIELD_LIMIT, Fields, Framing, HEAD_LIMIT_BYTES, Name, Version, parse_decimal};
+use super::{FIELD_LIMIT, Fields, FieldsMut, Framing, HEAD_LIMIT_BYTES, Name, Version, parse_decimal};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Method {
@@ -243,6 +243,41 @@ impl<'a> Request<'a> {
 
     pub fn fields(self) -> Fields<'a> {
         self.head.index.over(self.bytes)
+    }
+}
+
+/// A request that owns its bytes, and can be edited.
+#[derive(Clone, Debug, Default)]
+pub struct RequestCopy {
+    head: RequestHead,
+    bytes: Vec<u8>,
+}
+
+impl RequestCopy {
+    pub fn of(request: Request<'_>) -> Self {
+        Self { head: request.head.clone(), bytes: request.bytes.into() }
+    }
+
+    /// The same, reusing this copy's memory.
+    pub fn assign(&mut self, request: Request<'_>) {
+        let mut index = std::mem::take(&mut self.head.index);
+        index.assign(&request.head.index);
+        self.head = RequestHead { index, ..*request.head };
+        request.bytes.clone_into(&mut self.bytes);
+    }
+
+    pub fn view(&self) -> Request<'_> {
+        self.head.over(&self.bytes)
+    }
+
+    pub fn fields_mut(&mut self) -> FieldsMut<'_> {
+        FieldsMut { bytes: &mut self.bytes, index: &mut self.head.index }
+    }
+
+    /// `target` must hold only what a request line can.
+    pub fn set_target(&mut self, target: Target<'_>) {
+        self.head.path = Span::append(&mut self.bytes, target.path);
+        self.head.query = target.query.map(|query| Span::append(&mut self.bytes, query));
     }
 }
 

@@ -1,5 +1,7 @@
 //! The parts of URLs that a cache needs (RFC 3986, RFC 9110 section 4).
 
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+
 use super::{parse_decimal, split_once, write};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -117,6 +119,14 @@ impl OwnedSite {
     }
 }
 
+impl From<std::net::SocketAddr> for OwnedSite {
+    fn from(address: std::net::SocketAddr) -> Self {
+        let ip = address.ip();
+        let host = if ip.is_ipv6() { format!("[{ip}]") } else { ip.to_string() };
+        Self { scheme: Scheme::Http, host, port: Some(address.port()) }
+    }
+}
+
 impl From<Site<'_>> for OwnedSite {
     fn from(site: Site<'_>) -> Self {
         let host = String::from_utf8_lossy(site.authority.host).into_owned();
@@ -192,6 +202,37 @@ pub fn decoded(mut text: &[u8]) -> impl Iterator<Item = u8> + Clone {
         text.split_off_first().copied()
     })
 }
+
+/// Appends a decoded path in the form that a URL needs.
+pub fn encode_path(path: &[u8], out: &mut Vec<u8>) {
+    const ESCAPED: &AsciiSet = &QUERY_ESCAPED.add(b'%').add(b'?').add(b'[').add(b']');
+    percent_encode(path, ESCAPED).for_each(|part| out.extend_from_slice(part.as_bytes()));
+}
+
+/// The same for decoded text that must remain one value in a query.
+pub fn encode_parameter(text: &[u8], out: &mut Vec<u8>) {
+    const ESCAPED: &AsciiSet = &QUERY_ESCAPED.add(b'%').add(b'&').add(b'+').add(b';').add(b'=');
+    percent_encode(text, ESCAPED).for_each(|part| out.extend_from_slice(part.as_bytes()));
+}
+
+/// Appends text whose escapes are in place, escaping only what no request line or field can hold.
+pub fn encode_unsafe(text: &[u8], out: &mut Vec<u8>) {
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b' ');
+    percent_encode(text, ESCAPED).for_each(|part| out.extend_from_slice(part.as_bytes()));
+}
+
+const QUERY_ESCAPED: AsciiSet = CONTROLS
+    .add(b' ')
+    .add(b'"')
+    .add(b'#')
+    .add(b'<')
+    .add(b'>')
+    .add(b'\\')
+    .add(b'^')
+    .add(b'`')
+    .add(b'{')
+    .add(b'|')
+    .add(b'}');
 
 /// Replaces `out` with the path as most servers read it: decoded, without `.`, `..` or `//`.
 pub fn normalise_path(path: &[u8], out: &mut Vec<u8>) {

@@ -20,6 +20,8 @@ pub struct Outgoing<'a> {
     pub method: Method,
     pub offers_upgrade: bool,
     pub has_body: bool,
+    /// How long the origin may be silent, unless it has a limit of its own.
+    pub timeout: Duration,
 }
 
 impl Client {
@@ -58,13 +60,15 @@ impl Client {
         reused: Option<Rc<Link>>,
         outgoing: Outgoing<'_>,
     ) -> Result<(Upload, Awaited), OriginError> {
+        let timeout = self.upstream.timeout.unwrap_or(outgoing.timeout);
         let link = match reused {
             Some(link) => link,
-            None => Box::pin(self.connect()).await?,
+            None => Box::pin(self.connect(timeout)).await?,
         };
         link.sent_at.set(Tick::NEVER);
         link.is_sent.set(false);
-        let mut upload = Upload::new(Rc::clone(&link), self.timeout);
+        link.timeout.set(timeout);
+        let mut upload = Upload::new(Rc::clone(&link));
         upload.buffer().extend_from_slice(outgoing.message);
         let awaited = Awaited {
             client: Rc::clone(self),
@@ -84,12 +88,11 @@ impl Client {
 pub struct Upload {
     link: Rc<Link>,
     output: Output,
-    timeout: Duration,
 }
 
 impl Upload {
-    pub(super) fn new(link: Rc<Link>, timeout: Duration) -> Self {
-        Self { link, output: Output::default(), timeout }
+    pub(super) fn new(link: Rc<Link>) -> Self {
+        Self { link, output: Output::default() }
     }
 
     pub fn buffer(&mut self) -> &mut Vec<u8> {
@@ -98,7 +101,7 @@ impl Upload {
 
     pub async fn flush(&mut self) -> Result<(), OriginError> {
         let began = Tick::now();
-        let result = self.link.socket.flush(&mut self.output, self.timeout).await;
+        let result = self.link.socket.flush(&mut self.output, self.link.timeout.get()).await;
         // A stall has used up the origin's time already.
         Ok(result.inspect_err(|_| self.link.sent_at.set(began))?)
     }
@@ -150,7 +153,7 @@ impl Awaited {
             }
             parsed_bytes = self.input.bytes().len();
             let read = self.link.socket.read(&mut self.input, BufferSize::Large);
-            if unless_silent(&self.link, self.client.timeout, read).await?? == 0 {
+            if unless_silent(&self.link, read).await?? == 0 {
                 return Err(OriginError::Closed);
             }
             self.has_heard = true;
@@ -170,13 +173,9 @@ impl Awaited {
     }
 }
 
-/// Runs a read, unless the origin stays silent for `timeout` after it has the request.
-pub(super) async fn unless_silent<T>(
-    link: &Link,
-    timeout: Duration,
-    read: impl Future<Output = T>,
-) -> Result<T, OriginError> {
-    let mut read = std::pin::pin!(read);
+/// Runs a read, unless the origin stays silent for too long after it has the request.
+pub(super) async fn unless_silent<T>(link: &Link, read: impl Future<Output = T>) -> Result<T, OriginError> {
+    let (mut read, timeout) = (std::pin::pin!(read), link.timeout.get());
     let mut deadline = Tick::after(timeout);
     loop {
         if let Ok(output) = until(deadline, read.as_mut()).await {

@@ -1,7 +1,8 @@
-//! Where misses go: an HTTP/1.1 client with a pool of connections on each worker.
+//! Where misses go: an HTTP/1.1 client with a pool of connections on each worker, or local files.
 
 mod error;
 mod exchange;
+pub mod files;
 mod pool;
 mod resolver;
 mod response;

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Addresses, OriginError};
+use crate::config::Upstream;
 use crate::runtime::{Socket, Tick, until};
 
 const IDLE_CONNECTION_LIMIT: usize = 512;
-const IDLE_TIME_LIMIT: Duration = Duration::from_secs(30);
 /// How long one address gets while there are others to try.
 const CONNECT_LIMIT: Duration = Duration::from_secs(3);
 
@@ -21,11 +21,13 @@ pub(super) struct Link {
     pub(super) sent_at: Cell<Tick>,
     /// Whether the origin got the whole request.
     pub(super) is_sent: Cell<bool>,
+    /// How long the origin may be silent in the current exchange.
+    pub(super) timeout: Cell<Duration>,
 }
 
 pub struct Client {
     addresses: Arc<Addresses>,
-    pub(super) timeout: Duration,
+    pub upstream: Upstream,
     /// Each with the time it fell idle, oldest first.
     idle: RefCell<VecDeque<(Rc<Link>, Tick)>>,
     /// The address that worked last, which is tried first.
@@ -33,20 +35,27 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(addresses: Arc<Addresses>, timeout: Duration) -> Self {
-        Self { addresses, timeout, idle: RefCell::default(), preferred: Cell::new(0) }
+    pub fn new(addresses: Arc<Addresses>, upstream: Upstream) -> Self {
+        Self { addresses, upstream, idle: RefCell::default(), preferred: Cell::new(0) }
     }
 
-    pub(super) async fn connect(&self) -> Result<Rc<Link>, OriginError> {
-        let deadline = Tick::after(self.timeout);
-        let result = until(deadline, self.try_each_address()).await.unwrap_or(Err(OriginError::Timeout));
+    pub(super) async fn connect(&self, timeout: Duration) -> Result<Rc<Link>, OriginError> {
+        let limit = self.upstream.connect_timeout.unwrap_or(timeout);
+        let result = until(Tick::after(limit), self.try_each_address(limit))
+            .await
+            .unwrap_or(Err(OriginError::Timeout));
         let socket = result.inspect_err(|_| self.addresses.doubt())?;
-        Ok(Rc::new(Link { socket, sent_at: Cell::new(Tick::NEVER), is_sent: Cell::new(false) }))
+        Ok(Rc::new(Link {
+            socket,
+            sent_at: Cell::new(Tick::NEVER),
+            is_sent: Cell::new(false),
+            timeout: Cell::new(timeout),
+        }))
     }
 
-    async fn try_each_address(&self) -> Result<Socket, OriginError> {
+    async fn try_each_address(&self, limit: Duration) -> Result<Socket, OriginError> {
         let addresses = self.addresses.get().await?;
-        let share = (self.timeout / addresses.len() as u32).min(CONNECT_LIMIT);
+        let share = (limit / addresses.len() as u32).min(CONNECT_LIMIT);
         let (first, mut causes) = (self.preferred.get(), Vec::new());
         for position in (first..first + addresses.len()).map(|position| position % addresses.len()) {
             let deadline = if causes.len() + 1 < addresses.len() { Tick::after(share) } else { Tick::NEVER };
@@ -66,12 +75,17 @@ impl Client {
     pub(super) fn reuse(&self, limit: Duration) -> Option<Rc<Link>> {
         let (mut idle, now) = (self.idle.borrow_mut(), Tick::now());
         // Bytes that arrived while it was idle would be taken for the next response.
-        std::iter::from_fn(|| idle.pop_back_if(|(_, since)| now < *since + limit))
-            .map(|(link, _)| link)
-            .find(|link| link.socket.is_quiet())
+        std::iter::from_fn(|| {
+            idle.pop_back_if(|(_, since)| now < *since + limit.min(self.upstream.idle_limit))
+        })
+        .map(|(link, _)| link)
+        .find(|link| link.socket.is_quiet())
     }
 
     pub(super) fn keep(&self, link: Rc<Link>) {
+        if self.upstream.idle_limit.is_zero() {
+            return;
+        }
         let mut idle = self.idle.borrow_mut();
         if idle.len() == IDLE_CONNECTION_LIMIT {
             idle.pop_front();
@@ -81,7 +95,7 @@ impl Client {
 
     pub fn close_expired(&self) {
         let (mut idle, now) = (self.idle.borrow_mut(), Tick::now());
-        while idle.pop_front_if(|(_, since)| *since + IDLE_TIME_LIMIT <= now).is_some() {}
+        while idle.pop_front_if(|(_, since)| *since + self.upstream.idle_limit <= now).is_some() {}
     }
 
     pub fn close_idle(&self) {

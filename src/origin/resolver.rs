@@ -1,12 +1,11 @@
-//! An origin's addresses. A helper thread looks its name up, so no worker waits for DNS.
+//! An origin's addresses. Helper threads look names up, so no worker waits for DNS.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::sync::mpsc::{RecvTimeoutError, SyncSender, sync_channel};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::OriginError;
 use crate::http::uri::OwnedSite;
@@ -15,16 +14,65 @@ use crate::runtime::Waiters;
 const REFRESH_INTERVAL: Duration = Duration::from_secs(30);
 /// The least time between lookups, however many requests fail.
 const PAUSE: Duration = Duration::from_secs(1);
+/// Enough that a few names whose servers hang do not hold up the rest.
+const THREAD_LIMIT: usize = 8;
 
+static SCHEDULE: Mutex<Schedule> = Mutex::new(Schedule { jobs: Vec::new(), threads: 0 });
+static SCHEDULE_CHANGED: Condvar = Condvar::new();
+
+struct Schedule {
+    /// Those that are not being looked up.
+    jobs: Vec<Job>,
+    threads: usize,
+}
+
+struct Job {
+    addresses: Weak<Addresses>,
+    look_up: Box<dyn FnMut() -> io::Result<Vec<SocketAddr>> + Send>,
+    pause: Duration,
+    /// `None` before the first lookup.
+    ended: Option<Instant>,
+}
+
+impl Job {
+    /// `None` is at once.
+    fn due(&self) -> Option<Instant> {
+        let is_doubted = self.addresses.upgrade()?.state.lock().is_doubted;
+        Some(self.ended? + if is_doubted { self.pause } else { REFRESH_INTERVAL })
+    }
+}
+
+fn work() {
+    let mut schedule = SCHEDULE.lock();
+    loop {
+        match schedule.jobs.iter().map(Job::due).zip(0..).min() {
+            None => SCHEDULE_CHANGED.wait(&mut schedule),
+            Some((Some(due), _)) if due > Instant::now() => {
+                _ = SCHEDULE_CHANGED.wait_until(&mut schedule, due)
+            }
+            Some((_, position)) => {
+                let mut job = schedule.jobs.swap_remove(position);
+                let Some(addresses) = job.addresses.upgrade() else { continue };
+                addresses.state.lock().is_doubted = false;
+                MutexGuard::unlocked(&mut schedule, || addresses.record((job.look_up)()));
+                job.ended = Some(Instant::now());
+                schedule.jobs.push(job);
+                SCHEDULE_CHANGED.notify_one();
+            }
+        }
+    }
+}
+
+#[derive(Default)]
 pub struct Addresses {
     state: Mutex<State>,
-    refresh: SyncSender<()>,
 }
 
 #[derive(Default)]
 struct State {
     /// `None` until the first lookup ends. A failure never replaces an answer.
     outcome: Option<Result<Arc<[SocketAddr]>, String>>,
+    is_doubted: bool,
     waiters: Waiters,
 }
 
@@ -34,30 +82,27 @@ impl Addresses {
         let (host, port) = (site.host.trim_matches(['[', ']']).to_owned(), site.view().port());
         if let Ok(address) = host.parse::<IpAddr>() {
             let state = State { outcome: Some(Ok([(address, port).into()].into())), ..State::default() };
-            return Ok(Arc::new(Self { state: Mutex::new(state), refresh: sync_channel(0).0 }));
+            return Ok(Arc::new(Self { state: Mutex::new(state) }));
         }
         Self::watch_with(PAUSE, move || Ok((host.as_str(), port).to_socket_addrs()?.collect()))
     }
 
     fn watch_with(
         pause: Duration,
-        mut look_up: impl FnMut() -> io::Result<Vec<SocketAddr>> + Send + 'static,
+        look_up: impl FnMut() -> io::Result<Vec<SocketAddr>> + Send + 'static,
     ) -> io::Result<Arc<Self>> {
-        let (refresh, requests) = sync_channel(1);
-        let addresses = Arc::new(Self { state: Mutex::default(), refresh });
-        let weak: Weak<Self> = Arc::downgrade(&addresses);
-        std::thread::Builder::new().name("resolver".into()).spawn(move || {
-            loop {
-                let outcome = look_up();
-                let Some(addresses) = weak.upgrade() else { return };
-                addresses.record(outcome);
-                drop(addresses);
-                std::thread::sleep(pause);
-                if requests.recv_timeout(REFRESH_INTERVAL) == Err(RecvTimeoutError::Disconnected) {
-                    return;
-                }
-            }
-        })?;
+        let (addresses, mut schedule) = (Arc::default(), SCHEDULE.lock());
+        if schedule.threads < THREAD_LIMIT {
+            std::thread::Builder::new().name("resolver".into()).spawn(work)?;
+            schedule.threads += 1;
+        }
+        schedule.jobs.push(Job {
+            addresses: Arc::downgrade(&addresses),
+            look_up: Box::new(look_up),
+            pause,
+            ended: None,
+        });
+        SCHEDULE_CHANGED.notify_one();
         Ok(addresses)
     }
 
@@ -74,7 +119,11 @@ impl Addresses {
 
     /// Asks for a new lookup soon.
     pub(super) fn doubt(&self) {
-        let _ = self.refresh.try_send(());
+        let was_doubted = std::mem::replace(&mut self.state.lock().is_doubted, true);
+        if !was_doubted {
+            let _schedule = SCHEDULE.lock();
+            SCHEDULE_CHANGED.notify_one();
+        }
     }
 
     pub(super) async fn get(&self) -> Result<Arc<[SocketAddr]>, OriginError> {
@@ -95,6 +144,7 @@ impl Addresses {
 mod tests {
     use std::net::TcpListener;
     use std::rc::Rc;
+    use std::sync::mpsc::{SyncSender, sync_channel};
 
     use super::*;
     use crate::origin::Client;
@@ -136,8 +186,11 @@ mod tests {
         refusing.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
         let dead = refusing.local_addr().unwrap().as_socket().unwrap();
         answer.send(Ok(vec![dead, listener.local_addr().unwrap()])).unwrap();
-        let client = Rc::new(Client::new(addresses, Duration::from_secs(10)));
-        assert!(run_worker(Driver::Epoll, async { client.connect().await.is_ok() }).unwrap());
+        let client = Rc::new(Client::new(addresses, crate::config::Upstream::new(dead.into())));
+        assert!(
+            run_worker(Driver::Epoll, async { client.connect(Duration::from_secs(10)).await.is_ok() })
+                .unwrap()
+        );
         assert!(listener.accept().is_ok());
     }
 }

@@ -63,11 +63,15 @@ impl Body {
     /// Waits until there is data or the body has ended.
     pub async fn fill(&mut self) -> Result<(), OriginError> {
         self.failure.take().map_or(Ok(()), |failure| Err(*failure))?;
-        Ok(unless_silent(&self.link, self.client.timeout, self.incoming.fill(&self.link.socket)).await??)
+        Ok(unless_silent(&self.link, self.incoming.fill(&self.link.socket)).await??)
     }
 
     pub async fn fill_untimed(&mut self) -> Result<(), OriginError> {
         Ok(self.incoming.fill(&self.link.socket).await?)
+    }
+
+    pub fn origin(&self) -> &Rc<Client> {
+        &self.client
     }
 
     pub fn data(&self) -> &[u8] {
@@ -89,7 +93,7 @@ impl Body {
 
     /// The other direction, after a switch of protocols.
     pub fn upstream(&self) -> Upload {
-        Upload::new(Rc::clone(&self.link), self.client.timeout)
+        Upload::new(Rc::clone(&self.link))
     }
 }
 

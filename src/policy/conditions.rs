@@ -55,6 +55,15 @@ pub fn select<'a>(request: Request<'a>, response: &Validators<'_>, now: Moment) 
     }
 }
 
+/// The conditions that only an origin judges, which quickhit is for local files.
+pub fn meets_preconditions(request: Fields<'_>, response: &Validators<'_>, now: Moment) -> bool {
+    if request.has(Name::IfMatch) {
+        let mut tags = request.all(Name::IfMatch).flat_map(etag::list);
+        return tags.any(|tag| tag == b"*" || response.etag.is_some_and(|own| etag::strong_match(own, tag)));
+    }
+    date_in(request, Name::IfUnmodifiedSince, now).is_none_or(|since| response.modified.unix_seconds <= since)
+}
+
 pub fn requested_ranges(request: Request<'_>) -> Option<RangeSet<'_>> {
     RangeSet::parse(request.fields().only(Name::Range).filter(|_| request.head.method == Method::Get)?)
 }

@@ -20,7 +20,7 @@ mod wishes;
 pub mod samples;
 
 pub use freshness::{Freshness, Timing};
-pub use presented::Presented;
+pub use presented::{Presented, is_forwarding_claim};
 pub use refusal::Refusal;
 pub use rules::{Pattern, Rules};
 pub use wishes::Wishes;

@@ -13,6 +13,11 @@ pub struct Presented<'a> {
     pub client: IpAddr,
     /// Whether the client is a proxy whose forwarding fields count.
     pub trusted: bool,
+    /// What else the response depends on, such as the virtual host. An entry is only for requests
+    /// with its realm. It holds no LF.
+    pub realm: &'a [u8],
+    /// Whether the configuration has edited the fields, after dropping those that do not count.
+    pub is_edited: bool,
 }
 
 impl<'a> Presented<'a> {
@@ -25,7 +30,7 @@ impl<'a> Presented<'a> {
             site.authority =
                 claimed(Name::XForwardedHost).and_then(Authority::parse).unwrap_or(site.authority);
         }
-        Self { request, site, client, trusted }
+        Self { request, site, client, trusted, realm: &[], is_edited: false }
     }
 
     pub fn fields(&self) -> Fields<'a> {
@@ -38,12 +43,12 @@ impl<'a> Presented<'a> {
 
     /// The fields that may reach the origin: a stranger's claims about forwarding do not.
     pub fn believed_fields(&self) -> impl Iterator<Item = Field<'a>> + Clone + use<'a> {
-        let trusted = self.trusted;
+        let trusted = self.trusted || self.is_edited;
         self.fields().iter().filter(move |field| trusted || !is_forwarding_claim(field))
     }
 }
 
-fn is_forwarding_claim(field: &Field<'_>) -> bool {
+pub fn is_forwarding_claim(field: &Field<'_>) -> bool {
     // CGI-style servers read `X_Forwarded_Host` as `X-Forwarded-Host`.
     let starts_with = |prefix: &[u8]| {
         let plain = |byte: &u8| if *byte == b'_' { b'-' } else { byte.to_ascii_lowercase() };

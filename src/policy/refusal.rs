@@ -4,6 +4,8 @@
 pub enum Refusal {
     // Known from the request alone.
     Disabled,
+    Protected,
+    NoCacheVariable,
     Method,
     RequestBody,
     Upgrade,
@@ -27,6 +29,7 @@ pub enum Refusal {
     TooLarge,
 
     // Known only to the store.
+    Cold,
     MemoryFull,
     DiskFailed,
     Superseded,
@@ -37,6 +40,8 @@ impl Refusal {
     pub fn token(self) -> &'static str {
         match self {
             Self::Disabled => "disabled",
+            Self::Protected => "protected",
+            Self::NoCacheVariable => "no-cache-variable",
             Self::Method => "method",
             Self::RequestBody => "request-body",
             Self::Upgrade => "upgrade",
@@ -56,6 +61,7 @@ impl Refusal {
             Self::Expired => "expired",
             Self::TooSmall => "too-small",
             Self::TooLarge => "too-large",
+            Self::Cold => "cold",
             Self::MemoryFull => "memory-full",
             Self::DiskFailed => "disk-failed",
             Self::Superseded => "superseded",
@@ -64,12 +70,15 @@ impl Refusal {
 
     /// Whether the next request for the same URL is likely to meet it too.
     pub fn is_about_the_resource(self) -> bool {
-        !matches!(self, Self::Head | Self::Status(206 | 304 | 400 | 412 | 414 | 416 | 431) | Self::Superseded)
+        !matches!(self, Self::Head | Self::Superseded | Self::NoCacheVariable)
+            && !matches!(self, Self::Status(206 | 304 | 400 | 412 | 414 | 416 | 431))
     }
 
     /// Whether it shows that a version stored earlier is no longer what the origin would send.
     pub fn outdates_stored(self) -> bool {
-        !matches!(self, Self::Authorization | Self::Cookie | Self::Superseded | Self::Head)
-            && !matches!(self, Self::Status(304 | 400 | 408 | 412 | 414 | 416 | 429 | 431 | 500..))
+        !matches!(
+            self,
+            Self::Authorization | Self::Cookie | Self::Superseded | Self::Head | Self::NoCacheVariable
+        ) && !matches!(self, Self::Status(304 | 400 | 408 | 412 | 414 | 416 | 429 | 431 | 500..))
     }
 }

@@ -6,10 +6,6 @@ use crate::http::uri::OwnedSite;
 
 #[derive(Clone, Debug, Default)]
 pub struct Rules {
-    /// Path prefixes. None means every path.
-    pub enabled: Vec<String>,
-    pub disabled: Vec<String>,
-
     pub key_base: Option<OwnedSite>,
     pub sort_query: bool,
     pub ignore_query: bool,
@@ -25,6 +21,8 @@ pub struct Rules {
     pub max_heuristic_lifetime: Duration,
     pub last_modified_factor: f64,
     pub store_without_validator: bool,
+    /// Bounds explicit lifetimes too.
+    pub max_lifetime: Option<Duration>,
 
     pub store_expired: bool,
     pub store_private: bool,

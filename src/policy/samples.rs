@@ -11,7 +11,7 @@ pub const NOW: Moment = Moment { tick: Tick(1_000_000), unix_seconds: 1_800_000_
 
 /// The rules that the settings table gives by default.
 pub fn rules() -> Rules {
-    crate::config::Config::with_defaults().rules
+    crate::config::Config::with_defaults().hosts.main().rules.clone()
 }
 
 pub fn date(offset_seconds: i64) -> String {

@@ -73,6 +73,7 @@ pub fn assess(
         Some(lifetime) => lifetime,
         None => guess_lifetime(response, presented, key, timing, rules)?,
     };
+    let lifetime = lifetime.min(rules.max_lifetime.map_or(u32::MAX, whole_seconds));
     let mut freshness = Freshness::new(fields, &directives, lifetime, timing);
     if presented.fields().has(Name::Authorization) && !freshness.serves_authorized {
         return Err(Refusal::Authorization);
@@ -89,6 +90,11 @@ pub fn assess(
         return Err(Refusal::Expired);
     }
     Ok(Terms { freshness, withheld: directives.withheld })
+}
+
+/// Whether a response states its lifetime, so that none has to be guessed.
+pub fn has_explicit_lifetime(fields: Fields<'_>, timing: Timing) -> bool {
+    explicit_lifetime(fields, &Directives::of(fields), timing.received).is_some()
 }
 
 /// Checks a body's whole length against the operator's limits.

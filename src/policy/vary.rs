@@ -8,6 +8,8 @@
 //! name ":" value NUL tag LF      Accept-Language, and the language that the origin chose
 //! ```
 //!
+//! A request's realm, if it has one, comes first, as `"@" realm LF`.
+//!
 //! Field values cannot hold LF, CR or NUL, so the records cannot be forged.
 
 use std::io::Write;
@@ -49,7 +51,7 @@ pub fn same_names(one: &[u8], other: &[u8]) -> bool {
 
 /// The selecting names, and their values: all that [`expected_variant`] can know of a variant.
 pub fn identity(variant: &[u8]) -> (Vec<u8>, Vec<u8>) {
-    let (mut names, mut values) = (Vec::new(), Vec::new());
+    let (mut names, mut values) = (Vec::new(), variant[..realm_length(variant)].to_vec());
     for (name, value) in records(variant) {
         names.extend(name.iter().chain(b"\n"));
         values.extend(value.map_or(&[0][..], |value| split_once(value, 0).0).iter().chain(b"\n"));
@@ -59,8 +61,12 @@ pub fn identity(variant: &[u8]) -> (Vec<u8>, Vec<u8>) {
 
 /// Allocates nothing.
 pub fn matches(variant: &[u8], presented: &Presented<'_>) -> bool {
-    variant.is_empty()
-        || records(variant).all(|(name, value)| {
+    let (realm, selectors) = variant.split_at(realm_length(variant));
+    if realm.get(1..realm.len().saturating_sub(1)).unwrap_or_default() != presented.realm {
+        return false;
+    }
+    selectors.is_empty()
+        || records(selectors).all(|(name, value)| {
             let (value, language) = value.map(|value| split_once(value, 0)).unzip();
             let mut rest = Some(value.unwrap_or_default());
             let present = normalise(name, presented, &mut |part| {
@@ -75,8 +81,13 @@ pub fn matches(variant: &[u8], presented: &Presented<'_>) -> bool {
         })
 }
 
+/// The length of the realm's record.
+fn realm_length(variant: &[u8]) -> usize {
+    if variant.first() == Some(&b'@') { memchr::memchr(b'\n', variant).map_or(0, |at| at + 1) } else { 0 }
+}
+
 fn records(variant: &[u8]) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-    variant
+    variant[realm_length(variant)..]
         .split(|&byte| byte == b'\n')
         .filter(|record| !record.is_empty())
         .map(|record| split_once(record, b':'))
@@ -87,7 +98,8 @@ fn record_all<'a>(
     presented: &Presented<'_>,
     language: Option<&[u8]>,
 ) -> Vec<u8> {
-    let mut variant = Vec::new();
+    let mut variant =
+        if presented.realm.is_empty() { Vec::new() } else { [b"@", presented.realm, b"\n"].concat() };
     for name in names {
         variant.extend_from_slice(name);
         variant.push(b':');
@@ -111,6 +123,7 @@ fn normalise(spelling: &[u8], presented: &Presented<'_>, emit: &mut impl FnMut(&
             emit(presented.site.scheme.text());
             emit_lowercase(presented.site.authority.host, emit);
             emit_displayed(format_args!(":{}", presented.site.port()), emit);
+            emit_joined(lines.filter(|_| presented.is_edited), b",", emit);
             true
         }
         Name::XForwardedFor => {

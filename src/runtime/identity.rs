@@ -29,9 +29,17 @@ impl Identity {
         Ok(Self { user: id, group })
     }
 
+    /// Gives a file that root has just made to this user.
+    pub fn take_over(self, path: &std::path::Path) -> std::io::Result<()> {
+        if Uid::effective().is_root() {
+            std::os::unix::fs::lchown(path, Some(self.user.as_raw()), Some(self.group.as_raw()))?;
+        }
+        Ok(())
+    }
+
     /// Applies to every thread of the process.
     pub fn assume_if_root(self) -> std::io::Result<()> {
-        if Uid::effective().is_root() && !self.user.is_root() {
+        if Uid::effective().is_root() && self != Self::of(0, 0) {
             setgroups(&[self.group])?;
             setgid(self.group)?;
             setuid(self.user)?;

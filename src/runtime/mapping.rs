@@ -23,7 +23,8 @@ static LEASED: Mutex<Vec<Weak<Mapping>>> = Mutex::new(Vec::new());
 
 pub struct Mapping {
     map: Mmap,
-    file: File,
+    /// Holds the lease, until the mapping is detached.
+    file: Mutex<Option<File>>,
 }
 
 impl Mapping {
@@ -41,7 +42,9 @@ impl Mapping {
         }
         control(&file, libc::F_SETLEASE, libc::F_RDLCK)?;
         // SAFETY: the lease keeps every writer out until `detach` has replaced these pages.
-        let mapping = Arc::new(Self { map: unsafe { Mmap::map(&file)? }, file });
+        let map = unsafe { Mmap::map(&file) };
+        let map = map.inspect_err(|_| _ = control(&file, libc::F_SETLEASE, libc::F_UNLCK))?;
+        let mapping = Arc::new(Self { map, file: Mutex::new(Some(file)) });
         leased.push(Arc::downgrade(&mapping));
         drop(leased);
         mapping.map.lock()?;
@@ -65,7 +68,27 @@ impl Mapping {
         }
         // Its pages now lie at `map`, which will unmap them.
         std::mem::forget(copy);
-        control(&self.file, libc::F_SETLEASE, libc::F_UNLCK).map(drop)
+        self.release();
+        Ok(())
+    }
+
+    fn holds_lease(&self) -> bool {
+        let is_held = |file| control(file, libc::F_GETLEASE, 0).is_ok_and(|lease| lease == libc::F_RDLCK);
+        self.file.lock().as_ref().is_some_and(is_held)
+    }
+
+    /// Closing is not enough while a duplicate of the descriptor is open, and unlocking is refused
+    /// to a process that has given up root since.
+    fn release(&self) {
+        if let Some(file) = self.file.lock().take() {
+            let _ = control(&file, libc::F_SETLEASE, libc::F_UNLCK);
+        }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        self.release();
     }
 }
 
@@ -75,9 +98,7 @@ fn watch_leases() -> io::Result<()> {
         for _ in signals.forever() {
             LEASED.lock().retain(|mapping| {
                 let Some(mapping) = mapping.upgrade() else { return false };
-                let is_intact =
-                    control(&mapping.file, libc::F_GETLEASE, 0).is_ok_and(|lease| lease == libc::F_RDLCK);
-                is_intact || mapping.detach().is_err()
+                mapping.holds_lease() || mapping.detach().is_err()
             });
         }
     };

@@ -10,6 +10,7 @@ pub mod identity;
 mod incoming;
 mod input;
 mod listener;
+pub mod local_file;
 mod mailbox;
 mod mapping;
 mod output;

@@ -160,6 +160,10 @@ impl Socket {
         self.turn.get() == 0
     }
 
+    pub fn local_address(&self) -> io::Result<SocketAddr> {
+        self.stream().local_addr()
+    }
+
     /// Whether the peer has neither closed nor sent anything.
     pub fn is_quiet(&self) -> bool {
         recv(self, &mut [0; 1], RecvFlags::DONTWAIT | RecvFlags::PEEK) == Err(Errno::AGAIN)

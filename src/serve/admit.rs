@@ -4,12 +4,13 @@ use std::borrow::Cow;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::Service;
 use super::send::Held;
+use super::{OwnedRequest, Service, log_failure};
+use crate::config::Profile;
 use crate::http::{Field, Name, ResponseHead};
 use crate::origin::{Body, Response};
 use crate::policy::conditions::Modified;
-use crate::policy::{Freshness, Presented, Refusal, Timing, storability, vary};
+use crate::policy::{Freshness, Refusal, Rules, Timing, storability, vary};
 use crate::runtime::{Tick, spawn};
 use crate::store::{Content, Description, Entry, Filler, INLINE_LIMIT_BYTES, Key, Ticket};
 
@@ -18,7 +19,7 @@ const TRICKLE_BYTES: u64 = 64 * 1024;
 
 pub(super) struct Admission<'a> {
     pub(super) service: &'a Rc<Service>,
-    pub(super) presented: &'a Presented<'a>,
+    pub(super) request: &'a OwnedRequest,
     pub(super) key: Key<'a>,
 }
 
@@ -65,15 +66,15 @@ impl Draft<'_> {
 
 impl Admission<'_> {
     pub(super) fn admit(&self, mut response: Box<Response>, ticket: Ticket) -> Admitted {
-        let draft =
-            match self.draft(&response.head, response.timing, self.service.shared.store.largest_body_bytes())
-            {
-                Ok(draft) => draft,
-                Err(refusal) => {
-                    ticket.refuse(refusal);
-                    return Admitted::Refused(response, refusal);
-                }
-            };
+        let profile = self.request.profile();
+        let room_bytes = self.service.shared.store.largest_body_bytes(profile.outcome.uses_disk);
+        let draft = match self.draft(&response.head, response.timing, room_bytes) {
+            Ok(draft) => draft,
+            Err(refusal) => {
+                ticket.refuse(refusal);
+                return Admitted::Refused(response, refusal);
+            }
+        };
         let body = &mut response.body;
         if body.is_last() && body.trailers().is_none() && body.data().len() <= INLINE_LIMIT_BYTES {
             let (held, stored) =
@@ -87,10 +88,10 @@ impl Admission<'_> {
         let held =
             Held { entry: Arc::clone(filler.entry()), reader: Some(reader), own_fields: draft.own_fields };
         // What has arrived goes in first, so that it leaves in one write with the head.
-        if feed(self.service, &mut filler, &mut response.body) {
+        if feed(profile, room_bytes, &mut filler, &mut response.body) {
             filler.finish(response.body.trailers().cloned());
         } else {
-            spawn(pump(Rc::clone(self.service), filler, response.body));
+            spawn(pump(Rc::clone(profile), room_bytes, filler, response.body));
         }
         Admitted::Entry { held, stored: Ok(()) }
     }
@@ -120,10 +121,14 @@ impl Admission<'_> {
         timing: Timing,
         room_bytes: u64,
     ) -> Result<Draft<'a>, Refusal> {
-        let (rules, fields) = (&self.service.config().rules, head.fields.view());
-        let terms = storability::assess(head, self.presented, self.key.text, timing, rules)?;
+        let (rules, fields, presented) =
+            (&self.request.profile().rules, head.fields.view(), &self.request.presented());
+        let terms = storability::assess(head, presented, self.key.text, timing, rules)?;
+        if !self.request.may_store() {
+            return Err(Refusal::NoCacheVariable);
+        }
         if let Some(length) = if head.has_body() { head.content_length } else { Some(0) } {
-            check_length(self.service, length, room_bytes)?;
+            check_length(rules, length, room_bytes)?;
         }
         // Trailers are not stored, so neither is the field that announces them.
         let is_own = |field: &Field<'_>| field.name == Name::Trailer || terms.withholds(field, rules);
@@ -136,7 +141,7 @@ impl Admission<'_> {
             kept.to_mut().fields.retain(|field| !is_own(&field));
         }
         Ok(Draft {
-            variant: vary::variant(fields, self.presented, rules),
+            variant: vary::variant(fields, presented, rules),
             freshness: terms.freshness,
             modified: Modified::of(kept.fields.view(), timing.received),
             head: kept,
@@ -166,18 +171,14 @@ impl Held {
     }
 }
 
-fn check_length(service: &Service, length: u64, room_bytes: u64) -> Result<(), Refusal> {
-    if length > room_bytes {
-        Err(Refusal::TooLarge)
-    } else {
-        storability::check_length(length, &service.config().rules)
-    }
+fn check_length(rules: &Rules, length: u64, room_bytes: u64) -> Result<(), Refusal> {
+    if length > room_bytes { Err(Refusal::TooLarge) } else { storability::check_length(length, rules) }
 }
 
 /// Moves the data at hand into the fill. Returns whether it was the last.
-fn feed(service: &Service, filler: &mut Filler, body: &mut Body) -> bool {
+fn feed(profile: &Profile, room_bytes: u64, filler: &mut Filler, body: &mut Body) -> bool {
     let length = filler.written_bytes() + body.data().len() as u64;
-    match check_length(service, length, service.shared.store.largest_body_bytes()) {
+    match check_length(&profile.rules, length, room_bytes) {
         Err(Refusal::TooSmall) if !body.is_last() => {}
         Err(refusal) => filler.refuse(refusal),
         Ok(()) => {}
@@ -188,8 +189,8 @@ fn feed(service: &Service, filler: &mut Filler, body: &mut Body) -> bool {
 }
 
 /// The task that reads the rest of a body, at the origin's pace and not at any client's.
-async fn pump(service: Rc<Service>, mut filler: Filler, mut body: Body) {
-    let interval = service.config().origin_timeout;
+async fn pump(profile: Rc<Profile>, room_bytes: u64, mut filler: Filler, mut body: Body) {
+    let interval = profile.origin_timeout;
     let (mut checked_bytes, mut check_at) = (0, Tick::after(interval));
     while filler.wait_for_room().await {
         if check_at <= Tick::now() {
@@ -199,9 +200,9 @@ async fn pump(service: Rc<Service>, mut filler: Filler, mut body: Body) {
             (checked_bytes, check_at) = (filler.written_bytes(), Tick::after(interval));
         }
         if let Err(error) = body.fill().await {
-            return service.log_failure_of(filler.entry().key().text, &error);
+            return log_failure(body.origin(), filler.entry().key().text, &error);
         }
-        if feed(&service, &mut filler, &mut body) {
+        if feed(&profile, room_bytes, &mut filler, &mut body) {
             filler.spill(true).await;
             return filler.finish(body.trailers().cloned());
         }

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use super::multipart::Multipart;
 use super::report::Report;
-use super::{Outline, Shared, Sink};
+use super::{Outline, Sink};
+use crate::config::Profile;
 use crate::http::range::write_content_range;
 use crate::http::{Method, Request, date, status_has_body, write};
 use crate::policy::conditions::{self, Parts, Selection, Validators};
@@ -54,7 +55,7 @@ impl Plan {
 }
 
 pub(super) struct Answer<'a> {
-    pub(super) shared: &'a Shared,
+    pub(super) profile: &'a Profile,
     pub(super) request: Request<'a>,
     pub(super) entry: &'a Entry,
     pub(super) report: Report<'a>,
@@ -108,7 +109,7 @@ impl Answer<'_> {
             }
         };
         out.extend_from_slice(self.own_fields);
-        self.report.write(out, Some((&entry.freshness, now.tick)), self.shared);
+        self.report.write(out, Some((&entry.freshness, now.tick)), self.profile);
         sink.end_head(outline);
         plan
     }

@@ -4,6 +4,7 @@
 
 use bytes::Bytes;
 
+use crate::config::profile::ConnectionTerms;
 use crate::http::{OwnedFields, ResponseHead};
 use crate::runtime::ReceiveError;
 
@@ -22,6 +23,8 @@ pub enum Outline {
 }
 
 pub trait Sink {
+    /// Takes on the limits of the host that the request is for.
+    fn follow(&mut self, terms: &ConnectionTerms);
     /// Passes on a 1xx response if that can be done without waiting.
     fn interim(&mut self, head: &ResponseHead);
     /// Where to append the status line and the fields, in HTTP/1.1 syntax and without framing.

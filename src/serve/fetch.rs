@@ -10,8 +10,9 @@ use super::forward::{self, Asking};
 use super::send::Held;
 use super::slice::FirstPiece;
 use super::{OwnedRequest, Service};
+use crate::filter::Maker;
 use crate::http::{Method, ResponseHead};
-use crate::origin::{OriginError, Outgoing, Response};
+use crate::origin::{OriginError, Response};
 use crate::policy::validation::{self, HeadVerdict};
 use crate::policy::{Presented, Refusal, Rules, slicing, storability};
 use crate::runtime::{Tick, spawn};
@@ -22,7 +23,7 @@ const SMALL_BODY_BYTES: u64 = 1024 * 1024;
 
 pub(super) struct Fetch<'a> {
     pub(super) service: &'a Rc<Service>,
-    pub(super) presented: &'a Presented<'a>,
+    pub(super) request: &'a OwnedRequest,
     pub(super) key: Key<'a>,
     pub(super) stale: Option<&'a Arc<Entry>>,
     /// Forward the client's method, conditions and ranges, rather than ask for the whole response.
@@ -52,24 +53,31 @@ impl Fetch<'_> {
         has_stand_in: impl Fn() -> bool,
         mut interim: impl FnMut(ResponseHead),
     ) -> Result<Fetched, OriginError> {
-        let Self { service, presented, key, .. } = *self;
+        let Self { service, request, key, .. } = *self;
+        let ticket = ticket.with_disk(request.profile().outcome.uses_disk);
         let stale = self.stale.map(|entry| (entry, entry.head()));
         let mut validating = stale
             .as_ref()
             .filter(|(_, head)| !self.as_asked && validation::has_validator(head.fields.view()));
-        let method = if self.as_asked { presented.request.head.method } else { Method::Get };
-        let admission = Admission { service, presented, key };
+        let method = if self.as_asked { request.head().method } else { Method::Get };
+        let admission = Admission { service, request, key };
         loop {
             let conditions = validating.map(|(_, head)| head.fields.view());
             let asking = if self.as_asked { Asking::AsAsked } else { Asking::Whole(conditions) };
-            let mut message = forward::request_head(presented, asking, &service.shared);
+            let mut message = forward::request_head(service, request, asking);
             if let Some(piece) = self.piece {
                 forward::write_range(&mut message, piece.range().as_ref());
             }
             message.extend_from_slice(b"\r\n");
-            let outgoing = Outgoing { message: &message, method, offers_upgrade: false, has_body: false };
-            let mut response = service.origin.request(outgoing, &mut interim).await?;
-            forward::adopt(&mut response, presented, &service.shared);
+            let mut response = service
+                .origin(request)
+                .request(forward::outgoing(request, method, &message), &mut interim)
+                .await?;
+            forward::adopt(&mut response, request);
+            // Our own 304 is edited after it has been merged with what is stored.
+            if response.head.status != 304 || validating.is_none() {
+                forward::edit(&mut response.head, Maker::Origin, request);
+            }
 
             let (status, update) = (response.head.status, response.head.fields.view());
             if status >= 500 && has_stand_in() {
@@ -88,8 +96,11 @@ impl Fetch<'_> {
                 _ => return Ok(Fetched::New(admission.admit(response, ticket))),
             };
             if let Some((entry, head)) = confirmed
-                && let Some(merged) = validation::freshened(head, update)
+                && let Some(mut merged) = validation::freshened(head, update)
             {
+                if status == 304 && !self.as_asked {
+                    forward::edit(&mut merged, Maker::Validation(update), request);
+                }
                 let (held, stored) = admission.refresh(entry, &merged, response.timing, ticket);
                 return Ok(Fetched::Revalidated { held, status, stored });
             }
@@ -115,6 +126,9 @@ impl Fetch<'_> {
 
 /// Fetches the whole response for no client, unless some request is doing so already.
 pub(super) fn in_background(service: &Rc<Service>, request: &Rc<OwnedRequest>, key: Key<'_>, found: &Found) {
+    if !request.may_store() {
+        return;
+    }
     let presented = request.presented();
     let need = Need {
         key,
@@ -122,6 +136,7 @@ pub(super) fn in_background(service: &Rc<Service>, request: &Rc<OwnedRequest>, k
         found,
         sibling: None,
         accepts: &|_| true,
+        lock_max_age: request.profile().lock_max_age,
         may_wait: true,
         may_lead: true,
         heeds_marker: false,
@@ -136,17 +151,16 @@ pub(super) fn in_background(service: &Rc<Service>, request: &Rc<OwnedRequest>, k
     let (service, request, key, stale) =
         (Rc::clone(service), Rc::clone(request), OwnedKey::from(key), found.entry.clone());
     spawn(async move {
-        let presented = request.presented();
         let fetch = Fetch {
             service: &service,
-            presented: &presented,
+            request: &request,
             key: key.view(),
             stale: stale.as_ref(),
             as_asked: false,
             piece,
         };
         if let Err(error) = fetch.run(ticket, || stale.is_some(), drop).await {
-            service.log_failure(&presented, &error);
+            service.log_failure(&request, &error);
         }
     });
 }

@@ -1,10 +1,11 @@
 //! What a proxy changes in the messages that it forwards (RFC 9110 section 7.6).
 
-use super::Shared;
-use crate::http::uri::Site;
-use crate::http::{Field, Fields, Method, Name, date, parse_decimal, write};
-use crate::origin::Response;
+use super::{OwnedRequest, Service};
+use crate::filter::{self, Maker, reversal};
+use crate::http::{Field, Fields, Method, Name, ResponseHead, date, parse_decimal, write};
+use crate::origin::{Outgoing, Response};
 use crate::policy::{Presented, validation};
+use crate::runtime::Moment;
 
 #[derive(Clone, Copy)]
 pub(super) enum Asking<'a> {
@@ -21,22 +22,31 @@ pub(super) fn hops_left(presented: &Presented<'_>) -> Option<u64> {
 }
 
 /// The head for the origin, without its framing and its empty line.
-pub(super) fn request_head(presented: &Presented<'_>, asking: Asking<'_>, shared: &Shared) -> Vec<u8> {
+pub(super) fn request_head(service: &Service, owned: &OwnedRequest, asking: Asking<'_>) -> Vec<u8> {
+    let (presented, profile) = (&owned.presented(), owned.profile());
     let (request, site) = (presented.request, presented.site);
+    let from_operator = |name| presented.fields().first(name).filter(|_| presented.is_edited);
     let mut out = Vec::with_capacity(request.bytes.len() + 256);
     // A HEAD that sets off a refresh in the background must still fetch a body.
     out.extend_from_slice(if let Asking::AsAsked = asking { request.method_text() } else { b"GET" });
     out.push(b' ');
-    request.target().write(&mut out);
+    match &owned.route().target[..] {
+        [] => request.target().write(&mut out),
+        mapped => out.extend_from_slice(mapped),
+    }
     out.extend_from_slice(b" HTTP/1.1\r\nHost: ");
-    let host = if shared.config.preserve_host { site } else { shared.origin.view() };
-    host.authority.write(&mut out, host.scheme);
+    let host = if profile.preserve_host { site } else { service.origin(owned).upstream.site.view() };
+    match from_operator(Name::Host).filter(|_| profile.preserve_host) {
+        Some(name) => out.extend_from_slice(name),
+        None => host.authority.write(&mut out, host.scheme),
+    }
     out.extend_from_slice(b"\r\n");
 
     let hops = hops_left(presented);
     let passes = |field: &Field<'_>| match field.name {
         Name::Host | Name::ContentLength | Name::Expect => false,
-        Name::XForwardedFor | Name::XForwardedHost | Name::XForwardedProto => false,
+        Name::XForwardedFor => profile.omits_forwarding_fields,
+        Name::XForwardedHost | Name::XForwardedProto => presented.is_edited,
         Name::IfNoneMatch | Name::IfModifiedSince | Name::IfRange | Name::Range => {
             matches!(asking, Asking::AsAsked)
         }
@@ -52,17 +62,38 @@ pub(super) fn request_head(presented: &Presented<'_>, asking: Asking<'_>, shared
     }
 
     write::field(&mut out, b"Via", request.head.version.via());
+    if profile.omits_forwarding_fields {
+        return out;
+    }
     out.extend_from_slice(b"X-Forwarded-For: ");
-    for earlier in presented.fields().members(Name::XForwardedFor).filter(|_| presented.trusted) {
+    for earlier in
+        presented.fields().members(Name::XForwardedFor).filter(|_| presented.trusted || presented.is_edited)
+    {
         out.extend_from_slice(earlier);
         out.extend_from_slice(b", ");
     }
     write::display(&mut out, presented.client);
-    out.extend_from_slice(b"\r\nX-Forwarded-Host: ");
-    site.authority.write(&mut out, site.scheme);
     out.extend_from_slice(b"\r\n");
-    write::field(&mut out, b"X-Forwarded-Proto", site.scheme.text());
+    if from_operator(Name::XForwardedHost).is_none() {
+        out.extend_from_slice(b"X-Forwarded-Host: ");
+        site.authority.write(&mut out, site.scheme);
+        out.extend_from_slice(b"\r\n");
+    }
+    if from_operator(Name::XForwardedProto).is_none() {
+        write::field(&mut out, b"X-Forwarded-Proto", site.scheme.text());
+    }
     out
+}
+
+/// A request without a body.
+pub(super) fn outgoing<'a>(request: &OwnedRequest, method: Method, message: &'a [u8]) -> Outgoing<'a> {
+    Outgoing {
+        message,
+        method,
+        offers_upgrade: false,
+        has_body: false,
+        timeout: request.profile().origin_timeout,
+    }
 }
 
 /// Asks for these bytes, or else for the last one.
@@ -75,41 +106,24 @@ pub(super) fn write_range(out: &mut Vec<u8>, range: Option<&std::ops::Range<u64>
     }
 }
 
-/// Makes a response from the origin fit to store and to send on.
-pub(super) fn adopt(response: &mut Response, presented: &Presented<'_>, shared: &Shared) {
-    let (fields, config) = (&mut response.head.fields, &shared.config);
+/// Makes a response from the origin fit to store and to send on, all but [`edit`].
+pub(super) fn adopt(response: &mut Response, request: &OwnedRequest) {
+    let (fields, profile) = (&mut response.head.fields, request.profile());
     if !fields.view().has(Name::Date) {
         fields.push(b"Date", &date::format(response.timing.received.unix_seconds));
     }
     fields.push(b"Via", response.head.version.via());
-    for (name, is_ours) in [(Name::XCache, config.x_cache), (Name::XCacheDetail, config.x_cache_detail)] {
+    for (name, is_ours) in [(Name::XCache, profile.x_cache), (Name::XCacheDetail, profile.x_cache_detail)] {
         if is_ours {
             fields.remove(name);
         }
     }
-    for name in [Name::Location, Name::ContentLocation] {
-        if let Some(rewritten) = fields.view().only(name).and_then(|url| public_url(url, presented, shared)) {
-            fields.set(name, &rewritten);
-        }
-    }
+    reversal::apply(fields, profile, request.own_site());
 }
 
-/// `url` as the client must see it, if it names the origin's own address.
-fn public_url(url: &[u8], presented: &Presented<'_>, shared: &Shared) -> Option<Vec<u8>> {
-    let origin = shared.origin.view();
-    let (named, rest) = Site::split(url).or_else(|| Site::split_network_path(origin.scheme, url))?;
-    if !named.is(origin) {
-        return None;
-    }
-    let mut public = Vec::new();
-    if shared.config.rules.key_base.is_none() {
-        presented.site.write(&mut public);
-    } else if matches!(rest, [b'/', b'/' | b'\\' | b'\t', ..]) {
-        // Every host name gets this response, so it names none. `/.` keeps the path from reading as one.
-        public.extend_from_slice(b"/.");
-    } else if !rest.starts_with(b"/") {
-        public.push(b'/');
-    }
-    public.extend_from_slice(rest);
-    Some(public)
+/// Applies the configuration's edits.
+pub(super) fn edit(head: &mut ResponseHead, maker: Maker<'_>, request: &OwnedRequest) {
+    request.with_facts(|facts| {
+        filter::edit_response(head, maker, request.profile(), facts, Moment::now().unix_seconds)
+    });
 }

@@ -9,8 +9,9 @@ use super::answer::Shape;
 use super::forward::{self, Asking};
 use super::send::{self, Stop};
 use super::{Broken, OwnedRequest, Service, Sink};
+use crate::filter::Maker;
 use crate::http::Method;
-use crate::origin::{Body, OriginError, Outgoing};
+use crate::origin::{Body, OriginError};
 use crate::policy::slicing::{self, PartVerdict};
 use crate::policy::{storability, vary};
 use crate::runtime::{Moment, spawn};
@@ -48,20 +49,26 @@ impl FileBody<'_> {
         };
         let indexes =
             ranges.iter().flat_map(|range| range.start / PIECE_BYTES..range.end.div_ceil(PIECE_BYTES));
+        let mut missing = 0;
         for index in indexes.take(SURVEY_PIECES) {
             if !may_fetch && !self.open.has_piece(index).await {
                 return Readiness::Unavailable;
             }
-            let Some(mut reader) = self.fetch_if_missing(index).await else { continue };
+            let Some((mut reader, is_new)) = self.fetch_if_missing(index).await else { continue };
             loop {
                 match reader.take(&mut (0..1)) {
                     Step::Wait(parker) => parker.park().await,
-                    Step::Data(_) => return Readiness::Fetching,
+                    Step::Data(_) => break,
                     _ => return Readiness::Unavailable,
                 }
             }
+            missing += 1;
+            // A fetch that began before this request says nothing of the origin's present version.
+            if is_new || missing > READ_AHEAD_PIECES {
+                break;
+            }
         }
-        Readiness::Stored
+        if missing > 0 { Readiness::Fetching } else { Readiness::Stored }
     }
 
     pub(super) async fn send(&self, range: &mut Range<u64>, sink: &mut impl Sink) -> Result<(), Broken> {
@@ -99,7 +106,7 @@ impl FileBody<'_> {
             return Err(Broken);
         }
         let index = range.start / PIECE_BYTES;
-        let Some(mut reader) = self.fetch(index, fetched_pieces) else { return Ok(()) };
+        let Some((mut reader, _)) = self.fetch(index, fetched_pieces) else { return Ok(()) };
         let ahead = (index + 1..range.end.div_ceil(PIECE_BYTES)).take(READ_AHEAD_PIECES as usize);
         for index in ahead.filter(|_| self.open.keeps_pieces()) {
             self.fetch_if_missing(index).await;
@@ -115,30 +122,32 @@ impl FileBody<'_> {
         Ok(())
     }
 
-    async fn fetch_if_missing(&self, index: u64) -> Option<Reader> {
+    async fn fetch_if_missing(&self, index: u64) -> Option<(Reader, bool)> {
         loop {
             let fetched_pieces = self.open.fetched_pieces();
             if self.open.has_piece(index).await {
                 return None;
             }
-            if let Some(reader) = self.fetch(index, Some(fetched_pieces)) {
-                return Some(reader);
+            if let Some(fetch) = self.fetch(index, Some(fetched_pieces)) {
+                return Some(fetch);
             }
         }
     }
 
-    fn fetch(&self, index: u64, fetched_pieces: Option<u64>) -> Option<Reader> {
+    /// Also returns whether this began the fetch.
+    fn fetch(&self, index: u64, fetched_pieces: Option<u64>) -> Option<(Reader, bool)> {
         let (reader, writer) = self.open.claim_piece(self.service.shared.store, index, fetched_pieces)?;
+        let is_new = writer.is_some();
         if let Some(writer) = writer {
             let (service, request) = (Rc::clone(self.service), Rc::clone(self.request));
             let (entry, open) = (Arc::clone(self.entry), Arc::clone(&self.open));
             spawn(async move {
                 if let Err(error) = fetch_piece(&service, &request, &entry, &open, writer).await {
-                    service.log_failure_of(entry.key().text, &error);
+                    super::log_failure(service.origin(&request), entry.key().text, &error);
                 }
             });
         }
-        Some(reader)
+        Some((reader, is_new))
     }
 }
 
@@ -151,20 +160,16 @@ async fn fetch_piece(
 ) -> Result<(), OriginError> {
     // Without If-Range, which would answer a change with all of the new body and a match with
     // fewer fields to compare.
-    let mut message = forward::request_head(&request.presented(), Asking::Whole(None), &service.shared);
+    let mut message = forward::request_head(service, request, Asking::Whole(None));
     forward::write_range(&mut message, Some(&writer.range()));
     message.extend_from_slice(b"\r\n");
-    let response = service
-        .origin
-        .request(
-            Outgoing { message: &message, method: Method::Get, offers_upgrade: false, has_body: false },
-            drop,
-        )
-        .await?;
+    let mut response =
+        service.origin(request).request(forward::outgoing(request, Method::Get, &message), drop).await?;
+    forward::edit(&mut response.head, Maker::Origin, request);
     match slicing::compare_part(&entry.head(), &response.head, &writer.range()) {
         PartVerdict::Fits => {
             // A date and a length can match although this piece was made for one user alone.
-            let (presented, rules) = (request.presented(), &service.config().rules);
+            let (presented, rules) = (request.presented(), &request.profile().rules);
             let head = slicing::whole_head(&response.head, open.length());
             let is_shared = storability::assess(&head, &presented, entry.key().text, response.timing, rules)
                 .is_ok()

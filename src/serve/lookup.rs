@@ -68,16 +68,15 @@ pub(super) async fn answer(
     wishes: Wishes,
     sink: &mut impl Sink,
 ) -> Result<(), Broken> {
-    let (presented, config) = (request.presented(), service.config());
-    let key = service.key(presented.site, presented.request.target());
+    let (presented, profile, key) = (request.presented(), request.profile(), service.key(request));
     let mut lookup = Lookup {
         service,
         request,
         presented,
         key: key.view(),
         wishes,
-        rules: &config.rules,
-        deadline: Tick::after(config.origin_timeout),
+        rules: &profile.rules,
+        deadline: Tick::after(service.origin(request).upstream.timeout.unwrap_or(profile.origin_timeout)),
         waits: 0,
         sibling: None,
         needs_range_alone: false,
@@ -96,8 +95,8 @@ pub(super) async fn answer(
     drop(lookup);
     match next {
         Next::Send(held, report) => held.send(service, request, report, sink).await?,
-        Next::Relay(relay, trip) => relay.send(service, &presented, Report::Fetched(trip), sink).await?,
-        Next::Page(page) => page.send(presented.request.head.method, sink),
+        Next::Relay(relay, trip) => relay.send(service, request, Report::Fetched(trip), sink).await?,
+        Next::Page(page) => page.answer(request, sink),
         Next::Again => {}
     }
     Ok(())
@@ -106,7 +105,7 @@ pub(super) async fn answer(
 impl Lookup<'_> {
     async fn consult_store(&self) -> Result<(Arc<Entry>, Report<'static>), Shortfall> {
         let store = self.service.shared.store;
-        let found = if self.needs_range_alone {
+        let found = if self.needs_range_alone || !self.request.profile().outcome.uses_disk {
             store.find(self.key, &self.presented)
         } else {
             store.search(self.key, &self.presented).await
@@ -138,7 +137,7 @@ impl Lookup<'_> {
         let (now, collapsed) = (Tick::now(), Report::Collapsed(shortfall.forward));
         // A response that was stale when it was sent must be validated for each request by itself.
         let is_shareable = shortfall.found.entry.as_ref().is_none_or(|seen| seen.freshness.sent_fresh);
-        let shares = self.service.config().lock && is_shareable && self.waits < WAIT_LIMIT;
+        let shares = self.request.profile().lock && is_shareable && self.waits < WAIT_LIMIT;
         let piece = self.first_piece(&shortfall);
         let as_asked = piece.is_none() && self.must_ask_as_asked(&shortfall);
         let is_arriving = Cell::new(false);
@@ -157,6 +156,7 @@ impl Lookup<'_> {
             found: &shortfall.found,
             sibling: self.sibling.as_deref(),
             accepts: &accepts,
+            lock_max_age: self.request.profile().lock_max_age,
             may_wait: queues
                 && !self.wishes.no_cache
                 && (stand_in.is_some() || piece.is_some() || self.are_ranges_near(0, None)),
@@ -201,7 +201,8 @@ impl Lookup<'_> {
 
     /// With a disk, a range fetches only the pieces that it needs.
     fn first_piece(&self, shortfall: &Shortfall) -> Option<FirstPiece> {
-        let has_disk = self.service.shared.store.disk.is_some_and(|disk| disk.accepts_writes());
+        let uses_disk = self.request.profile().outcome.uses_disk && self.request.may_store();
+        let has_disk = uses_disk && self.service.shared.store.disk.is_some_and(|disk| disk.accepts_writes());
         let is_possible =
             has_disk && self.slice_tries > 0 && !self.needs_range_alone && !shortfall.is_forbidden;
         FirstPiece::of(self.presented.request).filter(|_| is_possible)
@@ -240,6 +241,7 @@ impl Lookup<'_> {
             || shortfall.stale().is_some_and(|stale| validation::has_validator(stale.head().fields.view()));
         self.presented.request.head.method == Method::Head
             || shortfall.is_forbidden
+            || !self.request.may_store()
             || self.needs_range_alone
             || (!self.are_ranges_near(0, None) && !can_revalidate())
     }
@@ -261,7 +263,7 @@ impl Lookup<'_> {
         let has_stand_in = || self.stand_in_after_error(shortfall).is_some();
         let fetch = Fetch {
             service: self.service,
-            presented: &self.presented,
+            request: self.request,
             key: self.key,
             stale,
             as_asked,
@@ -306,7 +308,7 @@ impl Lookup<'_> {
     }
 
     fn fail(&self, error: &OriginError, shortfall: &Shortfall) -> Next {
-        self.service.log_failure(&self.presented, error);
+        self.service.log_failure(self.request, error);
         let mut page = Page::origin_failed(error, shortfall.forward);
         if let Some(stale) = self.stand_in_after_error(shortfall) {
             return stale_on_error(stale, shortfall.forward, page.status, false);

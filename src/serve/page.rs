@@ -3,8 +3,10 @@
 use std::borrow::Cow;
 
 use super::report::Forward;
-use super::{Outline, Sink};
-use crate::http::{Method, RequestError, date, write};
+use super::{Outline, OwnedRequest, Sink};
+use crate::config::routes::Rejection;
+use crate::filter::Maker;
+use crate::http::{Method, OwnedFields, RequestError, ResponseHead, date, status_has_body, write};
 use crate::origin::OriginError;
 use crate::runtime::Moment;
 
@@ -14,6 +16,8 @@ pub struct Page {
     /// For `Cache-Status`.
     detail: &'static str,
     message: Cow<'static, str>,
+    /// One more field.
+    field: Option<(&'static str, Vec<u8>)>,
 }
 
 impl Page {
@@ -23,8 +27,12 @@ impl Page {
     pub(super) const SLOW_BODY: Self = Self::new(408, "client-timeout", "the request body stalled");
     pub(super) const LAST_HOP: Self = Self::new(200, "max-forwards", "Max-Forwards ran out at this cache");
 
-    const fn new(status: u16, detail: &'static str, message: &'static str) -> Self {
-        Self { status, forward: Forward::Bypass, detail, message: Cow::Borrowed(message) }
+    pub(super) const fn new(status: u16, detail: &'static str, message: &'static str) -> Self {
+        Self { status, forward: Forward::Bypass, detail, message: Cow::Borrowed(message), field: None }
+    }
+
+    pub(super) fn with(self, name: &'static str, value: impl Into<Vec<u8>>) -> Self {
+        Self { field: Some((name, value.into())), ..self }
     }
 
     pub fn bad_head(error: RequestError) -> Self {
@@ -33,6 +41,31 @@ impl Page {
 
     pub(super) fn bad_request(cause: impl ToString) -> Self {
         Self { message: cause.to_string().into(), ..Self::new(400, "bad-request", "") }
+    }
+
+    pub(super) fn rejected(rejection: Rejection) -> Self {
+        let (status, message) = rejection.answer();
+        let detail = match rejection {
+            Rejection::BadPath => "bad-request",
+            Rejection::Forbidden => "forbidden",
+            Rejection::NotFound => "not-found",
+            Rejection::Trace | Rejection::AboutServer => "method",
+            Rejection::TooComplex => "pattern-limit",
+        };
+        Self::new(status, detail, message)
+    }
+
+    /// `location` may be a path, or empty for a status that needs none.
+    pub(super) fn redirect(status: u16, location: &[u8], request: &OwnedRequest) -> Self {
+        if location.is_empty() {
+            return Self::new(status, "redirect", "this is the configured answer for this URL");
+        }
+        let mut url = Vec::new();
+        if location.starts_with(b"/") {
+            request.own_site().write(&mut url);
+        }
+        url.extend_from_slice(location);
+        Self::new(status, "redirect", "see the Location header").with("Location", url)
     }
 
     /// The cause is for the log: it may name addresses that clients should not learn.
@@ -45,18 +78,40 @@ impl Page {
         Self { forward, ..Self::new(status, error.token(), message) }
     }
 
+    /// For a request that could not be read, so that no configuration applies.
     pub fn send(&self, method: Method, sink: &mut impl Sink) {
-        let Self { status, forward, detail, message } = self;
+        self.write(&self.head(), method, sink);
+    }
+
+    pub(super) fn answer(&self, request: &OwnedRequest, sink: &mut impl Sink) {
+        let mut head = self.head();
+        super::forward::edit(&mut head, Maker::Server, request);
+        self.write(&head, request.head().method, sink);
+    }
+
+    fn head(&self) -> ResponseHead {
+        let mut fields = OwnedFields::default();
+        fields.push(b"Date", &date::format(Moment::now().unix_seconds));
+        fields.push(b"Content-Type", b"text/plain; charset=utf-8");
+        if self.detail != "redirect" {
+            fields.push(b"Cache-Control", b"no-store");
+        }
+        self.field.iter().for_each(|(name, value)| fields.push(name.as_bytes(), value));
+        ResponseHead::new(self.status, fields, None)
+    }
+
+    fn write(&self, head: &ResponseHead, method: Method, sink: &mut impl Sink) {
+        let Self { status, forward, detail, message, .. } = self;
         let text = format!("{status} {}: {message}\n", write::reason_phrase(*status));
         let out = sink.head();
-        write::own_status_line(out, *status);
-        write::field(out, b"Date", &date::format(Moment::now().unix_seconds));
-        out.extend_from_slice(b"Content-Type: text/plain; charset=utf-8\r\nCache-Control: no-store\r\n");
+        head.write(out);
         write::display(
             out,
             format_args!("Cache-Status: quickhit; fwd={}; detail={detail}\r\n", forward.token()),
         );
-        if method == Method::Head {
+        if !status_has_body(*status) {
+            sink.end_head(Outline::Nothing(None));
+        } else if method == Method::Head {
             sink.end_head(Outline::Nothing(Some(text.len() as u64)));
         } else {
             sink.end_head(Outline::Body(Some(text.len() as u64)));

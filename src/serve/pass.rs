@@ -12,6 +12,7 @@ use super::forward::{self, Asking};
 use super::relay::Relay;
 use super::report::{Forward, Report, Trip};
 use super::{Broken, OwnedRequest, Page, Service, Sink, Source, tunnel};
+use crate::filter::Maker;
 use crate::http::uri::Target;
 use crate::http::{Framing, Method, Name, OwnedFields, ResponseHead, write};
 use crate::origin::{OriginError, Outgoing, Response, Upload};
@@ -41,7 +42,7 @@ pub(super) async fn pass(
     source: &mut impl Source,
     sink: &mut impl Sink,
 ) -> Result<(), Broken> {
-    let (presented, head) = (&request.presented(), &request.head);
+    let (presented, head) = (&request.presented(), request.head());
     let first_data = if head.expects_continue {
         future::poll_once(source.fill()).await
     } else {
@@ -52,17 +53,17 @@ pub(super) async fn pass(
         _ => (forward::hops_left(presented) == Some(0)).then_some(Page::LAST_HOP),
     };
     if let Some(page) = page {
-        page.send(head.method, sink);
+        page.answer(request, sink);
         return Ok(());
     }
 
     let own = (refusal == Refusal::Method && head.method == Method::Post).then(|| {
-        let key = service.key(presented.site, presented.request.target());
+        let key = service.key(request);
         let ticket = service.shared.store.ticket(key.view());
         (key, ticket)
     });
     let pass = Pass { service, request, presented, refusal, own: Cell::new(own) };
-    let message = forward::request_head(presented, Asking::AsAsked, &service.shared);
+    let message = forward::request_head(service, request, Asking::AsAsked);
     if source.is_last() && source.trailers().is_none() {
         pass.send_at_once(message, source, sink).await
     } else {
@@ -88,16 +89,15 @@ impl Pass<'_> {
         message.extend_from_slice(source.data());
         source.consume();
         let outgoing = Outgoing {
-            message: &message,
-            method: head.method,
             offers_upgrade: head.wants_websocket,
             has_body: head.framing != Framing::EMPTY,
+            ..forward::outgoing(self.request, head.method, &message)
         };
-        match self.service.origin.request(outgoing, |interim| sink.interim(&interim)).await {
+        match self.service.origin(self.request).request(outgoing, |interim| sink.interim(&interim)).await {
             Ok(mut response) if response.head.status == 101 => {
-                forward::adopt(&mut response, self.presented, &self.service.shared);
+                forward::adopt(&mut response, self.request);
                 let report = Report::Fetched(self.trip(101, Err(self.refusal)));
-                tunnel::run(&self.service.shared, response, report, source, sink).await
+                tunnel::run(self.service, self.request, response, report, source, sink).await
             }
             result => self.respond(result, sink).await,
         }
@@ -121,9 +121,8 @@ impl Pass<'_> {
         } else {
             b"\r\n"
         });
-        let outgoing =
-            Outgoing { message: &message, method: head.method, offers_upgrade: false, has_body: true };
-        let (upload, mut awaited) = match self.service.origin.begin(outgoing).await {
+        let outgoing = Outgoing { has_body: true, ..forward::outgoing(self.request, head.method, &message) };
+        let (upload, mut awaited) = match self.service.origin(self.request).begin(outgoing).await {
             Ok(halves) => halves,
             Err(error) => return self.respond(Err(error), sink).await,
         };
@@ -165,7 +164,7 @@ impl Pass<'_> {
             if is_responding.get() {
                 return Err(Broken);
             }
-            page.send(head.method, sink);
+            page.answer(self.request, sink);
             Ok(())
         })
     }
@@ -190,7 +189,7 @@ impl Pass<'_> {
             if upload.flush().await.is_err() {
                 return Ok(());
             }
-            let deadline = Tick::after(self.service.config().client_timeout);
+            let deadline = Tick::after(self.request.profile().connection.stall_timeout);
             until(deadline, source.fill()).await.map_err(|_| Page::SLOW_BODY)?.map_err(Page::bad_request)?;
         }
     }
@@ -200,44 +199,53 @@ impl Pass<'_> {
         result: Result<Box<Response>, OriginError>,
         sink: &mut impl Sink,
     ) -> Result<(), Broken> {
-        let Self { service, presented, .. } = *self;
+        let Self { service, request, presented, .. } = *self;
         let mut response = match result {
             Ok(response) => response,
             Err(error) => {
-                service.log_failure(presented, &error);
-                Page::origin_failed(&error, self.forward()).send(presented.request.head.method, sink);
+                service.log_failure(request, &error);
+                Page::origin_failed(&error, self.forward()).answer(request, sink);
                 return Ok(());
             }
         };
-        forward::adopt(&mut response, presented, &service.shared);
+        forward::adopt(&mut response, request);
+        forward::edit(&mut response.head, Maker::Origin, request);
         // Asked first: our own invalidation, next, would hide one that overtook this request.
         let own = self.own.take().filter(|(_, ticket)| {
             invalidation::is_post_of_own_url(presented, &response.head) && ticket.is_current()
         });
         let targets = invalidation::targets(presented, &response.head);
         for target in &targets {
-            service.shared.store.invalidate(service.key(presented.site, Target::parse(target)).view());
+            // Another path may have other rules for its key.
+            service
+                .shared
+                .store
+                .invalidate(service.key(&service.reroute(request, Target::parse(target))).view());
         }
 
         // Taken now, so that a later invalidation can overrule it.
-        let own = own.map(|(key, _)| (service.shared.store.ticket(key.view()), key));
+        let own = own.map(|(key, _)| {
+            (service.shared.store.ticket(key.view()).with_disk(request.profile().outcome.uses_disk), key)
+        });
         if !targets.is_empty() {
             service.shared.store.settle().await;
         }
 
         let status = response.head.status;
         let report = |stored| match self.trip(status, stored) {
-            trip if targets.is_empty() || self.refusal == Refusal::Disabled => Report::Fetched(trip),
+            trip if targets.is_empty() || request.profile().outcome.refusal.is_some() => {
+                Report::Fetched(trip)
+            }
             trip => Report::Invalidated(trip, presented.request.method_text()),
         };
         let admitted = match own {
-            Some((ticket, key)) => Admission { service, presented, key: key.view() }.admit(response, ticket),
+            Some((ticket, key)) => Admission { service, request, key: key.view() }.admit(response, ticket),
             None => Admitted::Refused(response, self.refusal),
         };
         match admitted {
             Admitted::Refused(response, refusal) => {
                 Relay { response, applies_conditions: false }
-                    .send(service, presented, report(Err(refusal)), sink)
+                    .send(service, request, report(Err(refusal)), sink)
                     .await
             }
             Admitted::Entry { held, stored } => held.send(service, self.request, report(stored), sink).await,

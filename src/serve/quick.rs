@@ -1,12 +1,15 @@
 //! The hit path: from a parsed request to a queued response, with no allocation and no wait.
 
 use std::ops::Range;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use super::answer::{Answer, Plan, Shape};
 use super::report::Report;
-use super::{Local, Peer, Service, Sink};
-use crate::http::Request;
+use super::{Local, OwnedRequest, Peer, Service, Sink};
+use crate::access::{self, Verdict};
+use crate::config::routes::Destination;
+use crate::http::{Request, RequestCopy};
 use crate::policy::reuse::{self, Reuse};
 use crate::policy::{Wishes, scope};
 use crate::runtime::Moment;
@@ -20,7 +23,7 @@ pub enum Quick {
     /// Flush, then queue more from the cursor.
     Sending(Cursor),
     /// Nothing was written.
-    Declined,
+    Declined(Rc<OwnedRequest>),
 }
 
 /// The rest of a large body.
@@ -45,30 +48,61 @@ impl Cursor {
 
 impl Service {
     pub fn quick(&self, request: Request<'_>, peer: &Peer, sink: &mut impl Sink) -> Quick {
-        let (presented, rules) = (peer.present(request), &self.config().rules);
-        let Local { hot, keys, path } = &mut *self.local.borrow_mut();
-        let wishes = Wishes::of(request.fields(), rules);
-        if scope::bypass(&presented, &wishes, rules, path).is_some() {
-            return Quick::Declined;
+        let local = &mut *self.local.borrow_mut();
+        local.routed.route(request, peer, &mut local.router, self.config());
+        sink.follow(&local.routed.route.profile.connection);
+        self.hit(request, peer, local, sink).unwrap_or_else(|| {
+            Quick::Declined(OwnedRequest::new(
+                RequestCopy::of(request),
+                peer,
+                &local.routed,
+                &mut local.router,
+            ))
+        })
+    }
+
+    /// Writes nothing unless it returns something.
+    fn hit(
+        &self,
+        request: Request<'_>,
+        peer: &Peer,
+        local: &mut Local,
+        sink: &mut impl Sink,
+    ) -> Option<Quick> {
+        let Local { hot, keys, routed, .. } = local;
+        let (profile, sent) = (&*routed.route.profile, routed.sent(request, peer));
+        let may_be_stored = match routed.route.destination {
+            Destination::Origin(_) => profile.outcome.refusal.is_none(),
+            Destination::File(_) => true,
+            _ => false,
+        };
+        let (presented, rules) = (routed.present(sent), &profile.rules);
+        let (request, wishes) = (presented.request, Wishes::of(presented.fields(), rules));
+        if !may_be_stored
+            || scope::bypass(&presented, &wishes).is_some()
+            || (profile.outcome.is_protected
+                && access::check(&profile.guard, routed.facts(&sent, peer)) != Verdict::Granted)
+        {
+            return None;
         }
-        let key = self.shared.store.key(keys.build(presented.site, request.target(), rules));
-        let Some(entry) = hot.find(key, &presented) else { return Quick::Declined };
+        let entry =
+            hot.find(self.shared.store.key(keys.build(presented.site, request.target(), rules)), &presented)?;
         let now = Moment::now();
         if reuse::decide(&entry.freshness, &wishes, now.tick, rules) != Reuse::Fresh {
-            return Quick::Declined;
+            return None;
         }
         let shape = Shape::of(request, &entry.validators(), entry.length(), now);
         if matches!(shape, Shape::Several(_)) {
-            return Quick::Declined;
+            return None;
         }
 
         entry.count_use();
-        let answer =
-            Answer { shared: &self.shared, request, entry: &entry, report: Report::Hit, own_fields: &[] };
+        let report = entry.file().map_or(Report::Hit, super::local::hit_report);
+        let answer = Answer { profile, request, entry: &entry, report, own_fields: &[] };
         let Plan::Bytes(range) = answer.begin(shape, entry.length(), now, sink) else {
-            return Quick::Answered;
+            return Some(Quick::Answered);
         };
-        match entry.content() {
+        Some(match entry.content() {
             Content::Inline(body) => {
                 sink.copy(&body[range.start as usize..range.end as usize]);
                 Quick::Answered
@@ -76,9 +110,9 @@ impl Service {
             Content::Blocks(blocks) => {
                 Cursor::new(blocks, range).advance(sink).map_or(Quick::Answered, Quick::Sending)
             }
-            Content::Filling(_) | Content::File(_) => {
+            Content::Filling(_) | Content::File(_) | Content::Local(_) => {
                 unreachable!("the index holds only bodies that are in memory")
             }
-        }
+        })
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::answer::{Answer, Plan, Shape};
 use super::report::Report;
 use super::send::Held;
-use super::{Broken, Outline, Service, Sink};
+use super::{Broken, Outline, OwnedRequest, Service, Sink};
 use crate::http::{Method, Name};
 use crate::origin::Response;
 use crate::policy::Presented;
@@ -22,11 +22,11 @@ impl Relay {
     pub(super) async fn send(
         self,
         service: &Service,
-        presented: &Presented<'_>,
+        request: &OwnedRequest,
         report: Report<'_>,
         sink: &mut impl Sink,
     ) -> Result<(), Broken> {
-        let Some(mut wanted) = self.begin(service, presented, report, sink) else { return Ok(()) };
+        let Some(mut wanted) = self.begin(service, request, report, sink) else { return Ok(()) };
         let mut body = self.response.body;
         loop {
             let data = body.data();
@@ -41,7 +41,7 @@ impl Relay {
             body.consume();
             sink.flush().await?;
             body.fill().await.map_err(|error| {
-                service.log_failure(presented, &error);
+                service.log_failure(request, &error);
                 Broken
             })?;
         }
@@ -51,23 +51,24 @@ impl Relay {
     fn begin(
         &self,
         service: &Service,
-        presented: &Presented<'_>,
+        request: &OwnedRequest,
         report: Report<'_>,
         sink: &mut impl Sink,
     ) -> Option<Range<u64>> {
-        let (Response { head, timing, .. }, request, shared) =
-            (&*self.response, presented.request, &*service.shared);
-        let shape = self.shape(presented);
+        let (Response { head, timing, .. }, profile, presented) =
+            (&*self.response, request.profile(), request.presented());
+        let (shape, request) = (self.shape(&presented), presented.request);
         if shape != Shape::Whole {
-            let held = Held::for_one_client(shared.store.key(&[]), head, Content::Inline(&[]), *timing);
-            let answer = Answer { shared, request, entry: &held.entry, report, own_fields: &[] };
+            let held =
+                Held::for_one_client(service.shared.store.key(&[]), head, Content::Inline(&[]), *timing);
+            let answer = Answer { profile, request, entry: &held.entry, report, own_fields: &[] };
             let Plan::Bytes(part) = answer.begin(shape, head.content_length, timing.received, sink) else {
                 return None;
             };
             return Some(part);
         }
         head.write(sink.head());
-        report.write(sink.head(), None, shared);
+        report.write(sink.head(), None, profile);
         if head.has_body() && request.head.method != Method::Head {
             sink.end_head(Outline::Body(head.content_length));
             return Some(0..Plan::END);

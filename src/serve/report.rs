@@ -1,10 +1,15 @@
 //! Telling the client what the cache did: `Cache-Status` (RFC 9211), `Age`, `Warning`, and httpd's
 //! `X-Cache` and `X-Cache-Detail`.
 
-use super::Shared;
+use std::sync::LazyLock;
+
+use crate::config::Profile;
 use crate::http::write;
 use crate::policy::{Freshness, Refusal};
 use crate::runtime::Tick;
+
+static MACHINE: LazyLock<String> =
+    LazyLock::new(|| rustix::system::uname().nodename().to_bytes().escape_ascii().to_string());
 
 /// Why a request went to the origin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +47,8 @@ pub(super) struct Trip {
 pub(super) enum Report<'a> {
     Hit,
     DiskHit,
+    /// From a file that `CacheFile` or `MMapFile` names, where nothing else is cached.
+    Kept,
     /// Some pieces of the body are stored, and the others are being fetched.
     Partial,
     /// With what allows it.
@@ -62,7 +69,7 @@ pub(super) enum Report<'a> {
 
 impl Report<'_> {
     /// `age` is there when the response is made from an entry.
-    pub(super) fn write(self, out: &mut Vec<u8>, age: Option<(&Freshness, Tick)>, shared: &Shared) {
+    pub(super) fn write(self, out: &mut Vec<u8>, age: Option<(&Freshness, Tick)>, profile: &Profile) {
         let trip = match self {
             Self::Fetched(trip) | Self::Revalidated(trip) | Self::Invalidated(trip, _) => Some(trip),
             _ => None,
@@ -77,7 +84,7 @@ impl Report<'_> {
 
         out.extend_from_slice(b"Cache-Status: quickhit; ");
         match self {
-            Self::Hit | Self::DiskHit | Self::Stale(_) => out.extend_from_slice(b"hit"),
+            Self::Hit | Self::DiskHit | Self::Kept | Self::Stale(_) => out.extend_from_slice(b"hit"),
             Self::Partial => out.extend_from_slice(b"fwd=partial"),
             Self::StaleOnError { forward, status, from_origin } => {
                 write_forward(out, forward, from_origin.then_some(status));
@@ -101,6 +108,7 @@ impl Report<'_> {
                 (Some("stale-on-error"), b"Warning: 111 quickhit \"Revalidation Failed\"\r\n")
             }
             Self::DiskHit => (Some("disk"), b""),
+            Self::Kept => (Some("kept-file"), b""),
             _ => (refusal.map(Refusal::token), b""),
         };
         if let Some(detail) = detail {
@@ -110,19 +118,19 @@ impl Report<'_> {
         out.extend_from_slice(b"\r\n");
         out.extend_from_slice(warning);
 
-        if shared.config.x_cache || shared.config.x_cache_detail {
-            self.write_as_httpd(out, shared);
+        if profile.x_cache || profile.x_cache_detail {
+            self.write_as_httpd(out, profile);
         }
     }
 
     /// The words are httpd's, because log filters and monitors match on them.
-    fn write_as_httpd(self, out: &mut Vec<u8>, shared: &Shared) {
+    fn write_as_httpd(self, out: &mut Vec<u8>, profile: &Profile) {
         let mut lines = |status: &str, reason: std::fmt::Arguments<'_>| {
-            let name = &shared.server_name;
-            if shared.config.x_cache {
+            let name = profile.server_name.as_ref().map_or_else(|| &*MACHINE, |name| &name.host);
+            if profile.x_cache {
                 write::display(out, format_args!("X-Cache: {status} from {name}\r\n"));
             }
-            if shared.config.x_cache_detail {
+            if profile.x_cache_detail {
                 write::display(out, format_args!("X-Cache-Detail: \"{reason}\" from {name}\r\n"));
             }
         };
@@ -144,7 +152,7 @@ impl Report<'_> {
             Self::Invalidated(_, method) => {
                 lines("INVALIDATE", format_args!("cache invalidated by {}", String::from_utf8_lossy(method)));
             }
-            Self::Fetched(Trip { forward: Forward::Bypass | Forward::Method, .. }) => {}
+            Self::Kept | Self::Fetched(Trip { forward: Forward::Bypass | Forward::Method, .. }) => {}
             Self::Fetched(Trip { stored: Err(Refusal::Status(status)), .. }) if status != 304 => {
                 lines("MISS", format_args!("Response status {status}"));
             }
@@ -170,6 +178,7 @@ fn httpd_miss_reason(stored: Result<(), Refusal>) -> &'static str {
         Err(Refusal::Private) => "Cache-Control: private present",
         Err(Refusal::Authorization) => "Authorization required",
         Err(Refusal::VaryStar) => "Vary header contains '*'",
+        Err(Refusal::NoCacheVariable) => "environment variable 'no-cache' is set",
         Err(Refusal::Query) => "Query string present but no explicit expiration time",
         Err(Refusal::Expired) => "Expires header already expired; not cacheable",
         Err(Refusal::NoValidator) => {

@@ -1,48 +1,181 @@
-//! Who is asking, and a request that can outlive its connection's buffer.
+//! Who is asking, what the configuration makes of a request, and a request that can outlive its
+//! connection's buffer.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
-use crate::config::Config;
-use crate::http::uri::OwnedSite;
-use crate::http::{Request, RequestHead};
+use crate::config::routes::{Arrival, Destination, Route, Router};
+use crate::config::template::Facts;
+use crate::config::{Config, Profile};
+use crate::filter;
+use crate::http::uri::{OwnedSite, Site};
+use crate::http::{Name, Request, RequestCopy, RequestHead};
 use crate::policy::Presented;
+
+/// The server's end of a connection.
+pub struct Endpoint {
+    pub address: SocketAddr,
+    site: OwnedSite,
+}
+
+impl Endpoint {
+    pub fn new(address: SocketAddr) -> Rc<Self> {
+        Rc::new(Self { address, site: address.into() })
+    }
+}
 
 #[derive(Clone)]
 pub struct Peer {
-    /// The scheme and the address that the client connected to.
-    listener: Rc<OwnedSite>,
-    address: IpAddr,
-    trusted: bool,
+    pub endpoint: Rc<Endpoint>,
+    pub address: IpAddr,
 }
 
-impl Peer {
-    pub fn new(listener: Rc<OwnedSite>, address: IpAddr, config: &Config) -> Self {
-        let trusted = config.trusted_proxies.iter().any(|network| network.contains(&address));
-        Self { listener, address, trusted }
+#[derive(Clone, Default)]
+pub(super) struct Routed {
+    pub(super) route: Route,
+    is_trusted: bool,
+    visitor: Option<IpAddr>,
+    /// The request after `RequestHeader`, if the profile has any.
+    edited: RequestCopy,
+    /// Empty if it is the profile's.
+    realm: Vec<u8>,
+    scratch: Vec<u8>,
+}
+
+impl Routed {
+    /// Reuses this value's memory, so that a hit allocates nothing.
+    pub(super) fn route(&mut self, request: Request<'_>, peer: &Peer, router: &mut Router, config: &Config) {
+        let trusts =
+            |address: &IpAddr| config.trusted_proxies.iter().any(|network| network.contains(address));
+        self.is_trusted = trusts(&peer.address);
+        self.visitor = Some(peer.address);
+        if self.is_trusted {
+            // Each proxy appends the address that it saw. Only those that we trust can be believed.
+            let hops =
+                request.fields().all(Name::XForwardedFor).flat_map(|line| line.split(|&byte| byte == b','));
+            for (position, hop) in hops.map(parse_hop).enumerate() {
+                if position == 0 || !hop.as_ref().is_some_and(trusts) {
+                    self.visitor = hop;
+                }
+            }
+        }
+        let sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
+        let arrival = Arrival { presented: &sent, local: peer.endpoint.address, visitor: self.visitor };
+        router.route(arrival, &mut self.route);
+
+        let (profile, facts) = (&*self.route.profile, arrival.facts(&self.route.path, &self.route.variables));
+        self.realm.clear();
+        if profile.outcome.reads_variables {
+            self.realm.extend_from_slice(profile.outcome.realm.as_bytes());
+            filter::write_realm(profile, facts, &mut self.realm);
+        }
+        if !profile.request_edits.is_empty() {
+            self.edited.assign(request);
+            filter::edit_request(&mut self.edited.fields_mut(), profile, facts, &mut self.scratch);
+        }
     }
 
-    pub(super) fn present<'a>(&'a self, request: Request<'a>) -> Presented<'a> {
-        Presented::new(request, self.listener.view(), self.address, self.trusted)
+    /// The request as the client sent it.
+    pub(super) fn sent<'a>(&self, request: Request<'a>, peer: &'a Peer) -> Presented<'a> {
+        Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted)
     }
+
+    /// The request as the cache and the origin see it.
+    pub(super) fn present<'a>(&'a self, sent: Presented<'a>) -> Presented<'a> {
+        let profile = &*self.route.profile;
+        let is_edited = !profile.request_edits.is_empty();
+        Presented {
+            request: if is_edited { self.edited.view() } else { sent.request },
+            site: profile.keyed_site(sent.site),
+            realm: if self.realm.is_empty() { profile.outcome.realm.as_bytes() } else { &self.realm },
+            is_edited,
+            ..sent
+        }
+    }
+
+    pub(super) fn facts<'a>(&'a self, sent: &'a Presented<'a>, peer: &Peer) -> Facts<'a> {
+        let arrival = Arrival { presented: sent, local: peer.endpoint.address, visitor: self.visitor };
+        arrival.facts(&self.route.path, &self.route.variables)
+    }
+}
+
+/// Some proxies add the port.
+fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
+    let hop = std::str::from_utf8(hop.trim_ascii()).ok()?;
+    hop.parse()
+        .or_else(|_| hop.parse::<SocketAddr>().map(|address| address.ip()))
+        .ok()
+        .map(|ip: IpAddr| ip.to_canonical())
 }
 
 pub struct OwnedRequest {
-    pub head: RequestHead,
-    bytes: Box<[u8]>,
-    peer: Peer,
+    sent: RequestCopy,
+    pub(super) peer: Peer,
+    routed: Routed,
 }
 
 impl OwnedRequest {
-    pub fn new(request: Request<'_>, peer: &Peer) -> Rc<Self> {
-        Rc::new(Self { head: request.head.clone(), bytes: request.bytes.into(), peer: peer.clone() })
+    /// `routed` is what has been made of `sent`.
+    pub(super) fn new(sent: RequestCopy, peer: &Peer, routed: &Routed, router: &mut Router) -> Rc<Self> {
+        let is_edited = !routed.route.profile.request_edits.is_empty();
+        let edited = if is_edited { routed.edited.clone() } else { RequestCopy::default() };
+        let mut routed = Routed {
+            route: routed.route.clone(),
+            realm: routed.realm.clone(),
+            edited,
+            scratch: Vec::new(),
+            ..*routed
+        };
+        let presented = routed.sent(sent.view(), peer);
+        let arrival =
+            Arrival { presented: &presented, local: peer.endpoint.address, visitor: routed.visitor };
+        router.set_variables(arrival, &mut routed.route);
+        Rc::new(Self { sent, peer: peer.clone(), routed })
     }
 
-    pub(super) fn request(&self) -> Request<'_> {
-        self.head.over(&self.bytes)
+    pub fn head(&self) -> &RequestHead {
+        self.sent.view().head
+    }
+
+    pub(super) fn sent(&self) -> Presented<'_> {
+        self.routed.sent(self.sent.view(), &self.peer)
     }
 
     pub(super) fn presented(&self) -> Presented<'_> {
-        self.peer.present(self.request())
+        self.routed.present(self.sent())
+    }
+
+    pub(super) fn request(&self) -> Request<'_> {
+        self.presented().request
+    }
+
+    pub(super) fn with_facts<T>(&self, act: impl FnOnce(Facts<'_>) -> T) -> T {
+        act(self.routed.facts(&self.sent(), &self.peer))
+    }
+
+    pub(super) fn route(&self) -> &Route {
+        &self.routed.route
+    }
+
+    pub(super) fn profile(&self) -> &Rc<Profile> {
+        &self.routed.route.profile
+    }
+
+    /// How the server names itself to this client.
+    pub(super) fn own_site(&self) -> Site<'_> {
+        self.profile().own_site(self.sent().site)
+    }
+
+    /// Only for a request that goes to an origin.
+    pub(super) fn upstream(&self) -> usize {
+        match self.route().destination {
+            Destination::Origin(upstream) => upstream,
+            _ => unreachable!("only requests for an origin get this far"),
+        }
+    }
+
+    /// httpd's `no-cache` variable prevents storing, but not hits.
+    pub(super) fn may_store(&self) -> bool {
+        self.route().variables.get("no-cache").is_none()
     }
 }

@@ -1,6 +1,7 @@
 //! Sending a whole response from an entry, whose body may still be arriving.
 
 use std::ops::Range;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use crate::policy::conditions::{self, Selection};
 use crate::runtime::{Moment, Tick};
 use crate::store::disk::OpenBody;
 use crate::store::{Content, Entry, Reader, Step, Stream};
-use std::rc::Rc;
+use crate::telemetry::log::Quoted;
 
 /// How long a range request waits for a body of unknown length to end, and so show its length.
 const LENGTH_WAIT: Duration = Duration::from_millis(250);
@@ -47,7 +48,7 @@ impl Held {
         report: Report<'_>,
         sink: &mut impl Sink,
     ) -> Result<(), Broken> {
-        let (entry, shared, request) = (Arc::clone(&self.entry), &*service.shared, owned.request());
+        let (entry, profile, request) = (Arc::clone(&self.entry), owned.profile(), owned.request());
         let (mut shape, total) = match entry.content() {
             Content::Filling(stream) if stream.announced_length.is_none() => {
                 shape_without_length(request, &entry, &stream).await
@@ -58,7 +59,7 @@ impl Held {
             // A body that turns out to be unstorable goes by only once.
             parts.sort_unstable_by_key(|part| part.start);
         }
-        let answer = Answer { shared, request, entry: &entry, report, own_fields: &self.own_fields };
+        let answer = Answer { profile, request, entry: &entry, report, own_fields: &self.own_fields };
         let mut trailers = None;
         match answer.begin(shape, total, Moment::now(), sink) {
             Plan::Nothing => return Ok(()),
@@ -94,6 +95,19 @@ impl Held {
                 }
             }
             Content::File(open) => Box::pin(file_body(open).send(&mut range, sink)).await?,
+            Content::Local(file) => {
+                for start in range.clone().step_by(BATCH_BYTES) {
+                    let data = file
+                        .read(start, (range.end - start).min(BATCH_BYTES as u64) as usize)
+                        .await
+                        .map_err(|error| {
+                        tracing::warn!("cannot send {}: {error}", Quoted(&request.route().target));
+                        Broken
+                    })?;
+                    sink.share(data.into());
+                    sink.flush().await?;
+                }
+            }
             Content::Filling(_) => loop {
                 match follow(self.reader.as_mut().ok_or(Broken)?, &mut range, sink).await? {
                     Stop::Done => break,

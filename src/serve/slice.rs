@@ -76,10 +76,10 @@ impl Admission<'_> {
         if let FirstPiece::Index(index) = piece {
             let (_, writer) =
                 open.claim_piece(store, index, None).filter(|_| stated.part == open.piece_range(index))?;
-            let (service, key, writer) = (Rc::clone(self.service), self.key.text.to_vec(), writer?);
+            let (origin, key, writer) = (Rc::clone(response.body.origin()), self.key.text.to_vec(), writer?);
             spawn(async move {
                 if let Err(error) = receive_piece(response.body, writer).await {
-                    service.log_failure_of(&key, &error);
+                    super::log_failure(&origin, &key, &error);
                 }
             });
         }

@@ -5,19 +5,20 @@ use std::cell::Cell;
 use futures_lite::future;
 
 use super::report::Report;
-use super::{Broken, Outline, Shared, Sink, Source};
+use super::{Broken, Outline, OwnedRequest, Service, Sink, Source};
 use crate::origin::Response;
 use crate::runtime::{Tick, until};
 
 pub(super) async fn run(
-    shared: &Shared,
+    service: &Service,
+    request: &OwnedRequest,
     response: Box<Response>,
     report: Report<'_>,
     source: &mut impl Source,
     sink: &mut impl Sink,
 ) -> Result<(), Broken> {
     response.head.write(sink.head());
-    report.write(sink.head(), None, shared);
+    report.write(sink.head(), None, request.profile());
     sink.end_head(Outline::WebSocket);
     source.become_tunnel();
 
@@ -48,7 +49,7 @@ pub(super) async fn run(
         Ok(())
     };
     let silence = async {
-        let deadline = || active_at.get() + shared.config.tunnel_timeout;
+        let deadline = || active_at.get() + service.config().tunnel_timeout;
         while Tick::now() < deadline() {
             let _ = until(deadline(), future::pending::<()>()).await;
         }

@@ -1,34 +1,35 @@
 //! Starting the workers, and stopping them.
 
+mod listen;
+mod process;
 mod worker;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
-use rustix::process::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use crate::config::Config;
 use crate::http::uri::OwnedSite;
-use crate::runtime::{Driver, bind_group, cpu};
-use crate::serve::Shared;
+use crate::runtime::{Driver, cpu, helpers};
+use crate::serve::{Files, Shared};
 use crate::store::Store;
 use crate::store::disk::{Access, Disk, DiskError, control};
+use process::PidFile;
 use worker::{Event, StopSignal, Worker};
-
-/// The kernel releases the port of a process that used io_uring a moment after it has ended.
-const PORT_RELEASE_WAIT: Duration = Duration::from_millis(500);
 
 const DISK_FINISH_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
-    #[error("--origin is required: the URL of the web server to cache")]
-    NoOrigin,
+    #[error("{0}")]
+    Identity(String),
+    #[error("cannot write {}: {}", .0.display(), .1)]
+    Unwritable(std::path::PathBuf, io::Error),
     #[error("cannot listen on {0}: the address is already in use, perhaps by another quickhit")]
     AddressInUse(SocketAddr),
     #[error("cannot listen on {0}: {1}")]
@@ -55,24 +56,25 @@ pub struct Server {
     stop: Arc<StopSignal>,
     sender: Sender<Event>,
     events: Receiver<Event>,
+    _pid_file: Option<PidFile>,
 }
 
 impl Server {
     /// Returns once every worker is accepting connections.
     pub fn start(config: Config) -> Result<Self, ServerError> {
-        let origin = config.origin.clone().ok_or(ServerError::NoOrigin)?;
+        let (identity, config) = (process::identity(&config)?, Arc::new(config));
         let workers = config.workers.unwrap_or_else(cpu::usable_count);
-        raise_descriptor_limit();
-        let (driver, fallback) = Driver::select(config.io).map_err(ServerError::NoUring)?;
-        let mut groups =
-            config.listen.iter().map(|&address| bind(address, workers)).collect::<Result<Vec<_>, _>>()?;
+        process::raise_descriptor_limit();
+        let mut groups = listen::bind_all(&config, workers)?;
         let addresses: Vec<_> = groups.iter().map(|(address, _)| *address).collect();
-        if addresses.iter().any(|&address| is_same_place(&origin, address)) {
-            return Err(ServerError::OwnOrigin(origin));
-        }
+        let pid_file = config.pid_file.as_deref().map(PidFile::write).transpose()?;
+        let files = Files::keep(&config);
+        process::give_up_root(identity, &config)?;
 
+        let (driver, fallback) = Driver::select(config.io).map_err(ServerError::NoUring)?;
+        helpers::start()?;
         let store = open_store(&config, workers)?;
-        let (shared, stop) = (Shared::new(config, origin, store)?, Arc::default());
+        let (shared, stop) = (Shared::new(config, files, store)?, Arc::default());
         let (sender, events) = channel();
         for (number, core) in cpu::assign(workers).into_iter().enumerate() {
             let listeners = groups.iter_mut().filter_map(|(_, listeners)| listeners.pop()).collect();
@@ -89,7 +91,7 @@ impl Server {
                 return Err(ServerError::Worker(error));
             }
         }
-        Ok(Self { addresses, workers, driver, fallback, shared, stop, sender, events })
+        Ok(Self { addresses, workers, driver, fallback, shared, stop, sender, events, _pid_file: pid_file })
     }
 
     /// Calls `announce`, serves until SIGTERM or SIGINT, and then lets requests in progress finish.
@@ -138,43 +140,7 @@ fn open_store(config: &Config, workers: usize) -> Result<&'static Store, ServerE
     let Some(path) = &config.cache_directory else { return Ok(Store::new(config, workers, None)) };
     let disk = Disk::open(path, config, workers, Access::Serve)?;
     let store = Store::new(config, workers, Some(disk));
-    control::listen(store, disk, config.rules.clone())?;
+    control::listen(store, disk, config.hosts.main().rules.clone())?;
     disk.start()?;
     Ok(store)
-}
-
-fn bind(address: SocketAddr, count: usize) -> Result<(SocketAddr, Vec<TcpListener>), ServerError> {
-    let deadline = Instant::now() + PORT_RELEASE_WAIT;
-    loop {
-        match bind_group(address, count) {
-            Err(error) if error.kind() != io::ErrorKind::AddrInUse => {
-                return Err(ServerError::Listen(address, error));
-            }
-            Err(_) if Instant::now() >= deadline => return Err(ServerError::AddressInUse(address)),
-            Err(_) => std::thread::sleep(PORT_RELEASE_WAIT / 20),
-            Ok(group) => return Ok(group),
-        }
-    }
-}
-
-/// Whether every request to `origin` would come straight back to `listening`.
-fn is_same_place(origin: &OwnedSite, listening: SocketAddr) -> bool {
-    let named = match origin.host.trim_matches(['[', ']']) {
-        host if host.eq_ignore_ascii_case("localhost") => Some(IpAddr::from([127, 0, 0, 1])),
-        host => host.parse().ok(),
-    };
-    let covers = |named: IpAddr| {
-        named == listening.ip()
-            || (listening.ip().is_unspecified()
-                && named.is_loopback()
-                && named.is_ipv4() == listening.is_ipv4())
-    };
-    origin.view().port() == listening.port() && named.is_some_and(covers)
-}
-
-/// The usual soft limit of 1,024 exists for `select`, which nothing here uses.
-fn raise_descriptor_limit() {
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum;
-    let _ = setrlimit(Resource::Nofile, limit);
 }

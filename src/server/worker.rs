@@ -1,6 +1,6 @@
 //! One worker: a pinned thread that accepts connections and serves them until told to stop.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::panic::AssertUnwindSafe;
@@ -13,10 +13,9 @@ use futures_lite::future;
 use parking_lot::Mutex;
 
 use crate::front::{Front, h1};
-use crate::http::uri::{OwnedSite, Scheme};
 use crate::runtime::cpu::{self, CoreId};
 use crate::runtime::{self, Driver, Listener, Tick, Waiters, sleep, spawn};
-use crate::serve::{Peer, Service, Shared};
+use crate::serve::{Endpoint, Peer, Service, Shared};
 
 const TIDY_INTERVAL: Duration = Duration::from_millis(250);
 /// Connections accepted before other tasks get a turn.
@@ -111,7 +110,9 @@ impl Worker {
 
 struct Acceptor {
     listener: Listener,
-    site: Rc<OwnedSite>,
+    address: SocketAddr,
+    /// Of the last connection. Those to a wildcard address can differ.
+    endpoint: RefCell<Rc<Endpoint>>,
     front: Rc<Front>,
     next_complaint: Cell<Tick>,
 }
@@ -119,12 +120,14 @@ struct Acceptor {
 impl Acceptor {
     fn new(listener: TcpListener, front: Rc<Front>) -> io::Result<Self> {
         let address = listener.local_addr()?;
-        let host = match address {
-            SocketAddr::V4(address) => address.ip().to_string(),
-            SocketAddr::V6(address) => format!("[{}]", address.ip()),
-        };
-        let site = Rc::new(OwnedSite { scheme: Scheme::Http, host, port: Some(address.port()) });
-        Ok(Self { listener: Listener::new(listener)?, site, front, next_complaint: Cell::default() })
+        let endpoint = Endpoint::new(address).into();
+        Ok(Self {
+            listener: Listener::new(listener)?,
+            address,
+            endpoint,
+            front,
+            next_complaint: Cell::default(),
+        })
     }
 
     async fn run(self, stop: Arc<StopSignal>) {
@@ -150,7 +153,14 @@ impl Acceptor {
     fn accept_batch(&self) -> io::Result<bool> {
         for _ in 0..ACCEPT_BATCH {
             let Some((socket, address)) = self.listener.accept()? else { return Ok(false) };
-            let peer = Peer::new(Rc::clone(&self.site), address, self.front.service.config());
+            let mut endpoint = self.endpoint.borrow_mut();
+            if self.address.ip().is_unspecified() {
+                let Ok(local) = socket.local_address() else { continue };
+                if local != endpoint.address {
+                    *endpoint = Endpoint::new(local);
+                }
+            }
+            let peer = Peer { endpoint: Rc::clone(&endpoint), address };
             spawn(h1::serve(Rc::clone(&self.front), socket, peer));
         }
         Ok(true)
@@ -159,7 +169,7 @@ impl Acceptor {
     async fn recover(&self, error: &io::Error) {
         if self.next_complaint.get() <= Tick::now() {
             self.next_complaint.set(Tick::after(COMPLAINT_INTERVAL));
-            tracing::warn!("cannot accept on {}: {error}; closing idle connections", self.site);
+            tracing::warn!("cannot accept on {}: {error}; closing idle connections", self.address);
         }
         self.front.service.free_descriptors();
         runtime::expire_idle(ACCEPT_BATCH);

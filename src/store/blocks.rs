@@ -2,10 +2,12 @@
 //! find its first block by division.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::budget::Charge;
+use crate::runtime::Mapping;
 
 pub const BLOCK_BYTES: usize = 64 * 1024;
 
@@ -23,6 +25,21 @@ impl AsRef<[u8]> for Block {
 /// Makes `data` shareable. The charge lasts until the last share is dropped.
 pub(super) fn seal(data: Vec<u8>, charge: Charge) -> Bytes {
     Bytes::from_owner(Block { data: data.into(), _charge: charge })
+}
+
+struct Mapped {
+    mapping: Arc<Mapping>,
+    _charge: Charge,
+}
+
+impl AsRef<[u8]> for Mapped {
+    fn as_ref(&self) -> &[u8] {
+        self.mapping.bytes()
+    }
+}
+
+pub(super) fn seal_mapping(mapping: Arc<Mapping>, charge: Charge) -> Bytes {
+    Bytes::from_owner(Mapped { mapping, _charge: charge })
 }
 
 /// The start of `range`, up to the end of `block`, which holds it.
@@ -44,6 +61,11 @@ impl Blocks {
 
     pub fn length(&self) -> u64 {
         self.length
+    }
+
+    /// All of a body that has at most one block.
+    pub fn first(&self) -> &[u8] {
+        self.blocks.first().map_or(&[], |block| block)
     }
 
     pub(super) fn all(&self) -> &[Bytes] {

@@ -1,6 +1,7 @@
 //! Deciding who fetches: one request for each key and variant, across all workers.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::ticket::Role;
 use super::{Entry, Fill, Found, Key, Progress, Store, Ticket, Version};
@@ -17,6 +18,8 @@ pub struct Need<'a> {
     pub sibling: Option<&'a Entry>,
     /// Whether a response that is still arriving would do.
     pub accepts: &'a dyn Fn(&Entry) -> bool,
+    /// How long a fetch that this request leads may go without a head before another may try.
+    pub lock_max_age: Duration,
     pub may_wait: bool,
     pub may_lead: bool,
     /// Whether to stay out of queues if the key was lately found unstorable.
@@ -59,7 +62,7 @@ impl Store {
             }
         }
 
-        let overdue_at = now + self.lock_max_age;
+        let overdue_at = now + need.lock_max_age;
         let role = match pending {
             _ if need.heeds_marker && shard.is_marked(key.tag(), presented.has_credentials(), now) => {
                 Role::Marked
@@ -72,8 +75,8 @@ impl Store {
             None if need.may_lead => {
                 let stored_sibling = shard.index.variants(key).next().map(|(_, entry)| &**entry);
                 let sibling = need.sibling.or(arriving_sibling.as_deref()).or(stored_sibling).or(seen);
-                let expected = sibling.map(|sibling| vary::expected_variant(sibling.variant(), presented));
-                let fill = Fill::new(key, expected.unwrap_or_default(), Progress::Pending(overdue_at));
+                let expected = vary::expected_variant(sibling.map_or(&[], Entry::variant), presented);
+                let fill = Fill::new(key, expected, Progress::Pending(overdue_at));
                 shard.list(Arc::clone(&fill));
                 Role::Attempt(fill)
             }

@@ -17,10 +17,11 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16};
 
 use super::budget::Charge;
 use super::disk::OpenBody;
-use super::{Blocks, Key, Stream};
+use super::{Blocks, FileSource, Key, Stream};
 use crate::http::{Field, Name, OwnedFields, ResponseHead, split_once, write};
 use crate::policy::conditions::{Modified, Validators};
 use crate::policy::{Freshness, Presented, vary};
+use crate::runtime::local_file::LocalFile;
 
 /// Bodies up to this size sit beside their head, and a hit copies them.
 pub const INLINE_LIMIT_BYTES: usize = 16 * 1024;
@@ -58,6 +59,8 @@ pub enum Content<'a> {
     Filling(Arc<Stream>),
     /// On disk. Such an entry holds the file open, and lasts only as long as its requests.
     File(Arc<OpenBody>),
+    /// The same for a local file that is not in memory.
+    Local(Arc<LocalFile>),
 }
 
 impl Content<'_> {
@@ -71,6 +74,7 @@ impl Content<'_> {
             Self::Blocks(blocks) => Content::Blocks(blocks),
             Self::Filling(stream) => Content::Filling(stream),
             Self::File(open) => Content::File(open),
+            Self::Local(file) => Content::Local(file),
         }
     }
 }
@@ -120,6 +124,7 @@ pub struct Entry {
     pub freshness: Freshness,
     modified: Modified,
     content: Content<'static>,
+    file: Option<Box<FileSource>>,
     /// Orders the fetches of one shard by when they began.
     pub(super) sequence: u64,
     /// The sequence under which it is on disk: an earlier one if a refresh was not worth writing.
@@ -166,6 +171,15 @@ impl Entry {
         Self::assemble(bytes, layout, key.hash, freshness, modified, content)
     }
 
+    pub fn of_file(self, source: FileSource) -> Self {
+        Self { file: Some(source.into()), ..self }
+    }
+
+    /// The local file that it was made from.
+    pub fn file(&self) -> Option<&FileSource> {
+        self.file.as_deref()
+    }
+
     /// The same response with its body in another form.
     pub(super) fn with_content(&self, content: Content<'_>) -> Self {
         let bytes = [&self.bytes[..self.start(Section::Body)], content.inline_bytes()].concat();
@@ -198,6 +212,7 @@ impl Entry {
             freshness,
             modified,
             content: content.detached(),
+            file: None,
             sequence: 0,
             disk_sequence: 0,
             was_found: AtomicBool::new(false),
@@ -249,6 +264,7 @@ impl Entry {
             Content::Blocks(blocks) => Some(blocks.length()),
             Content::Filling(stream) => stream.length(),
             Content::File(open) => Some(open.length()),
+            Content::Local(file) => Some(file.version.length),
         }
     }
 
@@ -264,7 +280,7 @@ impl Entry {
 
     /// The memory that is charged to the entry itself. Blocks carry their own charges.
     pub(super) fn own_bytes(&self) -> u64 {
-        (size_of::<Self>() + INDEX_BYTES + self.bytes.len()) as u64
+        (size_of::<Self>() + INDEX_BYTES + self.bytes.len() + self.file().map_or(0, size_of_val)) as u64
     }
 
     /// The memory that evicting the entry frees.
@@ -296,6 +312,10 @@ impl Entry {
 
     pub(super) fn frequency(&self) -> u8 {
         self.frequency.load(Relaxed)
+    }
+
+    pub fn has_been_used(&self) -> bool {
+        self.frequency() > 0
     }
 
     pub(super) fn set_frequency(&self, frequency: u8) {

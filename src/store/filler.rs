@@ -34,14 +34,6 @@ struct Spill {
     spilled_bytes: u64,
 }
 
-impl Store {
-    /// A small body needs no allowance, so large downloads cannot keep pages out of the cache.
-    fn allowance_for(&self, body_bytes: u64) -> u64 {
-        let free_bytes = if self.disk.is_some() { SMALL_BODY_BYTES } else { BLOCK_BYTES as u64 };
-        if body_bytes > free_bytes { body_bytes } else { 0 }
-    }
-}
-
 impl Filler {
     /// Returns a reader too, made before any byte can be dropped.
     pub fn begin(ticket: Ticket, description: Description<'_>) -> Result<(Self, Reader), Refusal> {
@@ -84,7 +76,10 @@ impl Filler {
 
     /// Finds a place for a body of this size: memory if it fits there, else the disk.
     fn provide_for(&mut self, body_bytes: u64, has_memory: bool) -> Result<(), Refusal> {
-        let allowance = self.store.allowance_for(body_bytes);
+        let disk = self.ticket.as_ref().and_then(|ticket| ticket.disk);
+        // A small body needs no allowance, so large downloads cannot keep pages out of the cache.
+        let free_bytes = if disk.is_some() { SMALL_BODY_BYTES } else { BLOCK_BYTES as u64 };
+        let allowance = if body_bytes > free_bytes { body_bytes } else { 0 };
         let fits = || {
             has_memory
                 && allowance <= self.store.largest_in_memory
@@ -93,7 +88,7 @@ impl Filler {
         if self.ticket.is_none() || self.spill.is_some() || fits() {
             return Ok(());
         }
-        let refusal = match self.store.disk {
+        let refusal = match disk {
             // It will go into a segment, from memory or not.
             Some(_) if allowance == 0 => return Ok(()),
             Some(disk) if disk.accepts_writes() => {

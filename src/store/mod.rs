@@ -12,6 +12,7 @@ mod ghost;
 mod hot;
 mod index;
 mod key;
+mod local;
 mod shard;
 mod stream;
 mod ticket;
@@ -19,7 +20,6 @@ mod tiers;
 
 use std::cell::Cell;
 use std::sync::Arc;
-use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
@@ -40,6 +40,7 @@ pub use fill::{Fill, Progress};
 pub use filler::Filler;
 pub use hot::HotTable;
 pub use key::{Key, OwnedKey};
+pub use local::{FileSource, Room};
 pub use stream::{Reader, Step, Stream};
 pub use ticket::Ticket;
 pub use tiers::Found;
@@ -55,7 +56,6 @@ pub struct Store {
     held: Budget,
     objects: Budget,
     max_variants: usize,
-    lock_max_age: Duration,
     pub disk: Option<&'static Disk>,
     /// The largest body that is kept in memory.
     largest_in_memory: u64,
@@ -89,7 +89,6 @@ impl Store {
             held: Budget::new(config.memory_bytes / 4),
             objects: Budget::new(config.max_objects.unwrap_or(u64::MAX)),
             max_variants: config.max_variants,
-            lock_max_age: config.lock_max_age,
             disk,
             largest_in_memory: config.memory_bytes / if has_larger_disk { 4 } else { 2 },
         }))
@@ -99,8 +98,8 @@ impl Store {
         Key { hash: self.hasher.hash_one(text), text }
     }
 
-    pub fn largest_body_bytes(&self) -> u64 {
-        self.disk.map_or(0, Disk::largest_body_bytes).max(self.largest_in_memory)
+    pub fn largest_body_bytes(&self, uses_disk: bool) -> u64 {
+        self.disk.filter(|_| uses_disk).map_or(0, Disk::largest_body_bytes).max(self.largest_in_memory)
     }
 
     fn shard(&self, key: Key<'_>) -> &Mutex<Shard> {

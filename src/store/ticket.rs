@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::disk::Disk;
 use super::shard::Shard;
 use super::{Entry, Fill, Key, Progress, Store, Tag, Version};
 use crate::policy::{Freshness, Refusal};
@@ -20,6 +21,8 @@ pub(super) enum Role {
 
 pub struct Ticket {
     pub(super) store: &'static Store,
+    /// The disk tier, unless this response is to stay off it.
+    pub(super) disk: Option<&'static Disk>,
     pub(super) home: usize,
     tag: Tag,
     sequence: u64,
@@ -40,6 +43,7 @@ impl Ticket {
     ) -> Self {
         Self {
             store,
+            disk: store.disk,
             home: key.home(store.shards.len()),
             tag: key.tag(),
             sequence,
@@ -47,6 +51,11 @@ impl Ticket {
             role,
             is_personal: false,
         }
+    }
+
+    pub fn with_disk(mut self, uses_disk: bool) -> Self {
+        self.disk = self.disk.filter(|_| uses_disk);
+        self
     }
 
     /// Whether this is the one fetch that other requests defer to.
@@ -105,17 +114,17 @@ impl Ticket {
     }
 
     fn store_entry(mut self, mut entry: Entry, stale: Option<&Entry>) -> (Arc<Entry>, Result<(), Refusal>) {
-        let store = self.store;
+        let (store, disk) = (self.store, self.disk);
         // A response that is revalidated for every request would otherwise be written for every request.
         let is_alike = |stale: &&Entry| {
             !entry.freshness.sent_fresh
                 && entry.freshness == Freshness { born: entry.freshness.born, ..stale.freshness }
                 && entry.variant() == stale.variant()
-                && store.disk.is_some_and(|disk| disk.has_version(stale.key(), stale.disk_sequence))
+                && disk.is_some_and(|disk| disk.has_version(stale.key(), stale.disk_sequence))
         };
         let kept_record = stale.filter(is_alike).map(|stale| stale.disk_sequence);
         (entry.sequence, entry.disk_sequence) = (self.sequence, kept_record.unwrap_or(self.sequence));
-        let for_disk = store.disk.filter(|_| kept_record.is_none());
+        let for_disk = disk.filter(|_| kept_record.is_none());
         let prepared =
             for_disk.map(|disk| (disk, disk.prepare(&entry, stale.map(|stale| stale.disk_sequence))));
         let entry = Arc::new(store.pay_for(entry, self.home, self.replaces.is_none()));
@@ -133,7 +142,7 @@ impl Ticket {
             }
             retired = shard.index.remove_all(obsolete);
             store.objects.give_back(retired.len() as u64);
-            is_on_disk.then_some(()).ok_or(if store.disk.is_some() {
+            is_on_disk.then_some(()).ok_or(if disk.is_some() {
                 Refusal::DiskFailed
             } else {
                 Refusal::MemoryFull

@@ -93,7 +93,7 @@ impl Store {
     /// Charges an entry's memory, if it belongs there and there is room. Only then can it be listed.
     pub(super) fn pay_for(&'static self, mut entry: Entry, home: usize, is_new_key: bool) -> Entry {
         match entry.content() {
-            Content::File(_) => return entry,
+            Content::File(_) | Content::Local(_) => return entry,
             _ if entry.length() > Some(self.largest_in_memory) => return entry,
             // From the disk, where larger bodies lie beside their heads than do in memory.
             Content::Inline(body) if body.len() > INLINE_LIMIT_BYTES => {

@@ -26,8 +26,7 @@ fn a_bad_flag_is_named_with_what_would_be_accepted() {
 
 #[test]
 fn the_server_refuses_to_be_its_own_origin() {
-    // Its own address on the loopback network, so that no other test can take the port meanwhile.
-    let address = std::net::TcpListener::bind("127.0.0.77:0").unwrap().local_addr().unwrap();
+    let address = free_address();
     let output = command(&format!("--origin http://{address} --listen {address}")).output().unwrap();
     assert!(String::from_utf8_lossy(&output.stderr).contains("this server's own address"));
 }

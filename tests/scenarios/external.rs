@@ -2,25 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader};
-use std::net::{TcpListener, TcpStream};
-use std::process::{Child, Command, Stdio};
+use std::net::TcpStream;
+use std::process::{Command, Stdio};
 
 use crate::harness::*;
-
-struct Running(Child);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
-
-fn output_of(command: &mut Command) -> Vec<u8> {
-    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    output.stdout
-}
 
 #[test]
 #[ignore = "needs the Debian packages nginx-light and curl"]
@@ -31,8 +16,7 @@ fn curl_gets_nginxs_files_through_the_cache() {
     std::fs::write(directory.path().join("file.bin"), &file).unwrap();
     std::fs::write(directory.path().join("page.html"), &page).unwrap();
     std::fs::create_dir(directory.path().join("folder")).unwrap();
-    // Its own address on the loopback network, so that no other test can take the port meanwhile.
-    let address = TcpListener::bind("127.0.0.78:0").unwrap().local_addr().unwrap();
+    let address = free_address();
     let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path {root};"))
         .concat();

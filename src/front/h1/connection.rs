@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::sink::ResponseSink;
+use super::sink::{ResponseSink, Tenure};
 use super::source::RequestSource;
 use crate::front::Front;
 use crate::http::{self, Framing, Method, Version};
@@ -28,7 +28,7 @@ struct Connection {
     parsed_bytes: usize,
     /// When the head that is awaited must be complete. `None` between requests.
     head_deadline: Option<Tick>,
-    is_new: bool,
+    tenure: Tenure,
 }
 
 /// What is to be done after the output has been flushed.
@@ -37,7 +37,8 @@ enum Next {
     Parse,
     /// Queue more of a large hit, and then go on or not.
     Send(Cursor, Persistence),
-    Handle(Rc<OwnedRequest>),
+    /// With whether another request may follow.
+    Handle(Rc<OwnedRequest>, bool),
     Close,
     /// Close, although the client may still be sending.
     Linger,
@@ -62,8 +63,9 @@ impl Persistence {
 pub fn serve(front: Rc<Front>, socket: Socket, peer: Peer) -> impl Future<Output = ()> {
     let head_deadline = Some(Tick::after(front.service.config().header_timeout));
     let (input, output) = (Input::default(), Output::default());
+    let tenure = Tenure { terms: front.service.config().hosts.main().connection, requests: 0 };
     let mut connection =
-        Connection { front, socket, peer, input, output, parsed_bytes: 0, head_deadline, is_new: true };
+        Connection { front, socket, peer, input, output, parsed_bytes: 0, head_deadline, tenure };
     // Not an `async fn`, which would hold its arguments twice for the life of the connection.
     async move {
         let _ = connection.run().await;
@@ -76,7 +78,7 @@ impl Connection {
         loop {
             if self.output.queued_bytes() > 0 {
                 self.input.release_if_empty();
-                let stall_limit = self.front.service.config().client_timeout;
+                let stall_limit = self.tenure.terms.stall_timeout;
                 self.socket.flush(&mut self.output, stall_limit).await.map_err(|_| Broken)?;
             }
             next = match next {
@@ -88,7 +90,7 @@ impl Connection {
                         None => persistence.next(&self.input),
                     }
                 }
-                Next::Handle(request) => Box::pin(self.handle(request)).await?,
+                Next::Handle(request, may_persist) => Box::pin(self.handle(request, may_persist)).await?,
                 Next::Close => return Ok(()),
                 Next::Linger => return Box::pin(self.linger()).await,
             };
@@ -96,17 +98,16 @@ impl Connection {
     }
 
     fn sink(&mut self, version: Version, keep_alive: bool) -> ResponseSink<'_> {
-        ResponseSink::new(&self.front, &self.socket, &mut self.output, version, keep_alive)
+        ResponseSink::new(&self.front, &self.socket, &mut self.output, &mut self.tenure, version, keep_alive)
     }
 
     async fn read(&mut self) -> Next {
-        let (config, is_idle) = (self.front.service.config(), self.input.is_empty());
-        let is_draining = self.front.is_draining.get();
+        let (is_idle, is_draining) = (self.input.is_empty(), self.front.is_draining.get());
         let deadline = match self.head_deadline {
-            _ if is_idle && is_draining && !self.is_new => return self.close_idle(),
+            _ if is_idle && is_draining && self.tenure.requests > 0 => return self.close_idle(),
             _ if is_idle && is_draining => Tick::after(FIRST_REQUEST_GRACE),
             Some(deadline) => deadline,
-            None => Tick::after(config.keep_alive_timeout),
+            None => Tick::after(self.tenure.terms.idle_timeout),
         };
         let read = self.socket.read(&mut self.input, BufferSize::Small);
         let wait =
@@ -132,7 +133,7 @@ impl Connection {
 
     /// Answers hits until the input runs out or something has to be waited for.
     fn answer_arrived(&mut self) -> Next {
-        let Self { front, socket, peer, input, output, .. } = self;
+        let Self { front, socket, peer, input, output, tenure, .. } = self;
         let mut head = front.head.borrow_mut();
         let outcome = loop {
             if input.is_empty() {
@@ -154,17 +155,17 @@ impl Connection {
                 }
                 Err(error) => break Some(error),
             };
-            (self.parsed_bytes, self.head_deadline, self.is_new) = (0, None, false);
+            (self.parsed_bytes, self.head_deadline) = (0, None);
 
             let request = head.over(input.take(length));
-            let mut sink = ResponseSink::new(front, socket, output, head.version, head.keep_alive);
+            let mut sink = ResponseSink::new(front, socket, output, tenure, head.version, head.keep_alive);
             let quick = front.service.quick(request, peer, &mut sink);
             let persistence = Persistence { asked: head.keep_alive, granted: sink.keep_alive };
             match quick {
                 Quick::Answered if persistence.granted && output.queued_bytes() < WRITE_BATCH_BYTES => {}
                 Quick::Answered => return persistence.next(input),
                 Quick::Sending(cursor) => return Next::Send(cursor, persistence),
-                Quick::Declined => return Next::Handle(OwnedRequest::new(request, peer)),
+                Quick::Declined(request) => return Next::Handle(request, persistence.granted),
             }
         };
         drop(head);
@@ -187,13 +188,13 @@ impl Connection {
         Next::Linger
     }
 
-    async fn handle(&mut self, request: Rc<OwnedRequest>) -> Result<Next, Broken> {
-        let Self { front, socket, input, output, .. } = self;
-        let head = &request.head;
+    async fn handle(&mut self, request: Rc<OwnedRequest>, may_persist: bool) -> Result<Next, Broken> {
+        let Self { front, socket, input, output, tenure, .. } = self;
+        let head = request.head();
         let is_body_read = Cell::new(head.framing == Framing::EMPTY);
         let incoming = Incoming::new(std::mem::take(input), head.framing);
         let mut source = RequestSource { socket, incoming, is_body_read: &is_body_read };
-        let mut sink = ResponseSink::new(front, socket, output, head.version, head.keep_alive);
+        let mut sink = ResponseSink::new(front, socket, output, tenure, head.version, may_persist);
         sink.is_body_read = Some(&is_body_read);
 
         let result = front.service.handle(&request, &mut source, &mut sink).await;

@@ -4,6 +4,7 @@ use std::cell::Cell;
 
 use bytes::Bytes;
 
+use crate::config::profile::ConnectionTerms;
 use crate::front::Front;
 use crate::http::{OwnedFields, ResponseHead, Version, write};
 use crate::runtime::{Output, Socket};
@@ -18,10 +19,19 @@ enum Coding {
     Chunked,
 }
 
+/// What a connection remembers of its requests so far.
+#[derive(Default)]
+pub(super) struct Tenure {
+    /// Those of the last request's host.
+    pub(super) terms: ConnectionTerms,
+    pub(super) requests: u32,
+}
+
 pub(super) struct ResponseSink<'a> {
     front: &'a Front,
     socket: &'a Socket,
     output: &'a mut Output,
+    tenure: &'a mut Tenure,
     version: Version,
     coding: Coding,
     /// Whether another request may follow.
@@ -37,6 +47,7 @@ impl<'a> ResponseSink<'a> {
         front: &'a Front,
         socket: &'a Socket,
         output: &'a mut Output,
+        tenure: &'a mut Tenure,
         version: Version,
         keep_alive: bool,
     ) -> Self {
@@ -44,6 +55,7 @@ impl<'a> ResponseSink<'a> {
             front,
             socket,
             output,
+            tenure,
             version,
             coding: Coding::Plain,
             keep_alive,
@@ -54,6 +66,12 @@ impl<'a> ResponseSink<'a> {
 }
 
 impl Sink for ResponseSink<'_> {
+    fn follow(&mut self, terms: &ConnectionTerms) {
+        self.keep_alive &=
+            terms.keep_alive && (terms.max_requests == 0 || self.tenure.requests < terms.max_requests);
+        *self.tenure = Tenure { terms: *terms, requests: self.tenure.requests.saturating_add(1) };
+    }
+
     fn interim(&mut self, head: &ResponseHead) {
         if self.version == Version::Http11 && self.output.queued_bytes() < INTERIM_BACKLOG_BYTES {
             head.write(self.output.buffer());
@@ -123,6 +141,6 @@ impl Sink for ResponseSink<'_> {
     }
 
     async fn flush(&mut self) -> Result<(), Broken> {
-        self.socket.flush(self.output, self.front.service.config().client_timeout).await.map_err(|_| Broken)
+        self.socket.flush(self.output, self.tenure.terms.stall_timeout).await.map_err(|_| Broken)
     }
 }

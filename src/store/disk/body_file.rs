@@ -14,7 +14,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
@@ -190,33 +189,19 @@ impl BodyFile {
         self.check_size(&file.metadata()?)?;
         let mut all = Vec::new();
         if let Ok(mapping) = Mapping::new(file.try_clone()?) {
-            let stored = Bytes::from_owner(Mapped { mapping, _charge: charge });
+            let stored = blocks::seal_mapping(mapping, charge);
             let checked = stored
                 .chunks(STRIDE_BYTES)
                 .zip(0..)
                 .map_while(|(block, index)| self.checked_block(index, block));
             all.extend(checked.map(|data| stored.slice_ref(data)));
         } else {
-            // A lease that was taken before the mapping failed lasts until the file is closed.
-            drop(file);
-            let file = device::open(&self.path(), false)?;
             self.read_all(&file, |data| {
                 all.push(blocks::seal(data.to_vec(), charge.split_off(data.len() as u64)))
             })?;
         }
         let blocks = Blocks::new(all.into());
         if blocks.length() == self.length() { Ok(blocks) } else { Err(self.damage("is incomplete")) }
-    }
-}
-
-struct Mapped {
-    mapping: Arc<Mapping>,
-    _charge: Charge,
-}
-
-impl AsRef<[u8]> for Mapped {
-    fn as_ref(&self) -> &[u8] {
-        self.mapping.bytes()
     }
 }
 

@@ -84,7 +84,7 @@ pub fn run_offline(path: &Path, job: &Job, console: &mut dyn Console) -> Result<
         ..job.clone()
     };
     let code = Cleaner { store: Store::new(&config, 1, Some(disk)), disk, job, console, findings }
-        .run(&config.rules);
+        .run(&config.hosts.main().rules);
     if !is_reading {
         disk.finish(FINISH_WAIT);
         disk.device.sync().map_err(unusable)?;

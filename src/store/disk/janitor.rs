@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 
 use super::trouble::Trouble;
 use super::{Disk, journal};
-use crate::runtime::helpers;
 
 /// A small cache is recovered within this, and then its very first requests are hits.
 const START_WAIT: Duration = Duration::from_millis(250);
@@ -32,7 +31,6 @@ impl Disk {
     pub fn start(&'static self) -> io::Result<()> {
         let deadline = Instant::now() + START_WAIT;
         *self.recovery.held_back.lock() = Some(self.space.hold_back());
-        helpers::start()?;
         self.start_journal()?;
         start_thread("janitor", move || {
             self.recover(&mut |_, _| {});

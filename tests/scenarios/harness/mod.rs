@@ -4,6 +4,7 @@
 //! Requests and heads are written with `\n`, and without the version, `Host` or `Content-Length`.
 
 mod client;
+mod configured;
 mod disk;
 mod message;
 mod origin;
@@ -12,6 +13,7 @@ mod process;
 use std::time::{Duration, Instant};
 
 pub use client::Client;
+pub use configured::{Folder, Running, config_scenario, free_address, output_of};
 pub use disk::{DiskScene, Site, disk_scenario, files_in, flip_byte, truncate};
 pub use message::{Message, pattern};
 pub use origin::{Exchange, Origin};

@@ -1,0 +1,62 @@
+//! Whether a client may have what it asks for. Whatever is in doubt is refused.
+
+use crate::config::guard::{Guard, Requirement, Test};
+use crate::config::template::Facts;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Granted,
+    Denied,
+}
+
+/// Allocates nothing.
+pub fn check(guard: &Guard, facts: Facts<'_>) -> Verdict {
+    let method = facts.presented.request.method_text();
+    let required = guard.requirement.as_deref().filter(|requirement| requirement.covers(method));
+    let by_requirement = || required.map(|required| judge(required, facts, false).unwrap_or(Verdict::Denied));
+    let Some(lists) = &guard.lists else { return by_requirement().unwrap_or(Verdict::Granted) };
+    let is_listed = lists.admit(method, |test| passes(test, facts, false), |test| passes(test, facts, true));
+    match (is_listed, lists.is_either_enough(method)) {
+        (true, true) => Verdict::Granted,
+        (true, false) => by_requirement().unwrap_or(Verdict::Granted),
+        (false, true) => by_requirement().unwrap_or(Verdict::Denied),
+        (false, false) => Verdict::Denied,
+    }
+}
+
+/// `None` if the rule has nothing to say, as a negated one has unless it refuses.
+fn judge(requirement: &Requirement, facts: Facts<'_>, is_negated: bool) -> Option<Verdict> {
+    let method = facts.presented.request.method_text();
+    let (members, decisive) = match requirement {
+        Requirement::One(_, test) => {
+            return Some(if passes(test, facts, is_negated) { Verdict::Granted } else { Verdict::Denied });
+        }
+        Requirement::Not(inner) => {
+            return (judge(inner, facts, !is_negated) == Some(Verdict::Granted)).then_some(Verdict::Denied);
+        }
+        Requirement::AllOf(members) => (members, Verdict::Denied),
+        Requirement::AnyOf(members) => (members, Verdict::Granted),
+    };
+    // As in httpd, a rule for other methods counts as passed in a RequireAll, and not at all in a RequireAny.
+    let for_others = (decisive == Verdict::Denied).then_some(Verdict::Granted);
+    let verdicts = members.iter().filter_map(|member| {
+        if member.covers(method) { judge(member, facts, is_negated) } else { for_others }
+    });
+    verdicts.reduce(|all, next| if all == decisive { all } else { next })
+}
+
+/// `in_doubt` is the answer for a client whose address is not known.
+fn passes(test: &Test, facts: Facts<'_>, in_doubt: bool) -> bool {
+    match test {
+        Test::Everyone => true,
+        Test::Nobody => false,
+        Test::Networks(networks) => facts
+            .visitor
+            .map_or(in_doubt, |address| networks.iter().any(|network| network.contains(&address))),
+        Test::Local => {
+            facts.visitor.map_or(in_doubt, |address| address.is_loopback() || address == facts.local.ip())
+        }
+        Test::Methods(methods) => methods.cover(facts.presented.request.method_text()),
+        Test::Variables(conditions) => conditions.iter().any(|condition| condition.holds(facts.variables)),
+    }
+}

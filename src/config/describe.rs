@@ -1,0 +1,141 @@
+//! What the configuration does with one URL, for people.
+
+use std::fmt::Write;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use super::routes::{Arrival, Change, Destination, Route, Router};
+use super::setting::Scope;
+use super::{Config, settings};
+use crate::http::RequestHead;
+use crate::http::uri::Site;
+use crate::policy::key::KeyBuilder;
+use crate::policy::{Presented, Refusal};
+
+/// A plain GET of a URL from this machine, and its route.
+pub struct Trial {
+    head: RequestHead,
+    bytes: Vec<u8>,
+    local: SocketAddr,
+    router: Router,
+    pub route: Route,
+}
+
+impl Trial {
+    /// `url` may be a path alone.
+    pub fn new(config: &Arc<Config>, url: &str) -> Result<Self, String> {
+        let (first, main) = (config.listen[0], config.hosts.main().server_name.as_ref());
+        let url = match url.split('#').next().unwrap_or_default() {
+            path if path.starts_with('/') => {
+                format!("http://{}:{}{path}", main.map_or("localhost", |name| &name.host), first.port())
+            }
+            url => url.to_owned(),
+        };
+        let invalid = || format!("{url:?} is not a URL such as http://example.com/page");
+        let (site, _) =
+            Site::split(url.as_bytes()).filter(|_| !url.contains(char::is_whitespace)).ok_or_else(invalid)?;
+        let (mut head, bytes) =
+            (RequestHead::default(), format!("GET {url} HTTP/1.1\r\nHost: -\r\n\r\n").into_bytes());
+        head.parse(&bytes).ok().flatten().ok_or_else(invalid)?;
+
+        let mut local =
+            config.listen.iter().copied().find(|address| address.port() == site.port()).unwrap_or(first);
+        if let Ok(ip) = String::from_utf8_lossy(site.authority.host).trim_matches(['[', ']']).parse() {
+            local.set_ip(ip);
+        }
+        let (mut router, mut route) = (Router::new(Arc::clone(config)), Route::default());
+        let presented = Presented::new(head.over(&bytes), site, Ipv4Addr::LOCALHOST.into(), false);
+        let arrival = Arrival { presented: &presented, local, visitor: Some(presented.client) };
+        router.route(arrival, &mut route);
+        router.set_variables(arrival, &mut route);
+        Ok(Self { head, bytes, local, router, route })
+    }
+
+    fn url(&self) -> &[u8] {
+        self.bytes.split(|&byte| byte == b' ').nth(1).unwrap_or_default()
+    }
+
+    pub fn key(&self) -> Vec<u8> {
+        let profile = &self.route.profile;
+        let Some((site, _)) = Site::split(self.url()) else { return Vec::new() };
+        let target = self.head.over(&self.bytes).target();
+        KeyBuilder::default().build(profile.keyed_site(site), target, &profile.rules).to_vec()
+    }
+
+    /// The host, the sections, the destination, and whether it is cached.
+    pub fn summary(&self, config: &Config) -> Vec<(&'static str, String)> {
+        let (hosts, Route { profile, target, .. }) = (&config.hosts, &self.route);
+        let located = |line: &super::syntax::Line| format!("{line} at {}", line.place);
+        let host = hosts.all[self.router.host].line.as_ref().map_or("the main server".into(), located);
+        let mut rows = vec![
+            ("URL", self.url().escape_ascii().to_string()),
+            ("Host", format!("{host}, on {}", self.local)),
+        ];
+        rows.extend(
+            self.router.ranks.iter().map(|rank| ("Section", located(&hosts.sections[rank.index()].line))),
+        );
+
+        let mut sent = target.clone();
+        if sent.is_empty() {
+            self.head.over(&self.bytes).target().write(&mut sent);
+        }
+        rows.push(match self.route.destination {
+            Destination::Origin(upstream) => {
+                ("Origin", format!("{}{}", config.upstreams[upstream].site, sent.escape_ascii()))
+            }
+            Destination::File(_) => ("File", String::from_utf8_lossy(target).escape_debug().to_string()),
+            Destination::Redirect { status, .. } => {
+                ("Redirect", format!("{status} {}", target.escape_ascii()))
+            }
+            Destination::Rejected(rejection) => {
+                ("Refused", format!("{} {}", rejection.answer().0, rejection.answer().1))
+            }
+        });
+        if let Destination::Origin(_) | Destination::File(_) = self.route.destination {
+            let has_disk = profile.outcome.uses_disk && config.cache_directory.is_some();
+            let cached = match profile.outcome.refusal {
+                Some(Refusal::Protected) => "no: it has access rules. CacheQuickHandler off would cache it",
+                Some(_) => "no: no CacheEnable or --enable covers it, or a CacheDisable or --disable does",
+                None if self.route.variables.get("no-cache").is_some() => "no: the no-cache variable is set",
+                None if has_disk && matches!(self.route.destination, Destination::Origin(_)) => {
+                    "in memory and on disk"
+                }
+                None => "in memory",
+            };
+            rows.extend([("Cached", cached.into()), ("Key", self.key().escape_ascii().to_string())]);
+        }
+        rows
+    }
+
+    /// The summary, and then every directive that bears on the URL, in the order of merging.
+    pub fn describe(&self, config: &Config) -> String {
+        let hosts = &config.hosts;
+        let own = hosts.all.iter().enumerate().filter(|(number, _)| [0, self.router.host].contains(number));
+        let in_sections = self.router.ranks.iter().flat_map(|rank| &hosts.sections[rank.index()].changes);
+        let mut changes: Vec<&Change> =
+            own.flat_map(|(_, host)| &host.changes).chain(in_sections).chain(&hosts.flags).collect();
+
+        let mut text = String::new();
+        for (label, value) in self.summary(config) {
+            let _ = writeln!(text, "{label:<9} {value}");
+        }
+        text += "\nSettings\n";
+        let mut row = |line: String, place: String| _ = writeln!(text, "  {line:<56} # {place}");
+        for setting in settings().filter(|setting| matches!(setting.kind, Scope::Path(_))) {
+            let name = setting.directive.unwrap_or(setting.flag);
+            let given: Vec<_> =
+                changes.extract_if(.., |change| change.line.name.eq_ignore_ascii_case(name)).collect();
+            // A list grows within one scope, so only a single value can be shown alone.
+            let outdated =
+                if setting.form() == super::Form::List { 0 } else { given.len().saturating_sub(1) };
+            for Change { line, .. } in &given[outdated..] {
+                row(format!("{name} {}", line.words.join(" ")), line.place.to_string());
+            }
+            if let Some(default) = setting.default.filter(|_| given.is_empty()) {
+                row(format!("{name} {default}"), "default".into());
+            }
+        }
+        changes.iter().for_each(|change| row(change.line.to_string(), change.line.place.to_string()));
+        text
+    }
+}

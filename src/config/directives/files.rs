@@ -1,0 +1,356 @@
+//! The directives of httpd's core, mod_alias, mod_dir and mod_mime that map URLs to files.
+
+use std::sync::Arc;
+
+use super::Context::{Anywhere, Host, Path};
+use super::sections::url_prefix;
+use super::{Context, Directive, Outcome, directive};
+use crate::config::builder::{Builder, OpenSection};
+use crate::config::media::{self, Trait};
+use crate::config::pattern::Pattern;
+use crate::config::profile::{EtagParts, Overrides};
+use crate::config::routes::{Alias, Matcher, Redirect, Stage};
+use crate::config::syntax::include;
+use crate::config::template::Template;
+use crate::config::values;
+
+const FILE_INFO: Context = Anywhere(Overrides::FILE_INFO);
+const INDEXES: Context = Anywhere(Overrides::INDEXES);
+
+pub(super) const DIRECTIVES: &[Directive] = &[
+    directive(
+        "DocumentRoot",
+        "DIR",
+        Host,
+        "Where the paths lead that nothing else maps. Without one they get 404",
+        document_root,
+    ),
+    directive(
+        "Alias",
+        "PATH FILE",
+        Host,
+        "Map a path and all below it to a file or a directory",
+        |builder, words| {
+            let alias = Alias {
+                matcher: Matcher::Prefix(url_prefix(&words[0])?),
+                path: Template::literal(&builder.path(&words[1])?),
+            };
+            builder.host().file_aliases.push(alias);
+            Ok(())
+        },
+    ),
+    directive("AliasMatch", "REGEX FILE", Host, "The same, with `$1` to `$9`", |builder, words| {
+        let path = builder.path(&words[1])? + if words[1].ends_with('/') { "/" } else { "" };
+        let alias = Alias {
+            matcher: Matcher::Pattern(Pattern::new(&words[0], false)?),
+            path: Template::with_groups(&path),
+        };
+        builder.host().file_aliases.push(alias);
+        Ok(())
+    }),
+    directive(
+        "Redirect",
+        "[STATUS] PATH [URL]",
+        FILE_INFO,
+        "Redirect a path and all below it. The status is a number, `temp`, `permanent`, `seeother` or `gone`",
+        |builder, words| redirect(builder, words, None, false),
+    ),
+    directive(
+        "RedirectMatch",
+        "[STATUS] REGEX [URL]",
+        FILE_INFO,
+        "The same, with `$1` to `$9`",
+        |builder, words| redirect(builder, words, None, true),
+    ),
+    directive("RedirectPermanent", "PATH URL", FILE_INFO, "`Redirect 301`", |builder, words| {
+        redirect(builder, words, Some(301), false)
+    }),
+    directive("RedirectTemp", "PATH URL", FILE_INFO, "`Redirect 302`", |builder, words| {
+        redirect(builder, words, Some(302), false)
+    }),
+    directive(
+        "DirectoryIndex",
+        "NAME...",
+        INDEXES,
+        "What a directory is answered with, or `disabled`. By default `index.html`",
+        index,
+    ),
+    directive(
+        "DirectorySlash",
+        "On|Off",
+        INDEXES,
+        "Redirect a directory's URL to the one with a final slash",
+        |builder, words| {
+            let on = values::switch(&words[0])?;
+            builder.change(move |profile| profile.files.omits_slash_redirect = !on)
+        },
+    ),
+    directive(
+        "Options",
+        "[+|-]OPTION [OPTION]...",
+        Anywhere(Overrides::OPTIONS),
+        "`FollowSymLinks` and `SymLinksIfOwnerMatch` count. `Indexes` lists nothing, and `MultiViews` is an error",
+        options,
+    ),
+    directive(
+        "AllowOverride",
+        "CLASS...",
+        Path,
+        "In a `<Directory>`, what `.htaccess` files may hold. By default `None`",
+        allow_override,
+    ),
+    directive("AccessFileName", "NAME...", Host, "Other names for `.htaccess`", |builder, words| {
+        let names = words.to_vec();
+        builder.change(move |profile| profile.files.access_file_names.clone_from(&names))
+    }),
+    directive(
+        "FileETag",
+        "[+|-]PART [PART]...",
+        FILE_INFO,
+        "What an `ETag` is made of: `INode`, `MTime`, `Size`, `All` or `None`",
+        etag,
+    ),
+    directive(
+        "TypesConfig",
+        "FILE",
+        Host,
+        "A `mime.types` file to use in place of the built-in table",
+        types_config,
+    ),
+    directive(
+        "AddType",
+        "TYPE EXTENSION...",
+        FILE_INFO,
+        "The media type of files with these extensions",
+        |builder, words| add(builder, Trait::Type, &media_type(&words[0])?, &words[1..]),
+    ),
+    directive(
+        "AddCharset",
+        "CHARSET EXTENSION...",
+        FILE_INFO,
+        "Likewise their character set",
+        |builder, words| add(builder, Trait::Charset, &words[0], &words[1..]),
+    ),
+    directive(
+        "AddEncoding",
+        "CODING EXTENSION...",
+        FILE_INFO,
+        "Likewise their `Content-Encoding`",
+        |builder, words| add(builder, Trait::Encoding, &words[0], &words[1..]),
+    ),
+    directive(
+        "AddLanguage",
+        "LANGUAGE EXTENSION...",
+        FILE_INFO,
+        "Likewise their `Content-Language`",
+        |builder, words| add(builder, Trait::Language, &words[0], &words[1..]),
+    ),
+    directive("RemoveType", "EXTENSION...", FILE_INFO, "These extensions name no type", |builder, words| {
+        add(builder, Trait::Type, "", words)
+    }),
+    directive("ForceType", "TYPE|None", FILE_INFO, "The type of every file", |builder, words| {
+        let forced = values::unless_none(&words[0]).map(media_type).transpose()?;
+        builder.change(move |profile| profile.files.types.forced.clone_from(&forced))
+    }),
+    directive(
+        "AddDefaultCharset",
+        "CHARSET|On|Off",
+        FILE_INFO,
+        "For `text/html` and `text/plain` without one",
+        |builder, words| {
+            let charset = values::switch(&words[0])
+                .map_or(Some(words[0].clone()), |on| on.then(|| "iso-8859-1".into()));
+            builder.change(move |profile| profile.files.types.default_charset.clone_from(&charset))
+        },
+    ),
+];
+
+fn document_root(builder: &mut Builder, words: &[String]) -> Outcome {
+    let root = builder.path(&words[0])?;
+    if !std::path::Path::new(&format!("{root}/")).is_dir() {
+        builder.notice(format!("the DocumentRoot {root} is not a directory"));
+    }
+    builder.host().document_root = Some(root);
+    Ok(())
+}
+
+fn redirect(builder: &mut Builder, words: &[String], status: Option<u16>, is_regex: bool) -> Outcome {
+    let named =
+        values::one_of(&words[0], &[("temp", 302), ("permanent", 301), ("seeother", 303), ("gone", 410)]);
+    let stated = match named {
+        Err(_) if words[0].starts_with(|letter: char| letter.is_ascii_digit()) => {
+            Some(values::status(&words[0])?)
+        }
+        named => named.ok(),
+    };
+    let (status, words) = (status.or(stated).unwrap_or(302), &words[usize::from(stated.is_some())..]);
+    let is_in_section = builder.layer.section.is_some();
+    let (path, url) = match (words, (300..400).contains(&status)) {
+        ([path, url], true) => (Some(path), Some(url)),
+        ([url], true) if is_in_section && !is_regex => (None, Some(url)),
+        ([path], false) => (Some(path), None),
+        ([], false) if is_in_section => (None, None),
+        (_, true) => return Err("expected a path and a URL, after a status or alone".into()),
+        (_, false) => return Err(format!("status {status} takes a path and no URL")),
+    };
+    let is_url = |url: &&String| url.starts_with(['/', '$']) || url.contains(':');
+    if let Some(url) = url.filter(|url| !is_url(url) || (path.is_none() && url.contains("%{"))) {
+        return Err(format!("{url:?} must be a plain URL, or a path that starts with /"));
+    }
+    let read_path = |path: &String| {
+        if is_regex {
+            Pattern::new(path, false).map(Matcher::Pattern)
+        } else {
+            url_prefix(path).map(Matcher::Prefix)
+        }
+    };
+    let read_url = |url: &String| if is_regex { Template::with_groups(url) } else { Template::literal(url) };
+    let redirect = Arc::new(Redirect {
+        matcher: path.map(read_path).transpose()?,
+        status,
+        url: url.map(read_url).unwrap_or_default(),
+    });
+    if !is_in_section {
+        builder.host().redirects.push(redirect);
+        return Ok(());
+    }
+    let position = builder.layer.redirects;
+    builder.layer.redirects += 1;
+    builder.change(move |profile| profile.redirects.insert(position, Arc::clone(&redirect)))
+}
+
+fn index(builder: &mut Builder, words: &[String]) -> Outcome {
+    let is_disabled = matches!(words, [word] if word.eq_ignore_ascii_case("disabled"));
+    let (names, replaces) = (
+        if is_disabled { Vec::new() } else { words.to_vec() },
+        builder.is_first("DirectoryIndex") || is_disabled,
+    );
+    builder.change(move |profile| {
+        profile.files.indexes.retain(|_| !replaces);
+        profile.files.indexes.extend_from_slice(&names);
+    })
+}
+
+/// Words with `+` or `-` change what was inherited. Without, they replace it.
+fn signed<T: Copy>(words: &[String], choices: &[(&str, T)]) -> Result<(bool, Vec<(T, bool)>), String> {
+    let read = |word: &String| {
+        Ok((values::one_of(word.trim_start_matches(['+', '-']), choices)?, !word.starts_with('-')))
+    };
+    Ok((
+        words.iter().any(|word| !word.starts_with(['+', '-'])),
+        words.iter().map(read).collect::<Result<_, String>>()?,
+    ))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Feature {
+    All,
+    Links,
+    OwnedLinks,
+    Indexes,
+    MultiViews,
+    /// It matters only to directives that are errors.
+    Idle,
+}
+
+fn options(builder: &mut Builder, words: &[String]) -> Outcome {
+    let choices = [
+        ("All", Feature::All),
+        ("None", Feature::Idle),
+        ("FollowSymLinks", Feature::Links),
+        ("SymLinksIfOwnerMatch", Feature::OwnedLinks),
+        ("Indexes", Feature::Indexes),
+        ("MultiViews", Feature::MultiViews),
+        ("ExecCGI", Feature::Idle),
+        ("Includes", Feature::Idle),
+        ("IncludesNOEXEC", Feature::Idle),
+    ];
+    let (replaces, features) = signed(words, &choices)?;
+    if features.contains(&(Feature::MultiViews, true)) {
+        return Err("MultiViews is not supported, so URLs would need their files' extensions. Remove it if they have them".into());
+    }
+    if features.contains(&(Feature::Indexes, true)) || features.contains(&(Feature::All, true)) {
+        builder.notice("Options Indexes lists nothing: a directory without an index file gets 403");
+    }
+    builder.change(move |profile| {
+        let files = &mut profile.files;
+        if replaces {
+            (files.follows_links, files.follows_owned_links) = (Some(false), false);
+        }
+        for &(feature, on) in &features {
+            match feature {
+                Feature::All | Feature::Links => files.follows_links = Some(on),
+                Feature::OwnedLinks => files.follows_owned_links = on,
+                _ => {}
+            }
+        }
+    })
+}
+
+fn allow_override(builder: &mut Builder, words: &[String]) -> Outcome {
+    let mut overrides = Overrides::default();
+    for word in words.iter().filter(|word| !word.eq_ignore_ascii_case("None")) {
+        if word.contains('=') {
+            return Err(format!("{word:?} is not supported: a class is allowed whole or not at all"));
+        }
+        overrides.0 |= values::one_of(word, &Overrides::NAMED)?.0;
+    }
+    let Some(OpenSection { stage: Stage::Directory, rank, .. }) = builder.layer.section else {
+        builder.notice("AllowOverride counts only in a <Directory> without a regular expression");
+        return Ok(());
+    };
+    if overrides != Overrides::default() {
+        let path = builder.path(&builder.config.hosts.sections[rank.index()].line.words[0])?;
+        let fixed =
+            path.find(['*', '?', '[']).map_or(&*path, |at| &path[..path[..at].rfind('/').unwrap_or(0)]);
+        builder.pending.overridable.push((builder.host, fixed.into()));
+    }
+    builder.change(move |profile| profile.files.overrides = overrides)
+}
+
+fn etag(builder: &mut Builder, words: &[String]) -> Outcome {
+    let parts = |inode, size, time| EtagParts { inode, size, time };
+    let choices = [
+        ("All", parts(true, true, true)),
+        ("None", parts(false, false, false)),
+        ("INode", parts(true, false, false)),
+        ("Size", parts(false, true, false)),
+        ("MTime", parts(false, false, true)),
+    ];
+    let (replaces, changes) = signed(words, &choices)?;
+    builder.change(move |profile| {
+        let inherited = if replaces { parts(false, false, false) } else { profile.files.etag };
+        profile.files.etag = changes.iter().fold(inherited, |old, &(named, on)| {
+            let pick = |is_named, old| if is_named { on } else { old };
+            parts(pick(named.inode, old.inode), pick(named.size, old.size), pick(named.time, old.time))
+        });
+    })
+}
+
+fn types_config(builder: &mut Builder, words: &[String]) -> Outcome {
+    let path = builder.path(&words[0])?;
+    let text = include::read(path.as_ref()).map_err(|error| format!("cannot read {path}: {error}"))?;
+    let lines = crate::config::syntax::lenient_text(&text).map_err(|cause| format!("{path}: {cause}"))?;
+    let table = Arc::new(media::parse_table(&lines));
+    builder.change(move |profile| profile.files.types.table = Some(Arc::clone(&table)))
+}
+
+fn media_type(text: &str) -> Result<String, String> {
+    let lower = text.to_ascii_lowercase();
+    if lower.starts_with("application/x-httpd-") || lower == "text/x-server-parsed-html" {
+        Err(format!("{text} makes httpd run these files. quickhit would show their source"))
+    } else if text.contains('/') {
+        Ok(lower)
+    } else {
+        Err(format!("{text:?} is not a media type such as text/css"))
+    }
+}
+
+fn add(builder: &mut Builder, kind: Trait, value: &str, extensions: &[String]) -> Outcome {
+    let pair =
+        |extension: &String| (extension.trim_start_matches('.').to_lowercase(), value.to_ascii_lowercase());
+    let pairs: Vec<_> = extensions.iter().map(pair).collect();
+    builder.change(move |profile| {
+        Arc::make_mut(&mut profile.files.types.added[kind as usize]).extend(pairs.iter().cloned())
+    })
+}

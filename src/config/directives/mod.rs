@@ -1,0 +1,177 @@
+//! Every directive that is not a plain setting, declared once: its name, its arguments, where it may
+//! stand, its help, and what it does.
+
+pub(super) mod access;
+mod caching;
+mod expires;
+mod files;
+mod headers;
+mod proxy;
+mod sections;
+mod server;
+pub(super) mod skipped;
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::sync::LazyLock;
+
+use super::builder::Builder;
+use super::profile::Overrides;
+use super::setting::{Setting, as_flag};
+use super::settings;
+use super::syntax::Line;
+
+pub(super) const GROUPS: &[(&str, &[Directive])] = &[
+    ("Reading the file", server::READING),
+    ("Sections", sections::DIRECTIVES),
+    ("The server and its hosts", server::DIRECTIVES),
+    ("Caching", caching::DIRECTIVES),
+    ("Proxying", proxy::DIRECTIVES),
+    ("Local files and redirects", files::DIRECTIVES),
+    ("Expiry", expires::DIRECTIVES),
+    ("Headers and variables", headers::DIRECTIVES),
+    ("Access", access::DIRECTIVES),
+];
+
+type Outcome = Result<(), String>;
+
+/// Where a directive may stand.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Context {
+    /// Outside all sections.
+    Server,
+    /// Also in a `<VirtualHost>`.
+    Host,
+    /// Also in the other sections.
+    Path,
+    /// Also in a `.htaccess` file that may hold this class.
+    Anywhere(Overrides),
+    /// Only in those other sections and files.
+    Section(Overrides),
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Action {
+    Read(fn(&mut Builder, &[String]) -> Outcome),
+    Section(fn(&mut Builder, &[String], Vec<Line>) -> Outcome),
+    /// `syntax` has dealt with it.
+    WhileReading,
+}
+
+pub(super) struct Directive {
+    /// A section's begins with `<`.
+    pub(super) name: &'static str,
+    /// Words in brackets are optional, and `...` repeats.
+    pub(super) usage: &'static str,
+    pub(super) context: Context,
+    #[cfg_attr(not(test), expect(dead_code, reason = "the reference page is made by a test"))]
+    pub(super) help: &'static str,
+    pub(super) action: Action,
+}
+
+impl Directive {
+    pub(super) fn arity(&self) -> RangeInclusive<usize> {
+        let words = || self.usage.split_whitespace();
+        let most = if self.usage.contains("...") { usize::MAX } else { words().count() };
+        words().filter(|word| !word.starts_with('[')).count()..=most
+    }
+}
+
+const fn directive(
+    name: &'static str,
+    usage: &'static str,
+    context: Context,
+    help: &'static str,
+    read: fn(&mut Builder, &[String]) -> Outcome,
+) -> Directive {
+    Directive { name, usage, context, help, action: Action::Read(read) }
+}
+
+const fn section(
+    name: &'static str,
+    usage: &'static str,
+    context: Context,
+    help: &'static str,
+    read: fn(&mut Builder, &[String], Vec<Line>) -> Outcome,
+) -> Directive {
+    Directive { name, usage, context, help, action: Action::Section(read) }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Known {
+    Directive(&'static Directive),
+    Setting(&'static Setting),
+    /// With the reason.
+    Skipped(&'static str, &'static str),
+}
+
+fn directives() -> impl Iterator<Item = &'static Directive> {
+    GROUPS.iter().flat_map(|(_, directives)| *directives)
+}
+
+/// A directive in the table outranks a setting of the same name, whose flag has another syntax.
+fn all() -> impl Iterator<Item = (&'static str, Known)> {
+    let skipped = skipped::SKIPPED.iter().flat_map(|(reason, names)| {
+        names.split_whitespace().map(|name| (name, Known::Skipped(name, reason)))
+    });
+    let settings = settings().filter_map(|setting| Some((setting.directive?, Known::Setting(setting))));
+    skipped.chain(settings).chain(directives().map(|directive| (directive.name, Known::Directive(directive))))
+}
+
+pub(super) fn find(name: &str) -> Option<Known> {
+    static BY_NAME: LazyLock<HashMap<String, Known>> =
+        LazyLock::new(|| all().map(|(name, known)| (name.to_ascii_lowercase(), known)).collect());
+    BY_NAME.get(&name.to_ascii_lowercase()).copied()
+}
+
+/// Lets a directive with a syntax of its own end in the setting that has its name.
+fn as_setting(builder: &mut Builder, name: &str, words: &[String]) -> Outcome {
+    let setting = settings().find(|setting| setting.directive == Some(name));
+    setting.map_or(Ok(()), |setting| builder.read_setting(setting, words))
+}
+
+/// A name as messages show it.
+pub(super) fn title(name: &str) -> String {
+    let shown: String = name.chars().take(64).collect();
+    if name.starts_with('<') { shown + ">" } else { shown }
+}
+
+pub(super) fn explain_unknown(name: &str) -> String {
+    let (shown, lower) = (title(name), title(name).to_lowercase());
+    let distance = |known: &&str| strsim::damerau_levenshtein(&title(known).to_lowercase(), &lower);
+    let nearest = all().map(|(known, _)| known).min_by_key(distance).map(title).unwrap_or_default();
+    let is_listed = |names: &str| names.split_whitespace().any(|known| known.eq_ignore_ascii_case(name));
+    match skipped::UNSUPPORTED.iter().find(|(_, names)| is_listed(names)) {
+        Some((advice, _)) => {
+            format!("{shown} is not supported: {advice}. The nearest known name is {nearest}")
+        }
+        None => format!("unknown directive {shown}. The nearest known name is {nearest}"),
+    }
+}
+
+/// A directive that has no setting still has a flag, made from its name.
+pub struct DirectiveFlag {
+    pub names: Vec<String>,
+    pub(super) directive: &'static str,
+    pub(super) takes_one_word: bool,
+    pub is_switch: bool,
+}
+
+pub fn directive_flags() -> Vec<DirectiveFlag> {
+    let is_taken = |name: &String| {
+        settings().any(|setting| setting.flag == name || setting.alias().as_ref() == Some(name))
+    };
+    let flag = |directive: &'static Directive| {
+        let whole = as_flag(directive.name);
+        let short = whole.strip_prefix("cache-").map(String::from).filter(|short| !is_taken(short));
+        let is_usable =
+            matches!(directive.action, Action::Read(_)) && !matches!(directive.context, Context::Section(_));
+        (is_usable && !is_taken(&whole)).then(|| DirectiveFlag {
+            names: std::iter::once(whole).chain(short).collect(),
+            directive: directive.name,
+            takes_one_word: *directive.arity().end() == 1,
+            is_switch: directive.usage == "On|Off",
+        })
+    };
+    directives().filter_map(flag).collect()
+}

@@ -1,0 +1,166 @@
+//! mod_proxy.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Context::{Host, Path};
+use super::sections::url_prefix;
+use super::{Directive, Outcome, directive};
+use crate::config::builder::{Builder, OpenSection};
+use crate::config::pattern::Pattern;
+use crate::config::profile::Reversal;
+use crate::config::routes::{Matcher, ProxyRule, ProxyTarget, Stage};
+use crate::config::setting::within;
+use crate::config::table::TIMEOUT;
+use crate::config::template::{Part, Template};
+use crate::config::{Upstream, values};
+
+/// Parameters about what quickhit does by itself, or has no use for.
+const NEEDLESS_PARAMETERS: &str = "acquire flushpackets flushwait iobuffersize keepalive max min ping receivebuffersize \
+    responsefieldsize retry smax upgrade addressttl";
+
+pub(super) const DIRECTIVES: &[Directive] = &[
+    directive(
+        "ProxyPass",
+        "[PATH] URL|! [PARAMETER]...",
+        Path,
+        "Send a path and all below it to an origin, or with `!` do not. The first that matches wins. In a `<Location>` the path is left out",
+        |builder, words| pass(builder, words, |path| url_prefix(path).map(Matcher::Prefix)),
+    ),
+    directive(
+        "ProxyPassMatch",
+        "[REGEX] URL|! [PARAMETER]...",
+        Path,
+        "The same, with `$1` to `$9` in the URL's path. Without any, the whole path is appended",
+        |builder, words| pass(builder, words, |regex| Pattern::new(regex, false).map(Matcher::Pattern)),
+    ),
+    directive(
+        "ProxyPassReverse",
+        "[PATH] URL",
+        Path,
+        "Rewrite the origin's URL in `Location` and `Content-Location`",
+        reverse,
+    ),
+    directive(
+        "ProxyPassReverseCookiePath",
+        "INTERNAL PUBLIC",
+        Path,
+        "Rewrite `Path` in `Set-Cookie`",
+        |builder, words| {
+            add_reversal(
+                builder,
+                Reversal::CookiePath { internal: words[0].clone(), public: words[1].clone() },
+            )
+        },
+    ),
+    directive(
+        "ProxyPassReverseCookieDomain",
+        "INTERNAL PUBLIC",
+        Path,
+        "Rewrite `Domain` in `Set-Cookie`",
+        |builder, words| {
+            add_reversal(
+                builder,
+                Reversal::CookieDomain { internal: words[0].clone(), public: words[1].clone() },
+            )
+        },
+    ),
+    directive(
+        "ProxyAddHeaders",
+        "On|Off",
+        Path,
+        "With Off, the origin gets no `X-Forwarded-*` of ours",
+        |builder, words| {
+            let on = values::switch(&words[0])?;
+            builder.change(move |profile| profile.omits_forwarding_fields = !on)
+        },
+    ),
+    directive("ProxyRequests", "On|Off", Host, "Only Off: quickhit is no forward proxy", |_, words| {
+        if values::switch(&words[0])? { Err("quickhit is no forward proxy".into()) } else { Ok(()) }
+    }),
+];
+
+fn pass(builder: &mut Builder, words: &[String], read: fn(&str) -> Result<Matcher, String>) -> Outcome {
+    let (matcher, words, section) = match (&builder.layer.section, words) {
+        (None, [tilde, regex, rest @ ..]) if tilde == "~" => {
+            (Matcher::Pattern(Pattern::new(regex, false)?), rest, None)
+        }
+        (None, _) => (read(&words[0])?, &words[1..], None),
+        (Some(_), [path, ..]) if path.starts_with('/') => {
+            return Err("inside <Location> it takes no path".into());
+        }
+        (Some(OpenSection { stage: Stage::Location, matcher, rank, .. }), _) => {
+            (matcher.clone(), words, Some(*rank))
+        }
+        _ => return Err("the only sections that it may stand in are <Location> and <VirtualHost>".into()),
+    };
+    let (url, parameters) = words.split_first().ok_or("expected a path, and then a URL or !")?;
+    let target = if url == "!" { None } else { Some(target(builder, url, parameters, &matcher)?) };
+    let rule = ProxyRule { matcher, target };
+    match section {
+        Some(rank) => builder.config.hosts.sections[rank.index()].proxy = Some(rule),
+        None => builder.host().proxies.push(rule),
+    }
+    Ok(())
+}
+
+fn target(
+    builder: &mut Builder,
+    url: &str,
+    parameters: &[String],
+    matcher: &Matcher,
+) -> Result<ProxyTarget, String> {
+    let url = url.strip_prefix("ws://").map_or(url.into(), |rest| format!("http://{rest}"));
+    let after_scheme = url.find("://").map_or(0, |at| at + 3);
+    let (site, path) =
+        url.split_at(url[after_scheme..].find(['/', '?', '$']).map_or(url.len(), |at| after_scheme + at));
+    let is_pattern = matches!(matcher, Matcher::Pattern(_));
+    let template = if is_pattern { Template::with_groups(path) } else { Template::literal(path) };
+    let is_all_groups = template.0.iter().all(|part| matches!(part, Part::Group(_)));
+    if path.starts_with('$') && (!is_all_groups || site.ends_with(['/', '.', '-', ':'])) {
+        return Err("the origin's host and port must be fixed: $1 can stand only in the path".into());
+    }
+    let mut upstream = Upstream::new(values::origin(site).map_err(|cause| format!("{url:?}: {cause}"))?);
+    let mut keeps_spelling = false;
+    for parameter in parameters {
+        let lower = parameter.to_ascii_lowercase();
+        let time =
+            |text| within(TIMEOUT, values::time, text).map_err(|cause| format!("{parameter}: {cause}"));
+        match lower.split_once('=').unwrap_or((&lower, "")) {
+            ("nocanon", "") => keeps_spelling = true,
+            ("timeout", value) => upstream.timeout = Some(time(value)?),
+            ("connectiontimeout", value) => upstream.connect_timeout = Some(time(value)?),
+            ("ttl", value) => upstream.idle_limit = time(value)?,
+            (name @ ("disablereuse" | "enablereuse"), value) => {
+                if values::switch(value)? == (name == "disablereuse") {
+                    upstream.idle_limit = Duration::ZERO;
+                }
+            }
+            (name, _) if NEEDLESS_PARAMETERS.split_whitespace().any(|known| known == name) => {
+                builder.notice(format!(
+                    "the parameter {name} is skipped: quickhit manages its connections itself"
+                ));
+            }
+            _ => return Err(format!("the parameter {parameter:?} is not supported")),
+        }
+    }
+    Ok(ProxyTarget { upstream: builder.upstream(upstream), path: template, keeps_spelling })
+}
+
+fn reverse(builder: &mut Builder, words: &[String]) -> Outcome {
+    let (public, internal) = match (words, &builder.layer.section) {
+        ([public, internal], _) => (public, internal),
+        ([internal], Some(OpenSection { stage: Stage::Location, matcher: Matcher::Prefix(path), .. })) => {
+            (path, internal)
+        }
+        _ => return Err("it needs a path as well as a URL, except in a plain <Location>".into()),
+    };
+    let reversal =
+        Reversal::Url { internal: internal.replacen("ws://", "http://", 1), public: public.clone() };
+    add_reversal(builder, reversal)
+}
+
+fn add_reversal(builder: &mut Builder, reversal: Reversal) -> Outcome {
+    let reversal = Arc::new(reversal);
+    builder.change(move |profile| profile.reversals.push(Arc::clone(&reversal)))
+}

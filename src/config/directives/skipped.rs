@@ -1,0 +1,53 @@
+//! httpd's directives that are not honoured. None that could restrict access or change routing is skipped.
+
+/// A reason, and the directives that are skipped for it.
+pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
+    ("quickhit has no modules. Only <IfModule> heeds LoadModule", "LoadModule LoadFile"),
+    (
+        "quickhit runs one thread on each core, and --workers is its only tuning",
+        "StartServers MinSpareServers MaxSpareServers MinSpareThreads MaxSpareThreads ServerLimit ThreadLimit \
+         ThreadsPerChild ThreadStackSize MaxClients MaxRequestWorkers MaxRequestsPerChild MaxConnectionsPerChild \
+         MaxMemFree AsyncRequestWorkerFactor ListenBacklog ListenCoresBucketsRatio SendBufferSize ReceiveBufferSize \
+         AcceptFilter AcceptMutex Mutex LockFile ScoreBoardFile CoreDumpDirectory DefaultRuntimeDir EnableMMAP \
+         EnableSendfile ProxyIOBufferSize ProxyReceiveBufferSize",
+    ),
+    ("quickhit's own pages name no server and no person", "ServerAdmin ServerTokens ServerSignature"),
+    ("locks are in memory", "CacheLockPath"),
+    (
+        "a fill always runs ahead of its readers",
+        "CacheReadSize CacheReadTime CacheSocacheReadSize CacheSocacheReadTime MCacheMaxStreamingBuffer",
+    ),
+    ("eviction is always S3-FIFO", "MCacheRemovalAlgorithm"),
+    ("quickhit negotiates no content", "CacheNegotiatedDocs LanguagePriority ForceLanguagePriority"),
+    (
+        "quickhit lists no directories",
+        "IndexOptions IndexIgnore IndexOrderDefault IndexStyleSheet IndexHeadInsert AddIcon AddIconByType \
+         AddIconByEncoding AddAlt AddDescription DefaultIcon HeaderName ReadmeName",
+    ),
+    ("quickhit has no status page of httpd's kind", "ExtendedStatus ProxyStatus"),
+    (
+        "the error log has one format, and clients' names are never looked up",
+        "ErrorLogFormat HostnameLookups",
+    ),
+    ("--header-timeout and Timeout bound how long a request may take to arrive", "RequestReadTimeout"),
+    ("Via is always added, as RFC 9110 requires", "ProxyVia"),
+    ("httpd 2.4 ignores it too", "NameVirtualHost DefaultType"),
+];
+
+/// Advice for directives that are errors, where there is any to give.
+pub(in crate::config) const UNSUPPORTED: &[(&str, &str)] = &[
+    ("httpd has no such directive either; MMapFile is meant", "MMapStatic"),
+    (
+        "httpd dropped it before 2.2. --disk-size, --memory and CacheDisable do that work",
+        "CacheSize CacheGcInterval CacheGcDaily CacheGcUnused CacheGcClean CacheGcMemUsage CacheForceCompletion \
+         CacheExpiryCheck CacheTimeMargin NoCache",
+    ),
+    (
+        "quickhit runs no programs. Leave them on the origin, and map their paths with ProxyPass",
+        "SetHandler AddHandler Action ScriptAlias ScriptAliasMatch php_value php_flag php_admin_value php_admin_flag",
+    ),
+    (
+        "httpd's expressions are not evaluated. <LocationMatch> and SetEnvIf cover most uses",
+        "<If <ElseIf <Else SetEnvIfExpr",
+    ),
+];

@@ -1,0 +1,90 @@
+//! What loading has to say: errors, which stop it, and notices, which do not.
+
+use std::fmt;
+use std::sync::Arc;
+
+/// Where a directive was written.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Place {
+    pub source: Arc<str>,
+    /// 0 for a whole file, or for the command line.
+    pub line: usize,
+}
+
+impl Place {
+    pub fn of(source: impl fmt::Display) -> Self {
+        Self { source: source.to_string().into(), line: 0 }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.line {
+            0 => formatter.write_str(&self.source),
+            line => write!(formatter, "{}:{line}", self.source),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Finding {
+    /// `None` for a flag, which the text names.
+    pub place: Option<Place>,
+    pub text: String,
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let place = self.place.as_ref().map(|place| format!("{place}: ")).unwrap_or_default();
+        // Both parts repeat what a file said, and end up on terminals and in logs.
+        place.chars().chain(self.text.chars()).try_for_each(|letter| match letter.is_control() {
+            true => write!(formatter, "{}", letter.escape_default()),
+            false => write!(formatter, "{letter}"),
+        })
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Findings {
+    pub errors: Vec<Finding>,
+    pub notices: Vec<Finding>,
+}
+
+impl Findings {
+    pub(super) fn error(&mut self, place: &Place, text: impl Into<String>) {
+        let error = Finding { place: Some(place.clone()), text: text.into() };
+        // A `.htaccess` file is read for each way in which hosts reach it.
+        if self.errors.last() != Some(&error) {
+            self.errors.push(error);
+        }
+    }
+
+    /// Says each thing once, at the first place.
+    pub(super) fn notice(&mut self, place: &Place, text: impl Into<String>) {
+        let text = text.into();
+        if !self.notices.iter().any(|notice| notice.text == text) {
+            self.notices.push(Finding { place: Some(place.clone()), text });
+        }
+    }
+
+    pub(super) fn bad_flag(&mut self, text: String) {
+        self.errors.push(Finding { place: None, text });
+    }
+
+    pub fn has_bad_flag(&self) -> bool {
+        self.errors.iter().any(|error| error.place.is_none())
+    }
+
+    /// Reading and building each go through the files once. Their findings read better as one list.
+    pub(super) fn sort(&mut self) {
+        for list in [&mut self.errors, &mut self.notices] {
+            let mut ranks = std::collections::HashMap::new();
+            list.sort_by_cached_key(|finding| {
+                let (place, next) = (finding.place.as_ref(), ranks.len());
+                let source = place.map(|place| Arc::clone(&place.source));
+                (*ranks.entry(source).or_insert(next), place.map(|place| place.line))
+            });
+            list.dedup();
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! Access rules as they were written. `access` applies them to requests.
+
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::variables::Condition;
+
+#[derive(Clone, Debug, Default)]
+pub struct Guard {
+    /// The `Require` lines of the innermost section that has any.
+    pub requirement: Option<Arc<Requirement>>,
+    /// The same for `Order`, `Allow`, `Deny` and `Satisfy`.
+    pub lists: Option<Arc<Lists>>,
+}
+
+/// The methods that a `<Limit>` or a `<LimitExcept>` covers. By default, all.
+#[derive(Clone, Debug, Default)]
+pub struct Methods {
+    pub(super) names: Vec<String>,
+    pub(super) is_only: bool,
+}
+
+impl Methods {
+    /// HEAD and GET count as one.
+    pub fn cover(&self, method: &[u8]) -> bool {
+        let as_get = |method| if method == b"HEAD" { b"GET".as_slice() } else { method };
+        self.names.iter().any(|name| as_get(name.as_bytes()) == as_get(method)) == self.is_only
+    }
+}
+
+#[derive(Debug)]
+pub enum Test {
+    Everyone,
+    Nobody,
+    Networks(Vec<IpNet>),
+    Local,
+    Methods(Methods),
+    /// Any of them.
+    Variables(Vec<Condition>),
+}
+
+#[derive(Debug)]
+pub enum Requirement {
+    One(Methods, Test),
+    Not(Box<Requirement>),
+    AllOf(Vec<Requirement>),
+    AnyOf(Vec<Requirement>),
+}
+
+impl Requirement {
+    pub fn covers(&self, method: &[u8]) -> bool {
+        match self {
+            Self::One(methods, _) => methods.cover(method),
+            Self::Not(inner) => inner.covers(method),
+            Self::AllOf(members) | Self::AnyOf(members) => members.iter().any(|member| member.covers(method)),
+        }
+    }
+
+    fn admits_every_reader(&self) -> bool {
+        let mut members = match self {
+            Self::One(_, test) => return test.passes_every_reader(),
+            Self::Not(_) => return false,
+            Self::AllOf(members) | Self::AnyOf(members) => {
+                members.iter().filter(|member| member.covers(b"GET"))
+            }
+        };
+        match self {
+            Self::AllOf(_) => members.all(Self::admits_every_reader),
+            _ => members.any(Self::admits_every_reader),
+        }
+    }
+
+    fn reads_variables(&self) -> bool {
+        match self {
+            Self::One(_, test) => matches!(test, Test::Variables(_)),
+            Self::Not(inner) => inner.reads_variables(),
+            Self::AllOf(members) | Self::AnyOf(members) => members.iter().any(Self::reads_variables),
+        }
+    }
+}
+
+impl Test {
+    fn passes_every_reader(&self) -> bool {
+        matches!(self, Self::Everyone) || matches!(self, Self::Methods(methods) if methods.cover(b"GET"))
+    }
+}
+
+/// httpd 2.2's rules.
+#[derive(Debug, Default)]
+pub struct Lists {
+    /// Whether `Order` is `Allow,Deny`. The last that covers a method counts.
+    pub(super) orders: Vec<(Methods, bool)>,
+    pub(super) allowed: Vec<(Methods, Test)>,
+    pub(super) denied: Vec<(Methods, Test)>,
+    /// Whether `Satisfy` is `Any`, likewise.
+    pub(super) satisfied: Vec<(Methods, bool)>,
+}
+
+impl Lists {
+    /// `is_allowed` says whether the client passes a test of `Allow`, and `is_denied` one of `Deny`.
+    pub fn admit(
+        &self,
+        method: &[u8],
+        is_allowed: impl Fn(&Test) -> bool,
+        is_denied: impl Fn(&Test) -> bool,
+    ) -> bool {
+        let allows = self.allowed.iter().any(|(methods, test)| methods.cover(method) && is_allowed(test));
+        let denies = self.denied.iter().any(|(methods, test)| methods.cover(method) && is_denied(test));
+        if last_for(&self.orders, method) { allows && !denies } else { allows || !denies }
+    }
+
+    /// Whether passing either these lists or the `Require` lines is enough.
+    pub fn is_either_enough(&self, method: &[u8]) -> bool {
+        last_for(&self.satisfied, method)
+    }
+}
+
+fn last_for(choices: &[(Methods, bool)], method: &[u8]) -> bool {
+    choices.iter().rfind(|(methods, _)| methods.cover(method)).is_some_and(|(_, choice)| *choice)
+}
+
+impl Guard {
+    /// Whether a GET needs no check, whoever sends it.
+    pub(super) fn admits_every_reader(&self) -> bool {
+        let required = self.requirement.as_ref().filter(|requirement| requirement.covers(b"GET"));
+        let meets_requirement = required.is_none_or(|requirement| requirement.admits_every_reader());
+        let Some(lists) = &self.lists else { return meets_requirement };
+        let is_listed = lists.admit(b"GET", Test::passes_every_reader, |_| true);
+        is_listed && (meets_requirement || lists.is_either_enough(b"GET"))
+    }
+
+    pub(super) fn reads_variables(&self) -> bool {
+        let mut listed = self.lists.iter().flat_map(|lists| lists.allowed.iter().chain(&lists.denied));
+        listed.any(|(_, test)| matches!(test, Test::Variables(_)))
+            || self.requirement.as_ref().is_some_and(|requirement| requirement.reads_variables())
+    }
+}

@@ -1,0 +1,227 @@
+//! From the command line to a [`Config`]: defaults, then the file, then `-c`, then flags.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::builder::{Builder, Layer};
+use super::findings::{Findings, Place};
+use super::profile::{Providers, Reversal};
+use super::routes::{Change, Host, Matcher};
+use super::setting::{Scope, Setting};
+use super::syntax::{Line, Reader, words};
+use super::{Config, DirectiveFlag, Profile, Upstream, htaccess, settings, values};
+use crate::http::uri;
+
+/// The command line. A reload starts from it again.
+#[derive(Clone, Default)]
+pub struct Flags {
+    values: Vec<(&'static Setting, String)>,
+    directives: Vec<Line>,
+}
+
+impl Flags {
+    /// From pairs of a setting's flag, without its dashes, and a value.
+    pub fn of<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
+        let mut flags = Self::default();
+        pairs.into_iter().for_each(|(flag, value)| flags.add(flag, value));
+        flags
+    }
+
+    pub fn add(&mut self, flag: &str, value: &str) {
+        self.values
+            .extend(settings().find(|setting| setting.flag == flag).map(|setting| (setting, value.into())));
+    }
+
+    pub fn add_directive(&mut self, flag: &DirectiveFlag, value: &str) {
+        let words = if flag.takes_one_word { vec![value.into()] } else { words(value) };
+        let place = Place::of(format_args!("--{}", flag.names[0]));
+        self.directives.push(Line { name: flag.directive.into(), words, place, children: Vec::new() });
+    }
+
+    fn has(&self, flag: &str) -> bool {
+        self.values.iter().any(|(setting, _)| setting.flag == flag)
+    }
+
+    /// Applies those for the server, and returns those for paths.
+    fn apply(&self, config: &mut Config, findings: &mut Findings) -> Vec<Change> {
+        let mut changes = Vec::new();
+        for (position, &(setting, ref value)) in self.values.iter().enumerate() {
+            let is_first = self.values[..position].iter().all(|(earlier, _)| earlier.flag != setting.flag);
+            let result = match &setting.kind {
+                Scope::Server(kind) => kind.apply(config, value, is_first),
+                Scope::Path(kind) => {
+                    let (name, text) = (setting.directive.unwrap_or(setting.flag).into(), value.clone());
+                    let place = Place::of(format_args!("--{}", setting.flag));
+                    let line = Line { name, words: vec![text.clone()], place, children: Vec::new() }.into();
+                    changes.push(Change {
+                        line,
+                        apply: Arc::new(move |profile| _ = kind.apply(profile, &text, is_first)),
+                    });
+                    kind.apply(&mut Profile::default(), value, is_first)
+                }
+            };
+            if let Err(cause) = result {
+                findings.bad_flag(format!("invalid value {value:?} for --{}: {cause}", setting.flag));
+            }
+        }
+        changes
+    }
+}
+
+impl Config {
+    pub fn with_defaults() -> Self {
+        Self::load(&Flags::default()).expect("the table's defaults are valid")
+    }
+
+    /// Binds nothing, and resolves no name.
+    pub fn load(flags: &Flags) -> Result<Self, Findings> {
+        let (mut config, mut findings) = (Self::default(), Findings::default());
+        let defaults = Flags::of(settings().filter_map(|setting| Some((setting.flag, setting.default?))));
+        let mut profile = Profile::default();
+        defaults.apply(&mut config, &mut findings).iter().for_each(|change| (change.apply)(&mut profile));
+        profile.has_own_origin_timeout = false;
+        profile.files.indexes = vec!["index.html".into()];
+        // The first time, only to learn what to read.
+        flags.apply(&mut config, &mut findings);
+        profile.allows_encoded_slashes = config.origin.is_some();
+        config.hosts.all.push(Host { profile, ..Host::default() });
+
+        let (lines, mut reader) = read_sources(&config, flags, &mut findings);
+        let mut builder = Builder::new(config, findings, reader.server_root.clone());
+        let listen = std::mem::take(&mut builder.config.listen);
+        builder.config.hosts.all[0].changes = builder.read_layer(Layer::default(), lines);
+        apply_flags(&mut builder, flags, listen);
+        inherit(&mut builder.config);
+        reader.is_restricted = true;
+        htaccess::read_all(&mut builder, &mut reader);
+        settle_storage(&mut builder, flags);
+
+        let Builder { mut config, mut findings, .. } = builder;
+        findings.sort();
+        if !findings.errors.is_empty() {
+            return Err(findings);
+        }
+        config.notices = findings.notices;
+        Ok(config)
+    }
+}
+
+fn read_sources(config: &Config, flags: &Flags, findings: &mut Findings) -> (Vec<Line>, Reader) {
+    let directory = config.file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
+    let server_root = values::plain_path(&Path::new(".").join(directory)) + "/";
+    let mut reader = Reader::new(server_root.into(), &config.defined);
+    let mut lines = Vec::new();
+    if let Some(file) = &config.file {
+        match reader.read_file(file, findings) {
+            Ok(read) => lines = read,
+            Err(cause) => findings.error(&Place::of("--config"), cause),
+        }
+    }
+    lines.extend(reader.read_text(config.extra_lines.join("\n").as_bytes(), Place::of("-c"), findings));
+    lines.extend(flags.directives.iter().cloned());
+    (lines, reader)
+}
+
+/// `listen` is what flags or the default say.
+fn apply_flags(builder: &mut Builder, flags: &Flags, listen: Vec<std::net::SocketAddr>) {
+    let Builder { config, findings, pending, .. } = builder;
+    let from_file = config.listen.first().map(|address| (Some(address.ip()), Some(address.port())));
+    if flags.has("listen") || from_file.is_none() {
+        let first_host = config.hosts.all.iter().find_map(|host| host.addresses.first().copied());
+        (config.listen, config.hosts.replaced_address) = (listen, from_file.or(first_host));
+    }
+    config.hosts.flags = flags.apply(config, &mut Findings::default());
+
+    let decoded = |prefix: &String| uri::decoded(prefix.as_bytes()).collect::<Vec<_>>();
+    let has_backend_flag = config.origin.is_some() || config.root.is_some();
+    if !config.enabled.is_empty() {
+        config.hosts.all.iter_mut().for_each(|host| host.scope.enabled.clear());
+    } else if has_backend_flag && pending.providers.is_empty() {
+        config.enabled.push(String::new());
+    }
+    let scope = &mut config.hosts.all[0].scope;
+    scope.enabled.extend(config.enabled.iter().map(|prefix| (decoded(prefix), Providers::DISK)));
+    scope.disabled.extend(config.disabled.iter().map(decoded));
+
+    if let Some(root) = &config.root {
+        if config.origin.is_some() {
+            findings.bad_flag(
+                "--origin and --root cannot be combined. -c 'Alias /path DIR' adds files to an origin".into(),
+            );
+        } else if !root.is_dir() {
+            findings.bad_flag(format!("invalid value {root:?} for --root: it is not a directory"));
+        }
+        config.hosts.all.iter_mut().for_each(|host| host.document_root = Some(values::plain_path(root)));
+        config.hosts.confines_links = true;
+    }
+    if let Some(origin) = config.origin.clone() {
+        for host in &mut config.hosts.all {
+            host.proxies.retain(|rule| !matches!(&rule.matcher, Matcher::Prefix(prefix) if prefix == "/"));
+        }
+        let reversal = Reversal::Url { internal: origin.to_string(), public: String::new() };
+        config.hosts.all[0].profile.reversals.push(reversal.into());
+        builder.config.hosts.default_upstream = Some(builder.upstream(Upstream::new(origin)));
+    }
+}
+
+/// Gives each virtual host what the main server has, and works out each host's own profile.
+fn inherit(config: &mut Config) {
+    let hosts = &mut config.hosts;
+    let Some((main, virtual_hosts)) = hosts.all.split_first_mut() else { return };
+    main.changes.iter().for_each(|change| (change.apply)(&mut main.profile));
+    let mut namesakes = HashMap::<String, usize>::new();
+    for host in virtual_hosts {
+        host.profile = main.profile.clone();
+        host.changes.iter().for_each(|change| (change.apply)(&mut host.profile));
+        host.proxies.splice(..0, main.proxies.iter().cloned());
+        host.redirects.extend(main.redirects.iter().cloned());
+        host.file_aliases.extend(main.file_aliases.iter().cloned());
+        host.document_root = host.document_root.take().or(main.document_root.clone());
+        host.scope.enabled.extend(main.scope.enabled.iter().cloned());
+        host.scope.disabled.extend(main.scope.disabled.iter().cloned());
+
+        let name = host.profile.server_name.as_ref().map(ToString::to_string).unwrap_or_default();
+        let identity =
+            format!("{} {name}", host.line.as_ref().map(|line| line.words.join(" ")).unwrap_or_default());
+        let count = namesakes.entry(identity.clone()).or_default();
+        *count += 1;
+        host.identity = format!("{identity} {count}");
+    }
+    hosts.index_names();
+    let has_main_sections = !hosts.all[0].sections.is_empty();
+    for host in &mut hosts.all {
+        hosts.flags.iter().for_each(|change| (change.apply)(&mut host.profile));
+        let has_rules =
+            !(host.proxies.is_empty() && host.redirects.is_empty() && host.file_aliases.is_empty());
+        host.is_transparent = !has_rules && !has_main_sections && host.sections.is_empty();
+    }
+}
+
+fn settle_storage(builder: &mut Builder, flags: &Flags) {
+    let Builder { config, findings, pending, .. } = builder;
+    let first_use =
+        |wanted| pending.providers.iter().find(|(providers, _)| *providers == wanted).map(|(_, place)| place);
+    let socache = first_use(Providers::SOCACHE);
+    if let Some(place) = socache.filter(|_| !pending.has_socache) {
+        findings.error(place, "CacheEnable socache needs a CacheSocache, such as CacheSocache shmcb");
+    }
+    match first_use(Providers::DISK).or(socache.filter(|_| pending.has_socache_on_disk)) {
+        Some(place) if config.cache_directory.is_none() => {
+            findings.notice(place, "there is no CacheRoot, so only memory is used");
+        }
+        // Debian sets CacheRoot on every system, whether or not anything is cached there.
+        None if config.enabled.is_empty() && !flags.has("cache-dir") => config.cache_directory = None,
+        _ => {}
+    }
+    let (levels, length) = (config.directory_levels, config.directory_length);
+    if u16::from(levels) * u16::from(length) > 20 {
+        let cause = format!("{levels} levels of {length} letters are more than the 20 that a name can spare");
+        let given =
+            ["CacheDirLevels", "CacheDirLength"].iter().find_map(|name| pending.server_values.get(name));
+        match given.filter(|_| !flags.has("dir-levels") && !flags.has("dir-length")) {
+            Some((_, place)) => findings.error(place, format!("CacheDirLevels and CacheDirLength: {cause}")),
+            None => findings.bad_flag(format!("invalid value \"{levels}\" for --dir-levels: {cause}")),
+        }
+    }
+}

@@ -1,0 +1,261 @@
+//! The settings that can differ from host to host and from path to path, once merged.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::guard::Guard;
+use super::media::MediaTypes;
+use super::pattern::Pattern;
+use super::routes::Redirect;
+use super::template::Template;
+use super::variables::{Condition, Setter};
+use crate::http::uri::{OwnedSite, Scheme, Site};
+use crate::policy::{Refusal, Rules};
+
+#[derive(Clone, Default)]
+pub struct Profile {
+    pub rules: Rules,
+    pub(super) storage: Storage,
+    pub lock: bool,
+    pub lock_max_age: Duration,
+    pub x_cache: bool,
+    pub x_cache_detail: bool,
+    pub quick_handler: bool,
+
+    pub server_name: Option<OwnedSite>,
+    pub uses_canonical_name: bool,
+    pub(super) allows_encoded_slashes: bool,
+    pub(super) refuses_trace: bool,
+    pub connection: ConnectionTerms,
+
+    pub origin_timeout: Duration,
+    /// Otherwise `Timeout` sets it too, as in httpd.
+    pub(super) has_own_origin_timeout: bool,
+    pub preserve_host: bool,
+    pub omits_forwarding_fields: bool,
+    pub reversals: Vec<Arc<Reversal>>,
+
+    pub files: FileSettings,
+    pub expiry: Expiry,
+    pub request_edits: Vec<Arc<FieldEdit>>,
+    pub response_edits: Vec<Arc<FieldEdit>>,
+    pub(super) setters: Vec<Arc<Setter>>,
+    /// Those of the innermost section first.
+    pub(super) redirects: Vec<Arc<Redirect>>,
+    pub guard: Guard,
+
+    /// What follows from all the above.
+    pub outcome: Outcome,
+}
+
+impl Profile {
+    /// How the server names itself to a client that asked for `site`.
+    pub fn own_site<'a>(&'a self, site: Site<'a>) -> Site<'a> {
+        match self.server_name.as_ref().filter(|_| self.uses_canonical_name).map(OwnedSite::view) {
+            // A name without a scheme was read as http.
+            Some(name) if name.scheme == Scheme::Http => Site { scheme: site.scheme, ..name },
+            Some(name) => name,
+            None => site,
+        }
+    }
+
+    /// Whether both take the same from a request to decide who gets what.
+    pub fn selects_like(&self, other: &Self) -> bool {
+        fn same<T>(one: &[Arc<T>], other: &[Arc<T>], counts: impl Fn(&&Arc<T>) -> bool + Copy) -> bool {
+            one.iter().filter(counts).map(Arc::as_ptr).eq(other.iter().filter(counts).map(Arc::as_ptr))
+        }
+        self.outcome.realm == other.outcome.realm
+            && same(&self.response_edits, &other.response_edits, |edit| edit.depends_on_request())
+            && (!self.outcome.reads_variables || same(&self.setters, &other.setters, |_| true))
+    }
+
+    /// The site in the key. An origin that is told the client's `Host` may answer by it.
+    pub fn keyed_site<'a>(&'a self, site: Site<'a>) -> Site<'a> {
+        if self.preserve_host { site } else { self.own_site(site) }
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Outcome {
+    /// Why nothing is cached here, if that is so.
+    pub refusal: Option<Refusal>,
+    pub uses_disk: bool,
+    /// The part of the realm that does not depend on the request.
+    pub realm: String,
+    /// Whether a hit needs the request's variables.
+    pub reads_variables: bool,
+    /// Whether some clients may not read this path.
+    pub is_protected: bool,
+}
+
+/// Which of `CacheEnable`'s types cover a path.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Providers(pub(super) u8);
+
+impl Providers {
+    pub(super) const MEMORY: Self = Self(1);
+    pub(super) const DISK: Self = Self(2);
+    pub(super) const SOCACHE: Self = Self(4);
+
+    pub(super) fn named(name: &[u8]) -> Option<Self> {
+        match name {
+            b"mem" | b"fd" => Some(Self::MEMORY),
+            b"disk" => Some(Self::DISK),
+            b"socache" => Some(Self::SOCACHE),
+            _ => None,
+        }
+    }
+
+    pub(super) fn has(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+
+    pub(super) fn and(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Storage {
+    /// Those that sections have enabled.
+    pub(super) providers: Providers,
+    pub(super) is_disabled: bool,
+    pub(super) memory_min_bytes: Option<u64>,
+    pub(super) memory_max_bytes: Option<u64>,
+    pub(super) socache_max_bytes: Option<u64>,
+    pub(super) socache_max_time: Option<Duration>,
+    pub(super) socache_grace: Option<Duration>,
+    pub(super) is_socache_on_disk: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ConnectionTerms {
+    pub keep_alive: bool,
+    /// 0 for no limit.
+    pub max_requests: u32,
+    pub idle_timeout: Duration,
+    pub stall_timeout: Duration,
+}
+
+/// Turns an origin's own names in a response into the public ones.
+pub enum Reversal {
+    Url { internal: String, public: String },
+    CookiePath { internal: String, public: String },
+    CookieDomain { internal: String, public: String },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Symlinks {
+    #[default]
+    Followed,
+    IfOwnerMatches,
+    WithinRoot,
+    Refused,
+}
+
+#[derive(Clone, Default)]
+pub struct FileSettings {
+    pub indexes: Vec<String>,
+    pub omits_slash_redirect: bool,
+    pub types: MediaTypes,
+    pub etag: EtagParts,
+    /// The two `Options`, as they stand so far.
+    pub(super) follows_links: Option<bool>,
+    pub(super) follows_owned_links: bool,
+    /// The rule for links in directories of each depth and below, shallowest first.
+    pub symlinks: Vec<(usize, Symlinks)>,
+    /// Further names that are never served.
+    pub(super) access_file_names: Vec<String>,
+    pub(super) overrides: Overrides,
+}
+
+#[derive(Clone, Copy)]
+pub struct EtagParts {
+    pub inode: bool,
+    pub size: bool,
+    pub time: bool,
+}
+
+impl Default for EtagParts {
+    fn default() -> Self {
+        Self { inode: false, size: true, time: true }
+    }
+}
+
+/// The classes of directive that a `.htaccess` file may hold.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Overrides(pub(super) u8);
+
+impl Overrides {
+    pub(super) const AUTH_CONFIG: Self = Self(1);
+    pub(super) const FILE_INFO: Self = Self(2);
+    pub(super) const INDEXES: Self = Self(4);
+    pub(super) const LIMIT: Self = Self(8);
+    pub(super) const OPTIONS: Self = Self(16);
+    /// Cache directives, which only `AllowOverride All` admits.
+    pub(super) const CACHE: Self = Self(32);
+    pub(super) const ALL: Self = Self(63);
+    pub(super) const NAMED: [(&str, Self); 6] = [
+        ("AuthConfig", Self::AUTH_CONFIG),
+        ("FileInfo", Self::FILE_INFO),
+        ("Indexes", Self::INDEXES),
+        ("Limit", Self::LIMIT),
+        ("Options", Self::OPTIONS),
+        ("All", Self::ALL),
+    ];
+
+    /// The word of `AllowOverride` that admits this class.
+    pub(super) fn name(self) -> &'static str {
+        Self::NAMED.iter().find(|(_, class)| class.0 & self.0 != 0).map_or("None", |(name, _)| name)
+    }
+}
+
+/// mod_expires.
+#[derive(Clone, Default)]
+pub struct Expiry {
+    pub is_active: bool,
+    /// By `type/subtype` or `type/*`, in lower case.
+    pub by_type: Arc<HashMap<String, Lifetime>>,
+    pub default: Option<Lifetime>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lifetime {
+    pub is_from_modification: bool,
+    pub seconds: u32,
+}
+
+/// One `Header` or `RequestHeader`.
+pub struct FieldEdit {
+    pub name: String,
+    pub action: EditAction,
+    /// Also for responses that quickhit makes up.
+    pub always: bool,
+    pub condition: Option<Condition>,
+}
+
+pub enum EditAction {
+    Set(Template),
+    SetIfEmpty(Template),
+    Add(Template),
+    Append(Template),
+    Merge(Template),
+    Unset,
+    Replace { pattern: Pattern, by: Template, is_repeated: bool },
+}
+
+impl FieldEdit {
+    pub fn template(&self) -> Option<&Template> {
+        use EditAction::*;
+        match &self.action {
+            Set(value) | SetIfEmpty(value) | Add(value) | Append(value) | Merge(value) => Some(value),
+            Replace { by, .. } => Some(by),
+            Unset => None,
+        }
+    }
+
+    pub fn depends_on_request(&self) -> bool {
+        self.condition.is_some() || self.template().is_some_and(|template| template.facts().next().is_some())
+    }
+}

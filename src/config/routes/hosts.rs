@@ -1,0 +1,131 @@
+//! The main server and the virtual hosts, and which of them a request is for.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use ahash::HashMap;
+
+use super::mapping::{Alias, ProxyRule, Redirect};
+use super::scope::CacheScope;
+use super::sections::{Change, Matchers, Section, Sections};
+use crate::config::Profile;
+use crate::config::pattern::{Pattern, has_wildcards};
+use crate::config::syntax::Line;
+
+/// An address of a `<VirtualHost>`. `None` is `*`.
+pub(in crate::config) type Address = (Option<IpAddr>, Option<u16>);
+
+#[derive(Default)]
+pub(in crate::config) struct Host {
+    /// `None` for the main server.
+    pub(in crate::config) line: Option<Line>,
+    pub(in crate::config) addresses: Vec<Address>,
+    pub(in crate::config) aliases: Vec<String>,
+    pub(in crate::config) changes: Vec<Change>,
+    pub(in crate::config) sections: Sections,
+    pub(in crate::config) access_files: Arc<Matchers>,
+
+    // Once loaded, a virtual host has the main server's too.
+    pub(in crate::config) proxies: Vec<ProxyRule>,
+    pub(in crate::config) redirects: Vec<Arc<Redirect>>,
+    pub(in crate::config) file_aliases: Vec<Alias>,
+    pub(in crate::config) document_root: Option<String>,
+    pub(in crate::config) scope: CacheScope,
+
+    /// Its settings outside any section.
+    pub(in crate::config) profile: Profile,
+    /// Tells its entries from other hosts', across restarts. Empty for the main server.
+    pub(in crate::config) identity: String,
+    /// Nothing depends on how a path is spelt, so the origin gets it as it was sent.
+    pub(in crate::config) is_transparent: bool,
+}
+
+/// The hosts of one address, by name. The first in the file wins.
+#[derive(Default)]
+struct Names {
+    first: usize,
+    exact: HashMap<Box<[u8]>, usize>,
+    /// `.example.com` for `*.example.com`.
+    suffixes: HashMap<Box<[u8]>, usize>,
+    patterns: Vec<(Pattern, usize)>,
+}
+
+#[derive(Default)]
+pub struct Hosts {
+    /// The main server comes first.
+    pub(in crate::config) all: Vec<Host>,
+    pub(in crate::config) sections: Vec<Section>,
+    /// What flags say, which is applied after any section.
+    pub(in crate::config) flags: Vec<Change>,
+    /// `--origin`, for whatever no rule maps.
+    pub(in crate::config) default_upstream: Option<usize>,
+    /// With `--root`, links stay within it unless `Options` says otherwise.
+    pub(in crate::config) confines_links: bool,
+    /// The file's own address, when `--listen` has replaced it.
+    pub(in crate::config) replaced_address: Option<Address>,
+    by_address: HashMap<Address, Names>,
+}
+
+impl Hosts {
+    /// The settings outside any virtual host or section.
+    pub fn main(&self) -> &Profile {
+        &self.all[0].profile
+    }
+
+    pub fn profiles(&self) -> impl Iterator<Item = &Profile> {
+        self.all.iter().map(|host| &host.profile)
+    }
+
+    pub(in crate::config) fn index_names(&mut self) {
+        for (number, host) in self.all.iter().enumerate() {
+            let own_name = host.profile.server_name.as_ref().map(|name| name.host.to_ascii_lowercase());
+            for address in &host.addresses {
+                let names =
+                    self.by_address.entry(*address).or_insert(Names { first: number, ..Names::default() });
+                if let Some(name) = &own_name {
+                    names.exact.entry(name.as_bytes().into()).or_insert(number);
+                }
+                host.aliases.iter().for_each(|alias| names.add_alias(alias, number));
+            }
+        }
+    }
+
+    /// `scratch` saves an allocation.
+    pub(super) fn select(&self, local: SocketAddr, name: &[u8], scratch: &mut Vec<u8>) -> usize {
+        if self.by_address.is_empty() {
+            return 0;
+        }
+        let names_at = |(ip, port): Address| {
+            [(ip, port), (ip, None), (None, port), (None, None)]
+                .iter()
+                .find_map(|key| self.by_address.get(key))
+        };
+        let names =
+            names_at((Some(local.ip()), Some(local.port()))).or_else(|| names_at(self.replaced_address?));
+        let Some(names) = names else { return 0 };
+        scratch.clear();
+        scratch.extend(name.strip_suffix(b".").unwrap_or(name).iter().map(u8::to_ascii_lowercase));
+        names.find(scratch).unwrap_or(names.first)
+    }
+}
+
+impl Names {
+    fn add_alias(&mut self, alias: &str, host: usize) {
+        match alias.strip_prefix('*').filter(|rest| rest.starts_with('.') && !has_wildcards(rest)) {
+            Some(suffix) => _ = self.suffixes.entry(suffix.as_bytes().into()).or_insert(host),
+            None if alias.contains(['*', '?']) => {
+                self.patterns.extend(Pattern::wildcards(alias, ".", "$").map(|pattern| (pattern, host)));
+            }
+            None => _ = self.exact.entry(alias.as_bytes().into()).or_insert(host),
+        }
+    }
+
+    fn find(&self, name: &[u8]) -> Option<usize> {
+        // No name in the DNS is longer, and a longer one would make this quadratic.
+        let tail = &name[name.len().saturating_sub(256)..];
+        let by_suffix = memchr::memchr_iter(b'.', tail).filter_map(|at| self.suffixes.get(&tail[at..]));
+        let best = self.exact.get(name).into_iter().chain(by_suffix).min().copied();
+        let mut earlier = self.patterns.iter().take_while(|(_, host)| best.is_none_or(|best| *host < best));
+        earlier.find(|(pattern, _)| pattern.matches(name) == Ok(true)).map(|(_, host)| *host).or(best)
+    }
+}

@@ -1,0 +1,117 @@
+//! Merging the settings of a host and of the sections that cover a request.
+
+use std::hash::Hasher;
+
+use siphasher::sip::SipHasher13;
+
+use super::hosts::Hosts;
+use super::scope::Coverage;
+use super::sections::Rank;
+use crate::config::Profile;
+use crate::config::profile::{FileSettings, Outcome, Providers, Symlinks};
+use crate::policy::Refusal;
+
+/// All that a merged profile depends on, beside its sections.
+#[derive(Clone, Copy)]
+pub(super) struct Situation {
+    pub(super) host: usize,
+    pub(super) coverage: Coverage,
+    pub(super) is_file: bool,
+}
+
+impl Situation {
+    pub(super) fn number(self) -> u64 {
+        (self.host as u64) << 16 | u64::from(self.is_file) << 15 | self.coverage.number()
+    }
+}
+
+impl Hosts {
+    pub(in crate::config) fn apply_sections(&self, host: usize, ranks: &[Rank]) -> Profile {
+        let mut profile = self.all[host].profile.clone();
+        profile.files.symlinks = vec![(0, self.symlink_rule(&profile.files))];
+        for rank in ranks {
+            self.sections[rank.index()].changes.iter().for_each(|change| (change.apply)(&mut profile));
+            let rule = rank.directory_depth().map(|depth| (depth, self.symlink_rule(&profile.files)));
+            profile.files.symlinks.extend(rule);
+        }
+        self.flags.iter().for_each(|change| (change.apply)(&mut profile));
+        profile
+    }
+
+    pub(super) fn merge(&self, situation: Situation, ranks: &[Rank]) -> Profile {
+        let mut profile = self.apply_sections(situation.host, ranks);
+        let providers = match situation.coverage {
+            Coverage::Forced(providers) => providers,
+            Coverage::Enabled(providers) if !profile.storage.is_disabled => {
+                providers.and(profile.storage.providers)
+            }
+            _ => Providers::default(),
+        };
+        apply_provider_limits(&mut profile, providers);
+        let is_protected = !profile.guard.admits_every_reader();
+        let refusal = if providers == Providers::default() {
+            Some(Refusal::Disabled)
+        } else {
+            (is_protected && profile.quick_handler).then_some(Refusal::Protected)
+        };
+        let mut assignments = profile.setters.iter().flat_map(|setter| &setter.assignments);
+        profile.outcome = Outcome {
+            refusal,
+            uses_disk: providers.has(Providers::DISK)
+                || (providers.has(Providers::SOCACHE) && profile.storage.is_socache_on_disk),
+            realm: self.realm(situation, &profile, refusal, is_protected),
+            reads_variables: profile
+                .request_edits
+                .iter()
+                .chain(&profile.response_edits)
+                .any(|edit| edit.depends_on_request())
+                || profile.guard.reads_variables()
+                || assignments.any(|(name, _)| name.eq_ignore_ascii_case(super::ENABLING_VARIABLE)),
+            is_protected,
+        };
+        profile
+    }
+
+    /// One key can be reached through different hosts, by a lie in `Host`, and through different
+    /// sections, when a part of the URL is left out of it. Neither may bring up the other's entries.
+    fn realm(
+        &self,
+        situation: Situation,
+        profile: &Profile,
+        refusal: Option<Refusal>,
+        is_protected: bool,
+    ) -> String {
+        let is_shared = profile.rules.key_base.is_some() && refusal.is_none();
+        let host = if is_shared { "" } else { &self.all[situation.host].identity };
+        let kind = if situation.is_file { format!("file {refusal:?}") } else { String::new() };
+        let guard = if is_protected { format!("{:?}", profile.guard) } else { String::new() };
+        if [host, &kind, &guard].iter().all(|part| part.is_empty()) {
+            return String::new();
+        }
+        let mut hasher = SipHasher13::new();
+        hasher.write(format!("{host}\n{kind}\n{guard}").as_bytes());
+        format!("{:016x}", hasher.finish())
+    }
+
+    fn symlink_rule(&self, files: &FileSettings) -> Symlinks {
+        match (files.follows_links, files.follows_owned_links) {
+            (_, true) => Symlinks::IfOwnerMatches,
+            (Some(false), _) => Symlinks::Refused,
+            (None, _) if self.confines_links => Symlinks::WithinRoot,
+            _ => Symlinks::Followed,
+        }
+    }
+}
+
+/// A type's own limits count where no other type would take what they refuse.
+fn apply_provider_limits(profile: &mut Profile, providers: Providers) {
+    let Profile { rules, storage, .. } = profile;
+    if providers == Providers::MEMORY {
+        rules.min_body_bytes = storage.memory_min_bytes.unwrap_or(rules.min_body_bytes);
+        rules.max_body_bytes = storage.memory_max_bytes.or(rules.max_body_bytes);
+    } else if providers == Providers::SOCACHE {
+        rules.max_body_bytes = storage.socache_max_bytes.or(rules.max_body_bytes);
+        rules.max_lifetime = storage.socache_max_time;
+        rules.max_stale = storage.socache_grace.map_or(rules.max_stale, |grace| grace.min(rules.max_stale));
+    }
+}

@@ -1,0 +1,256 @@
+//! httpd's file syntax. Reading settles includes, variables and the `<If…>` blocks that do not depend
+//! on a request, and leaves a tree of directives.
+
+pub(super) mod include;
+mod modules;
+mod text;
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+use super::directives;
+use super::findings::{Findings, Place};
+use modules::Modules;
+use text::LogicalLine;
+
+pub(super) use text::{lenient_text, words};
+
+const NESTING_LIMIT: usize = 128;
+const LINE_LIMIT_BYTES: usize = 16 << 20;
+
+#[derive(Clone, Debug)]
+pub(super) struct Line {
+    /// A section's begins with `<`.
+    pub(super) name: String,
+    pub(super) words: Vec<String>,
+    pub(super) place: Place,
+    pub(super) children: Vec<Line>,
+}
+
+impl std::fmt::Display for Line {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.name)?;
+        for word in &self.words {
+            match word.is_empty() || word.contains(char::is_whitespace) {
+                true => write!(formatter, " \"{}\"", word.replace('"', "\\\""))?,
+                false => write!(formatter, " {word}")?,
+            }
+        }
+        formatter.write_str(if self.name.starts_with('<') { ">" } else { "" })
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Reader {
+    pub(super) server_root: PathBuf,
+    definitions: HashMap<String, Option<String>>,
+    modules: Modules,
+    /// The files that are being read, outermost first.
+    open_files: Vec<PathBuf>,
+    depth: usize,
+    /// In a `.htaccess` file, directives that steer reading are left for the builder to refuse.
+    pub(super) is_restricted: bool,
+}
+
+/// One file's lines, being taken from the front.
+struct Source<'a> {
+    lines: std::vec::IntoIter<LogicalLine>,
+    place: Place,
+    findings: &'a mut Findings,
+}
+
+impl Reader {
+    pub(super) fn new(server_root: PathBuf, defined: &[String]) -> Self {
+        let definitions = defined.iter().map(|text| match text.split_once('=') {
+            Some((name, value)) => (name.to_owned(), Some(value.to_owned())),
+            None => (text.clone(), None),
+        });
+        Self { server_root, definitions: definitions.collect(), ..Self::default() }
+    }
+
+    pub(super) fn read_file(&mut self, path: &Path, findings: &mut Findings) -> Result<Vec<Line>, String> {
+        let identity = path.canonicalize().unwrap_or_else(|_| path.into());
+        if self.open_files.contains(&identity) || self.open_files.len() == NESTING_LIMIT {
+            return Err(format!("{} includes itself", path.display()));
+        }
+        let unreadable = |error| format!("cannot read {}: {error}", path.display());
+        self.open_files.push(identity);
+        let lines = if path.is_dir() && self.open_files.len() > 1 {
+            include::list(path).map_err(unreadable).and_then(|paths| self.read_files(&paths, findings))
+        } else {
+            let bytes = include::read(path).map_err(unreadable);
+            bytes.map(|bytes| self.read_text(&bytes, Place::of(path.display()), findings))
+        };
+        self.open_files.pop();
+        lines
+    }
+
+    fn read_files(&mut self, paths: &[PathBuf], findings: &mut Findings) -> Result<Vec<Line>, String> {
+        let lines = paths.iter().map(|path| self.read_file(path, findings)).collect::<Vec<_>>();
+        Ok(lines.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
+    }
+
+    pub(super) fn read_text(&mut self, bytes: &[u8], place: Place, findings: &mut Findings) -> Vec<Line> {
+        let lines = text::logical_lines(bytes).unwrap_or_else(|cause| {
+            findings.error(&place, cause);
+            Vec::new()
+        });
+        self.read_block(&mut Source { lines: lines.into_iter(), place, findings }, None, true)
+    }
+
+    /// Reads up to the tag that closes `opening`. In a block that is not wanted, only tags count.
+    fn read_block(&mut self, source: &mut Source<'_>, opening: Option<&Line>, is_wanted: bool) -> Vec<Line> {
+        let mut block = Vec::new();
+        while let Some(LogicalLine { number, text }) = source.lines.next() {
+            let place = Place { line: number, ..source.place.clone() };
+            let text = match text.map_err(String::from) {
+                Ok(text) if is_wanted => self.substitute(&text, &place, source.findings),
+                text => text,
+            };
+            let mut line = match text.and_then(|text| parse_line(&text, &place)) {
+                Ok(Some(line)) => line,
+                Err(cause) if is_wanted => {
+                    source.findings.error(&place, cause);
+                    continue;
+                }
+                _ => continue,
+            };
+            if let Some(closed) = line.name.strip_prefix("</") {
+                match opening {
+                    Some(opening) if opening.name[1..].eq_ignore_ascii_case(closed) => {}
+                    Some(Line { name, place: opened, .. }) => {
+                        source
+                            .findings
+                            .error(&place, format!("</{closed}> closes {name}> of line {}", opened.line));
+                    }
+                    None => {
+                        source.findings.error(&place, format!("</{closed}> closes no section"));
+                        continue;
+                    }
+                }
+                return block;
+            }
+            if !line.name.starts_with('<') {
+                if is_wanted && let Err(cause) = self.obey(line, &mut block, source.findings) {
+                    source.findings.error(&place, cause);
+                }
+                continue;
+            }
+            if self.depth == NESTING_LIMIT {
+                source.findings.error(&place, format!("sections are nested more than {NESTING_LIMIT} deep"));
+                source.lines = Default::default();
+                break;
+            }
+            let verdict = if is_wanted { self.decide(&line, source.findings) } else { Some(false) };
+            self.depth += 1;
+            line.children = self.read_block(source, Some(&line), verdict != Some(false));
+            self.depth -= 1;
+            match verdict {
+                Some(_) => block.append(&mut line.children),
+                None => block.push(line),
+            }
+        }
+        if let Some(Line { name, place, .. }) = opening {
+            source.findings.error(place, format!("{name}> is never closed"));
+        }
+        block
+    }
+
+    /// Whether a conditional block counts. `None` for any other section.
+    fn decide(&self, line: &Line, findings: &mut Findings) -> Option<bool> {
+        let subject = line.words.concat();
+        let (is_negated, subject) = subject.strip_prefix('!').map_or((false, &*subject), |rest| (true, rest));
+        let holds = match line.name.to_ascii_lowercase().as_str() {
+            "<ifversion" => modules::version_matches(&line.words).map(|holds| holds != is_negated),
+            "<ifmodule" | "<ifdefine" | "<iffile" | "<ifdirective" | "<ifsection" if subject.is_empty() => {
+                Err("it needs a name".into())
+            }
+            "<ifmodule" => {
+                let is_loaded = self.modules.has(subject);
+                if !is_loaded && !is_negated && modules::is_built_in(subject) {
+                    let text =
+                        format!("<IfModule {subject}> is skipped, because no LoadModule before it names it");
+                    findings.notice(&line.place, text);
+                }
+                Ok(is_loaded)
+            }
+            "<ifdefine" => Ok(self.definitions.contains_key(subject)),
+            "<iffile" => Ok(self.server_root.join(subject).exists()),
+            "<ifdirective" => Ok(directives::find(subject).is_some()),
+            "<ifsection" => Ok(directives::find(&format!("<{subject}")).is_some()),
+            _ => return None,
+        };
+        let holds =
+            holds.inspect_err(|cause| findings.error(&line.place, format!("{}>: {cause}", line.name)));
+        Some(holds.is_ok_and(|holds| holds != is_negated))
+    }
+
+    /// Carries out a directive that steers reading. Any other is added to `block`, and so is one
+    /// with the wrong number of words, for the builder to explain.
+    fn obey(&mut self, line: Line, block: &mut Vec<Line>, findings: &mut Findings) -> Result<(), String> {
+        let name = line.name.to_ascii_lowercase();
+        match (name.as_str(), &line.words[..]) {
+            ("error", [_, ..]) => return Err(line.words.join(" ")),
+            _ if self.is_restricted => block.push(line),
+            ("define", [name, ..]) if name.contains(':') => {
+                return Err("Define: a name cannot hold a colon".into());
+            }
+            ("define", [name, value @ ..]) if value.len() <= 1 => {
+                self.definitions.insert(name.clone(), value.first().cloned());
+            }
+            ("undefine", [name]) => drop(self.definitions.remove(name)),
+            ("serverroot", [path]) => {
+                let root = std::path::absolute(path).ok().filter(|root| root.is_dir());
+                self.server_root = root.ok_or_else(|| format!("ServerRoot: {path} is not a directory"))?;
+            }
+            ("include" | "includeoptional", [pattern]) => {
+                let pattern = self.server_root.join(pattern);
+                let paths = include::expand(&pattern)?;
+                if paths.is_empty() && name == "include" {
+                    return Err(format!("Include: there is no file {}", pattern.display()));
+                }
+                block.append(&mut self.read_files(&paths, findings)?);
+            }
+            ("loadmodule", [module, file]) => {
+                self.modules.load(module, file);
+                block.push(line);
+            }
+            _ => block.push(line),
+        }
+        Ok(())
+    }
+
+    fn substitute(&self, mut text: &str, place: &Place, findings: &mut Findings) -> Result<String, String> {
+        let mut result = String::new();
+        while let Some((before, after)) = text.split_once("${")
+            && let Some((name, rest)) = after.split_once('}')
+        {
+            // The owner of a `.htaccess` file must not be able to read the server's environment.
+            let from_environment = || std::env::var(name).ok().filter(|_| !self.is_restricted);
+            let value = self.definitions.get(name).cloned().flatten().or_else(from_environment);
+            let value = value.unwrap_or_else(|| {
+                findings.notice(place, format!("${{{name}}} is not defined, and stays as it is"));
+                format!("${{{name}}}")
+            });
+            if value.contains(|letter: char| letter.is_control() && letter != '\t') {
+                return Err(format!("the value of ${{{name}}} holds a control character"));
+            }
+            result.extend([before, &value]);
+            if result.len() > LINE_LIMIT_BYTES {
+                return Err("this line grows beyond 16 MiB".into());
+            }
+            text = rest;
+        }
+        Ok(result + text)
+    }
+}
+
+/// `None` if substitution has left nothing, or a comment.
+fn parse_line(mut text: &str, place: &Place) -> Result<Option<Line>, String> {
+    if text.starts_with('<') {
+        text = text.rsplit_once('>').ok_or("a section's tag must end with >")?.0;
+    }
+    let mut words = words(text).into_iter();
+    let name = words.next().filter(|name| !name.starts_with('#'));
+    Ok(name.map(|name| Line { name, words: words.collect(), place: place.clone(), children: Vec::new() }))
+}

@@ -1,0 +1,33 @@
+//! Every setting, declared once.
+
+mod caching;
+mod server;
+
+use super::setting::{Group, Setting};
+use super::values;
+
+pub const GROUPS: &[Group] = &[
+    Group { title: "What to serve", settings: server::SOURCES },
+    Group { title: "Server", settings: server::SERVER },
+    Group { title: "Timeouts", settings: server::TIMEOUTS },
+    Group { title: "Memory", settings: server::MEMORY },
+    Group { title: "Disk", settings: server::DISK },
+    Group { title: "What is stored", settings: caching::STORAGE },
+    Group { title: "Lifetimes", settings: caching::LIFETIMES },
+    Group { title: "The key", settings: caching::KEY },
+    Group { title: "Serving", settings: caching::SERVING },
+];
+
+pub fn settings() -> impl Iterator<Item = &'static Setting> {
+    GROUPS.iter().flat_map(|group| group.settings)
+}
+
+pub(super) const TIMEOUT: [&str; 2] = ["50ms", "365d"];
+pub(super) const LIFETIME: [&str; 2] = ["0", "24000d"];
+pub(super) const BODY_SIZE: [&str; 2] = ["0", "1024T"];
+
+/// Adds an item to a list. `None` stands for no item.
+fn push<T>(list: &mut Vec<T>, text: &str, parse: fn(&str) -> Result<T, String>) -> Result<(), String> {
+    list.extend(values::unless_none(text).map(parse).transpose()?);
+    Ok(())
+}

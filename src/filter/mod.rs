@@ -1,0 +1,47 @@
+//! What the configuration changes in messages on their way through.
+
+mod edits;
+mod expires;
+pub mod reversal;
+
+use crate::config::Profile;
+use crate::config::template::Facts;
+use crate::http::{Fields, Name, OwnedFields, ResponseHead, split_once};
+
+pub use edits::{edit_request, write_realm};
+
+#[derive(Clone, Copy)]
+pub enum Maker<'a> {
+    Origin,
+    /// The head is a stored one that these fields have just freshened. The rest were edited before.
+    Validation(Fields<'a>),
+    /// With the time at which it was modified.
+    File(i64),
+    /// A redirect or an error of quickhit's own.
+    Server,
+}
+
+/// Applies `AddDefaultCharset`, mod_expires and `Header`, in httpd's order, to a head that may then be stored.
+pub fn edit_response(
+    head: &mut ResponseHead,
+    maker: Maker<'_>,
+    profile: &Profile,
+    facts: Facts<'_>,
+    now: i64,
+) {
+    if let Some(charset) = &profile.files.types.default_charset {
+        add_charset(&mut head.fields, charset);
+    }
+    if profile.expiry.is_active && (200..400).contains(&head.status) {
+        expires::apply(&mut head.fields, maker, &profile.expiry, now);
+    }
+    edits::edit_response(&mut head.fields.edit(), maker, &profile.response_edits, facts);
+}
+
+fn add_charset(fields: &mut OwnedFields, charset: &str) {
+    let Some(stated) = fields.view().only(Name::ContentType).map(<[u8]>::to_ascii_lowercase) else { return };
+    let (media_type, parameters) = split_once(&stated, b';');
+    if matches!(media_type.trim_ascii(), b"text/html" | b"text/plain") && parameters.is_none() {
+        fields.set(Name::ContentType, &[media_type, b"; charset=", charset.as_bytes()].concat());
+    }
+}

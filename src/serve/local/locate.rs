@@ -1,0 +1,114 @@
+//! Finding the file that a request stands for: the one it names, or its directory's index.
+
+use std::rc::Rc;
+
+use rustix::fs::FileType;
+
+use crate::access::{self, Verdict};
+use crate::config::routes::{Destination, Rejection};
+use crate::http::uri::{self, Target};
+use crate::origin::files::{FileError, OpenedBytes, Wanted};
+use crate::runtime::local_file::FileVersion;
+use crate::serve::{OwnedRequest, Page, Service};
+use crate::store::FileSource;
+
+pub(super) enum Located {
+    File(Found),
+    Page(Page),
+    /// The index is proxied or redirected.
+    Elsewhere(Rc<OwnedRequest>),
+}
+
+pub(super) struct Found {
+    /// The request that names the file itself, and whose settings apply.
+    pub(super) request: Rc<OwnedRequest>,
+    pub(super) version: FileVersion,
+    /// `None` if it is the version that is known, and so was not opened.
+    pub(super) bytes: Option<OpenedBytes>,
+    /// False for an index with rules that a hit on its directory's URL would not apply.
+    pub(super) is_storable: bool,
+}
+
+pub(super) struct Locator<'a> {
+    pub(super) service: &'a Service,
+    pub(super) known: Option<&'a FileSource>,
+}
+
+pub(super) fn wanted(request: &OwnedRequest) -> Wanted {
+    let route = request.route();
+    let root_length = if let Destination::File(length) = route.destination { length } else { 0 };
+    Wanted { path: route.target.clone(), root_length, symlinks: route.profile.files.symlinks.clone() }
+}
+
+impl Locator<'_> {
+    pub(super) async fn locate(&self, request: &Rc<OwnedRequest>) -> Result<Located, FileError> {
+        let route = request.route();
+        if route.path.ends_with(b"/") {
+            return self.index_of(request).await;
+        }
+        let found = self.look(request).await?;
+        match found.version.kind {
+            FileType::RegularFile => Ok(Located::File(found)),
+            FileType::Directory if !route.profile.files.omits_slash_redirect => {
+                let mut location = Vec::new();
+                uri::encode_path(&route.path, &mut location);
+                Target { path: b"/", ..request.request().target() }.write(&mut location);
+                Ok(Located::Page(Page::redirect(301, &location, request)))
+            }
+            _ => Err(FileError::Forbidden),
+        }
+    }
+
+    async fn look(&self, request: &Rc<OwnedRequest>) -> Result<Found, FileError> {
+        let (files, wanted) = (&self.service.shared.files, wanted(request));
+        let needs_no_reading = |version: &FileVersion| {
+            version.kind != FileType::RegularFile || self.known.is_some_and(|known| known.version == *version)
+        };
+        let (version, bytes) = match files.glance(&wanted).transpose()?.filter(needs_no_reading) {
+            Some(version) => (version, None),
+            None => files.open(wanted).await.map(|opened| (opened.version, Some(opened.bytes)))?,
+        };
+        Ok(Found { request: Rc::clone(request), version, bytes, is_storable: true })
+    }
+
+    /// Each name is routed as a request of its own, so that its sections and rules apply.
+    async fn index_of(&self, request: &Rc<OwnedRequest>) -> Result<Located, FileError> {
+        let (mut elsewhere, mut refusal) = (None, None);
+        for name in request.profile().files.indexes.iter().filter(|name| !name.ends_with('/')) {
+            let mut path = Vec::new();
+            uri::encode_path(if name.starts_with('/') { &[] } else { &request.route().path }, &mut path);
+            uri::encode_path(name.as_bytes(), &mut path);
+            let index = self.service.reroute(request, Target { path: &path, ..request.request().target() });
+            match index.route().destination {
+                Destination::File(_) => {}
+                Destination::Rejected(_) => continue,
+                _ => {
+                    elsewhere = Some(index);
+                    break;
+                }
+            }
+            let found = match self.look(&index).await {
+                Ok(found) if found.version.kind == FileType::RegularFile => found,
+                Ok(_) | Err(FileError::NotFound | FileError::Forbidden) => continue,
+                Err(error) => return Err(error),
+            };
+            // Any URL that ends in a slash would find an index with an absolute path.
+            if name.starts_with('/') {
+                self.check_directory(request).await?;
+            }
+            if index.with_facts(|facts| access::check(&index.profile().guard, facts)) != Verdict::Granted {
+                refusal = Some(Page::rejected(Rejection::Forbidden));
+                continue;
+            }
+            let is_storable = refusal.is_none() && index.profile().selects_like(request.profile());
+            return Ok(Located::File(Found { is_storable, ..found }));
+        }
+        self.check_directory(request).await?;
+        elsewhere.map(Located::Elsewhere).or(refusal.map(Located::Page)).ok_or(FileError::Forbidden)
+    }
+
+    async fn check_directory(&self, request: &Rc<OwnedRequest>) -> Result<(), FileError> {
+        let is_directory = self.look(request).await?.version.kind == FileType::Directory;
+        if is_directory { Ok(()) } else { Err(FileError::NotFound) }
+    }
+}

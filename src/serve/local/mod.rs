@@ -1,0 +1,143 @@
+//! A request for a local file that is not a quick hit.
+//!
+//! A file is an entry in the memory tier like any other. Unless it has a lifetime of its own, the
+//! entry lasts under a second, and the request that finds it lapsed looks at the file again.
+
+mod entry;
+mod locate;
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::report::{Forward, Report, Trip};
+use super::send::Held;
+use super::{Broken, OwnedRequest, Page, Service, Sink};
+use crate::config::routes::Rejection;
+use crate::http::Method;
+use crate::origin::files::FileError;
+use crate::policy::reuse::{self, Reuse};
+use crate::policy::{Refusal, Wishes, conditions, scope};
+use crate::runtime::{Moment, Tick};
+use crate::store::{Entry, FileSource};
+use crate::telemetry::log::Quoted;
+use entry::Making;
+use locate::{Located, Locator};
+
+/// How often a file that changes while it is read is tried.
+const ATTEMPTS: usize = 3;
+const METHODS: &str = "GET, HEAD, POST, OPTIONS";
+
+enum Outcome {
+    Send(Arc<Entry>, Report<'static>),
+    Page(Page),
+    HandOver(Rc<OwnedRequest>),
+}
+
+/// Returns another request to answer instead, if the directory's index is not a file.
+pub(super) async fn answer(
+    service: &Rc<Service>,
+    request: &Rc<OwnedRequest>,
+    sink: &mut impl Sink,
+) -> Result<Option<Rc<OwnedRequest>>, Broken> {
+    let mut result = Err(FileError::Changed);
+    for _ in 0..ATTEMPTS {
+        if let Err(FileError::Changed) = result {
+            result = decide(service, request).await;
+        }
+    }
+    let page = match result {
+        Ok(Outcome::Send(entry, report)) => {
+            if conditions::meets_preconditions(request.request().fields(), &entry.validators(), Moment::now())
+            {
+                return Held::complete(entry).send(service, request, report, sink).await.map(|()| None);
+            }
+            Page::new(412, "precondition", "the file is not the version that the request names")
+        }
+        Ok(Outcome::HandOver(other)) => return Ok(Some(other)),
+        Ok(Outcome::Page(page)) => page,
+        Err(FileError::NotFound) => Page::rejected(Rejection::NotFound),
+        Err(FileError::Forbidden) => Page::rejected(Rejection::Forbidden),
+        Err(FileError::Changed) => {
+            Page::new(503, "file-changing", "the file is being written").with("Retry-After", "1")
+        }
+        Err(FileError::Failed(error)) => {
+            tracing::warn!("cannot read {}: {error}", Quoted(&request.route().target));
+            Page::new(503, "file-failed", "the file cannot be read")
+        }
+    };
+    page.answer(request, sink);
+    Ok(None)
+}
+
+async fn decide(service: &Rc<Service>, request: &Rc<OwnedRequest>) -> Result<Outcome, FileError> {
+    let (presented, rules, store) = (request.presented(), &request.profile().rules, service.shared.store);
+    let (key, wishes) = (service.key(request), Wishes::of(presented.fields(), rules));
+    let bypass = scope::bypass(&presented, &wishes);
+    let previous = store.find(key.view(), &presented).entry;
+    let reuse = previous.as_ref().map(|entry| reuse::decide(&entry.freshness, &wishes, Tick::now(), rules));
+    if let (Some(entry), Some(Reuse::Fresh), None) = (&previous, reuse, bypass) {
+        entry.count_use();
+        return Ok(Outcome::Send(Arc::clone(entry), entry.file().map_or(Report::Hit, hit_report)));
+    }
+
+    // Both before the look, so that neither a purge nor a change during it is missed.
+    let (ticket, began) = (store.ticket(key.view()).with_disk(false), Moment::now());
+    let known = previous.as_ref().and_then(|entry| entry.file());
+    let located = Locator { service, known: known.filter(|known| known.is_settled) }.locate(request).await;
+    if let (Some(entry), Err(FileError::NotFound | FileError::Forbidden)) = (&previous, &located) {
+        store.discard(entry);
+    }
+    let found = match (located?, request.head().method) {
+        (Located::Page(page), _) => return Ok(Outcome::Page(page)),
+        (Located::Elsewhere(other), _) => return Ok(Outcome::HandOver(other)),
+        (Located::File(found), Method::Get | Method::Head | Method::Post) => found,
+        (_, Method::Options) => {
+            return Ok(Outcome::Page(
+                Page::new(200, "method", "see the Allow header").with("Allow", METHODS),
+            ));
+        }
+        _ => {
+            return Ok(Outcome::Page(
+                Page::new(405, "method", "files can only be read").with("Allow", METHODS),
+            ));
+        }
+    };
+    let is_unchanged = known.is_some_and(|known| known.version == found.version);
+    let declined = bypass.or((!request.may_store()).then_some(Refusal::NoCacheVariable));
+    let ticket =
+        (declined.is_none() && found.is_storable && reuse != Some(Reuse::Forbidden)).then_some(ticket);
+    let making = Making::new(service, request, key, found, began);
+    let (entry, stored) = making.make(previous.as_deref(), ticket).await?;
+
+    let trip = |forward, status, stored| Trip { forward, status, stored };
+    let forward = match reuse {
+        _ if bypass.is_some() => Forward::Bypass,
+        None => Forward::UriMiss,
+        Some(Reuse::Doubted | Reuse::Forbidden) => Forward::Request,
+        Some(_) => Forward::Stale,
+    };
+    let report = match (entry.file(), declined.map_or(stored, Err)) {
+        (Some(source), _) if source.refusal.is_some() => hit_report(source),
+        (_, Ok(()))
+            if is_unchanged
+                && (forward == Forward::Request || known.is_some_and(|known| known.has_own_lifetime)) =>
+        {
+            Report::Revalidated(trip(forward, 304, Ok(())))
+        }
+        (_, Ok(())) if is_unchanged => Report::Hit,
+        (_, stored) => Report::Fetched(trip(forward, 200, stored)),
+    };
+    Ok(Outcome::Send(entry, report))
+}
+
+/// A file is kept in memory even where nothing is cached, but the client is told what the
+/// configuration says.
+pub(super) fn hit_report(source: &FileSource) -> Report<'static> {
+    let forward = match source.refusal {
+        None => return Report::Hit,
+        Some(Refusal::Disabled) if source.is_kept => return Report::Kept,
+        Some(Refusal::Disabled | Refusal::Protected) => Forward::Bypass,
+        Some(_) => Forward::UriMiss,
+    };
+    Report::Fetched(Trip { forward, status: 200, stored: source.refusal.map_or(Ok(()), Err) })
+}

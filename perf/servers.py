@@ -46,8 +46,9 @@ class Origin(NginxBase):
         locations = ""
         for size in self.sizes:
             (self.directory / str(size)).write_bytes(self.body(size))
-            (self.directory / f"www/{size}/hit").mkdir(parents=True)
-            (self.directory / f"www/{size}/hit/object").write_bytes(self.body(size))
+            for path in ["hit/object", "pass/ready"]:
+                (self.directory / f"www/{size}/{path}").parent.mkdir(parents=True)
+                (self.directory / f"www/{size}/{path}").write_bytes(self.body(size))
             for prefix, control in [("pass/", "no-store"), ("", "max-age=86400")]:
                 locations += f'location /{size}/{prefix} {{ try_files /{size} =404; add_header Cache-Control "{control}"; }}'
         return self.nginx(

@@ -79,6 +79,12 @@ pub struct Config {
     pub notices: Vec<Finding>,
 }
 
+impl Config {
+    pub fn trusts(&self, proxy: std::net::IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(&proxy))
+    }
+}
+
 /// A file that `CacheFile` or `MMapFile` names.
 pub struct KeptFile {
     pub path: String,

@@ -45,16 +45,14 @@ pub(super) struct Routed {
 impl Routed {
     /// Reuses this value's memory, so that a hit allocates nothing.
     pub(super) fn route(&mut self, request: Request<'_>, peer: &Peer, router: &mut Router, config: &Config) {
-        let trusts =
-            |address: &IpAddr| config.trusted_proxies.iter().any(|network| network.contains(address));
-        self.is_trusted = trusts(&peer.address);
+        self.is_trusted = config.trusts(peer.address);
         self.visitor = Some(peer.address);
         if self.is_trusted {
             // Each proxy appends the address that it saw. Only those that we trust can be believed.
             let hops =
                 request.fields().all(Name::XForwardedFor).flat_map(|line| line.split(|&byte| byte == b','));
             for (position, hop) in hops.map(parse_hop).enumerate() {
-                if position == 0 || !hop.as_ref().is_some_and(trusts) {
+                if position == 0 || !hop.is_some_and(|hop| config.trusts(hop)) {
                     self.visitor = hop;
                 }
             }

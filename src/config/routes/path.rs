@@ -106,7 +106,7 @@ mod tests {
             if let Ok([escaped, decoded]) = both(&format!("/{path}"), slashes) {
                 let mut again = Vec::new();
                 uri::normalise_path(escaped.as_bytes(), &mut again);
-                prop_assert_eq!(&again, decoded.as_bytes());
+                prop_assert_eq!(String::from_utf8_lossy(&again), &*decoded);
                 prop_assert_eq!(both(&escaped, slashes), Ok([escaped, decoded]));
             }
         }

@@ -12,7 +12,7 @@ use quickhit::policy::conditions::Modified;
 use quickhit::policy::key::KeyBuilder;
 use quickhit::policy::{Presented, Timing, storability, vary};
 use quickhit::runtime::Moment;
-use quickhit::serve::{Broken, Endpoint, Files, Outline, Peer, Quick, Service, Shared, Sink};
+use quickhit::serve::{Broken, Endpoint, Outline, Peer, Quick, Resources, Service, Shared, Sink};
 use quickhit::store::{Content, Description, Entry, HotTable, Store};
 
 #[global_allocator]
@@ -138,7 +138,7 @@ fn quick_handler(criterion: &mut Criterion) {
     {
         let config = Config::load(&Flags::of([("origin", "http://127.0.0.1:1")])).unwrap();
         let store = Store::new(&config, 1, None);
-        let shared = Shared::new(config.into(), Files::default(), store).unwrap();
+        let shared = Shared::new(config.into(), Resources::default(), store).unwrap();
         let mut head = parsed(request);
         let (presented, mut keys) = (present(&head, request), KeyBuilder::default());
         let key = keys.build(presented.site, presented.request.target(), &shared.config.hosts.main().rules);
@@ -146,13 +146,13 @@ fn quick_handler(criterion: &mut Criterion) {
 
         let peer =
             Peer { endpoint: Endpoint::new(([127, 0, 0, 1], 80).into()), address: [127, 0, 0, 1].into() };
-        let (service, mut sink) = (Service::new(shared), Buffer(Vec::new()));
+        let (service, mut sink) = (Service::new(shared, None), Buffer(Vec::new()));
         criterion.bench_function(&format!("quick-handler/{name}"), |bencher| {
             bencher.iter(|| {
                 sink.0.clear();
                 head.parse(black_box(request.as_bytes())).unwrap();
                 assert!(matches!(
-                    service.quick(head.over(request.as_bytes()), &peer, &mut sink),
+                    service.quick(head.over(request.as_bytes()), &peer, None, &mut sink),
                     Quick::Answered
                 ));
             });

@@ -29,8 +29,12 @@ class Load:
     memory_mib: int = 256
     # A file that the server reads itself.
     is_static: bool = False
+    # Beside plain quickhit, only these variants of it take part, to show what a feature costs.
+    features: tuple = ()
 
     def suits(self, server):
+        if self.features or server.is_feature:
+            return server.name in ("quickhit", *self.features)
         if not server.caches:
             return self.kind == "hit" and not self.has_disk
         return (server.stores_on_disk or not self.has_disk) and (server.serves_files or not self.is_static)
@@ -41,6 +45,7 @@ LOADS = [
     Load("hit", "1 KiB hit, 256 connections", KIB, 256),
     Load("pipelined", "1 KiB hit, pipelined 16 deep, 64 connections", KIB, 64, depth=16),
     Load("static", "1 KiB static file, 256 connections", KIB, 256, is_static=True),
+    Load("observed", "1 KiB hit with logs or metrics", KIB, 256, features=("with metrics", "with a log", "with a JSON log")),
     Load("100k", "100 KiB hit, 64 connections", 100 * KIB, 64),
     Load("1m", "1 MiB hit, 16 connections", KIB * KIB, 16),
     Load("pass", "1 KiB no-store, 64 connections", KIB, 64, "pass"),

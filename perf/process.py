@@ -23,7 +23,7 @@ class Server:
     name = ""
     is_peer = True
     caches = True
-    stores_on_disk = serves_files = False
+    stores_on_disk = serves_files = is_feature = False
 
     def __init__(self, directory, core, origin=None, load=None):
         self.directory = Path(directory) / self.name.replace(" ", "-")

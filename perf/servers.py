@@ -34,6 +34,7 @@ class Origin(NginxBase):
     """Answers /SIZE/pass/... with no-store, and any other /SIZE/... with a lifetime of a day."""
 
     name = "origin"
+    extra = ""
 
     def __init__(self, directory, core, sizes):
         super().__init__(directory, core)
@@ -50,7 +51,7 @@ class Origin(NginxBase):
                 (self.directory / f"www/{size}/{path}").parent.mkdir(parents=True)
                 (self.directory / f"www/{size}/{path}").write_bytes(self.body(size))
             for prefix, control in [("pass/", "no-store"), ("", "max-age=86400")]:
-                locations += f'location /{size}/{prefix} {{ try_files /{size} =404; add_header Cache-Control "{control}"; }}'
+                locations += f'location /{size}/{prefix} {{ try_files /{size} =404; add_header Cache-Control "{control}"; {self.extra} }}'
         return self.nginx(
             f"server {{ listen 127.0.0.1:{self.port} backlog=4096; root {self.directory}; {locations}"
             "location = /status { stub_status; } }"
@@ -66,12 +67,17 @@ class Quickhit(Server):
     name = "quickhit"
     stores_on_disk = serves_files = True
     is_peer = False
+    flags = ""
 
     def command(self):
         source = f"--root {self.origin.directory}/www" if self.load.is_static else f"--origin {self.origin.url('')}"
         flags = f"{source} --listen 127.0.0.1:{self.port} --workers 1 --memory {self.load.memory_mib}M"
         disk = ["--cache-dir", self.directory / "cache"] if self.load.has_disk else []
-        return [RELEASE / "quickhit", *flags.split(), *disk]
+        return [RELEASE / "quickhit", *flags.split(), *disk, *self.flags.format(directory=self.directory).split()]
+
+
+def feature(name, flags):
+    return type("Feature", (Quickhit,), {"name": name, "flags": flags, "is_feature": True})
 
 
 class Responder(Server):
@@ -203,4 +209,9 @@ class Httpd(Server):
         return ["apache2", "-DFOREGROUND", "-d", self.directory, "-f", self.write("httpd.conf", configuration)]
 
 
-SERVERS = [Quickhit, Responder, Nginx, Haproxy, Varnish, TrafficServer, Httpd]
+FEATURES = [
+    feature("with metrics", "--admin 127.0.0.1:0"),
+    feature("with a log", "--access-log {directory}/log"),
+    feature("with a JSON log", "--access-log {directory}/log --access-log-format json"),
+]
+SERVERS = [Quickhit, *FEATURES, Responder, Nginx, Haproxy, Varnish, TrafficServer, Httpd]

@@ -4,6 +4,7 @@
 #![doc(hidden)]
 
 mod access;
+mod admin;
 pub mod cli;
 pub mod config;
 mod filter;

@@ -50,6 +50,8 @@ const SITE: &str = r#"
         <LocationMatch ^/(?!open)(?<name>\w+)>
             Require ip 127.0.0.0/8
         </LocationMatch>
+        CustomLog /dev/null json env=cache-hit
+        CustomLog /dev/null combined
         <Proxy *>
             CacheHeader on
         </Proxy>
@@ -126,7 +128,7 @@ fn hits_allocate_nothing() {
         .map(|number| format!("<VirtualHost *>\nServerAlias *.site{number}.test\n</VirtualHost>\n"))
         .collect();
     let directives = format!("{hosts}{}", SITE.replace("ORIGIN", &origin));
-    let with_directives = [with_options[0], ("directive", &directives)];
+    let with_directives = [with_options[0], ("directive", &directives), ("admin", "127.0.0.1:0")];
     for (driver, options) in [
         ("auto", &with_options[..1]),
         ("epoll", &with_options[..1]),
@@ -136,7 +138,7 @@ fn hits_allocate_nothing() {
         let flags =
             [("origin", origin.as_str()), ("listen", "127.0.0.1:0"), ("workers", "2"), ("io", driver)];
         let config = Config::load(&Flags::of(flags.iter().chain(options).copied()));
-        let server = Server::start(config.unwrap()).unwrap();
+        let server = Server::start(config.unwrap(), None).unwrap();
         let mut connections: Vec<_> =
             (0..8).map(|_| BufReader::new(TcpStream::connect(server.addresses[0]).unwrap())).collect();
         let mut rounds = |count: usize| -> usize {
@@ -147,7 +149,7 @@ fn hits_allocate_nothing() {
 
         // Pools and tables reach their size, and the misses show that the counter works.
         let at_start = ALLOCATIONS.load(SeqCst);
-        rounds(96);
+        rounds(600);
         let warm = ALLOCATIONS.load(SeqCst);
         assert!(warm > at_start);
 

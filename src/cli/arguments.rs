@@ -34,6 +34,8 @@ pub(super) fn command() -> Command {
         .args(all_flags())
         .group(sources())
         .subcommands([demo, check, super::clean::command()])
+.subcommands(super::remote::commands())
+.subcommands([super::top::command(), super::generate::command()])
 }
 
 fn all_flags() -> impl Iterator<Item = Arg> {

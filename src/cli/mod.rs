@@ -3,6 +3,9 @@
 mod arguments;
 mod clean;
 mod demo;
+mod generate;
+mod remote;
+mod top;
 
 use std::error::Error;
 use std::io::Write;
@@ -12,7 +15,7 @@ use std::sync::Arc;
 
 use crate::config::describe::Trial;
 use crate::config::{Config, Finding, Flags};
-use crate::server::Server;
+use crate::server::{Predecessor, Server};
 use crate::telemetry::log;
 
 /// As clap uses for the mistakes that it finds.
@@ -28,6 +31,22 @@ pub fn main() -> ExitCode {
     }
     let matches = arguments::command().get_matches();
     let (subcommand, matches) = matches.subcommand().unwrap_or(("", &matches));
+    let result = match subcommand {
+        "purge" => remote::purge(matches),
+        "explain" => remote::explain(matches),
+        "top" => top::run(matches),
+        "generate" => generate::run(matches),
+        _ => return configure(subcommand, matches),
+    };
+    conclude(result)
+}
+
+fn conclude(result: Result<(), Box<dyn Error>>) -> ExitCode {
+    result.map_or_else(|error| fail(&*error, ExitCode::FAILURE), |()| ExitCode::SUCCESS)
+}
+
+/// The commands that need a configuration.
+fn configure(subcommand: &str, matches: &clap::ArgMatches) -> ExitCode {
     let mut flags = arguments::flags(matches);
     let demo = (subcommand == "demo").then(demo::start_origin).transpose();
     match &demo {
@@ -38,12 +57,11 @@ pub fn main() -> ExitCode {
         Ok(config) => config,
         Err(code) => return code,
     };
-    let result = match subcommand {
+    conclude(match subcommand {
         "check" => check(config, matches.get_many::<String>("url").into_iter().flatten()),
-        "demo" => serve(config, |server| say(format_args!("{server}\n{}", demo::tour(server)))),
-        _ => serve(config, |server| say(server)),
-    };
-    result.map_or_else(|error| fail(&*error, ExitCode::FAILURE), |()| ExitCode::SUCCESS)
+        "demo" => serve(config, &flags, |server| say(format_args!("{server}\n{}", demo::tour(server)))),
+        _ => serve(config, &flags, |server| say(server)),
+    })
 }
 
 /// Reports every notice and every error.
@@ -62,14 +80,15 @@ fn check<'a>(config: Config, urls: impl Iterator<Item = &'a String>) -> Result<(
     let config = Arc::new(config);
     say("The configuration is valid.");
     for url in urls {
-        say(format_args!("\n{}", Trial::new(&config, url)?.describe(&config).trim_end()));
+        say(format_args!("\n{}", Trial::new(&config, url, &config.listen)?.describe(&config).trim_end()));
     }
     Ok(())
 }
 
-fn serve(config: Config, announce: impl FnOnce(&Server)) -> Result<(), Box<dyn Error>> {
-    let _log = log::start(config.error_log.as_deref(), config.log_level)?;
-    Ok(Server::start(config)?.run(announce)?)
+fn serve(config: Config, flags: &Flags, announce: impl FnOnce(&Server)) -> Result<(), Box<dyn Error>> {
+    let predecessor = Predecessor::meet()?;
+    let _log = log::start(config.error_log.as_ref(), config.log_level)?;
+    Ok(Server::start(config, predecessor)?.run(flags, announce)?)
 }
 
 /// Unlike `println`, it does not panic when nobody reads the output.

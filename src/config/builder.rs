@@ -36,6 +36,8 @@ pub(super) struct OpenSection {
 pub(super) struct Pending {
     /// Where each type of `CacheEnable` was first used.
     pub(super) providers: Vec<(Providers, Place)>,
+    pub(super) balancers: directives::balancers::Balancers,
+    pub(super) logs: directives::logs::Logs,
     pub(super) has_socache: bool,
     pub(super) has_socache_on_disk: bool,
     /// The `<Directory>` sections that allow `.htaccess` files: the host, and the path up to any wildcard.
@@ -48,6 +50,8 @@ pub(super) struct Builder {
     pub(super) config: Config,
     pub(super) findings: Findings,
     pub(super) server_root: PathBuf,
+    /// What flags say of every origin.
+    pub(super) default_tuning: super::upstream::Tuning,
     pub(super) host: usize,
     pub(super) layer: Layer,
     /// In a `.htaccess` file, what it may hold.
@@ -62,7 +66,17 @@ impl Builder {
         let line =
             Line { name: String::new(), words: Vec::new(), place: Place::of(""), children: Vec::new() };
         let (layer, pending) = Default::default();
-        Self { config, findings, server_root, host: 0, layer, overrides: None, pending, line: line.into() }
+        Self {
+            default_tuning: config.tuning.clone(),
+            config,
+            findings,
+            server_root,
+            host: 0,
+            layer,
+            overrides: None,
+            pending,
+            line: line.into(),
+        }
     }
 
     pub(super) fn read_all(&mut self, lines: Vec<Line>) {
@@ -120,6 +134,7 @@ impl Builder {
         match &setting.kind {
             Scope::Server(kind) => {
                 if self.host > 0
+                    && form != Form::List
                     && self.pending.server_values.get(name).is_some_and(|(earlier, _)| *earlier != text)
                 {
                     self.notice(format!(
@@ -127,7 +142,11 @@ impl Builder {
                     ));
                     return kind.apply(&mut Config::default(), &text, is_first).map_err(invalid);
                 }
-                self.pending.server_values.insert(name, (text.clone(), self.line.place.clone()));
+                let is_first = self
+                    .pending
+                    .server_values
+                    .insert(name, (text.clone(), self.line.place.clone()))
+                    .is_none();
                 kind.apply(&mut self.config, &text, is_first).map_err(invalid)
             }
             Scope::Path(kind) => {

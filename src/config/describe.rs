@@ -10,7 +10,7 @@ use super::{Config, settings};
 use crate::http::RequestHead;
 use crate::http::uri::Site;
 use crate::policy::key::KeyBuilder;
-use crate::policy::{Presented, Refusal};
+use crate::policy::{Presented, REASONS, Rules};
 
 /// A plain GET of a URL from this machine, and its route.
 pub struct Trial {
@@ -22,13 +22,15 @@ pub struct Trial {
 }
 
 impl Trial {
-    /// `url` may be a path alone.
-    pub fn new(config: &Arc<Config>, url: &str) -> Result<Self, String> {
-        let (first, main) = (config.listen[0], config.hosts.main().server_name.as_ref());
+    /// `url` may be a path alone. It arrives at the address with its port, or else at the first.
+    pub fn new(config: &Arc<Config>, url: &str, addresses: &[SocketAddr]) -> Result<Self, String> {
+        let (first, main) = (addresses[0], config.hosts.main().server_name.as_ref());
         let url = match url.split('#').next().unwrap_or_default() {
-            path if path.starts_with('/') => {
-                format!("http://{}:{}{path}", main.map_or("localhost", |name| &name.host), first.port())
-            }
+            path if path.starts_with('/') => match main {
+                Some(name) => format!("http://{}:{}{path}", name.host, first.port()),
+                None if first.ip().is_unspecified() => format!("http://localhost:{}{path}", first.port()),
+                None => format!("http://{first}{path}"),
+            },
             url => url.to_owned(),
         };
         let invalid = || format!("{url:?} is not a URL such as http://example.com/page");
@@ -39,7 +41,7 @@ impl Trial {
         head.parse(&bytes).ok().flatten().ok_or_else(invalid)?;
 
         let mut local =
-            config.listen.iter().copied().find(|address| address.port() == site.port()).unwrap_or(first);
+            addresses.iter().copied().find(|address| address.port() == site.port()).unwrap_or(first);
         if let Ok(ip) = String::from_utf8_lossy(site.authority.host).trim_matches(['[', ']']).parse() {
             local.set_ip(ip);
         }
@@ -56,10 +58,18 @@ impl Trial {
     }
 
     pub fn key(&self) -> Vec<u8> {
-        let profile = &self.route.profile;
+        self.key_by(&self.route.profile.rules)
+    }
+
+    /// With the path and the query as they were written.
+    pub fn verbatim_key(&self) -> Vec<u8> {
+        self.key_by(&Rules { key_base: self.route.profile.rules.key_base.clone(), ..Rules::default() })
+    }
+
+    fn key_by(&self, rules: &Rules) -> Vec<u8> {
         let Some((site, _)) = Site::split(self.url()) else { return Vec::new() };
         let target = self.head.over(&self.bytes).target();
-        KeyBuilder::default().build(profile.keyed_site(site), target, &profile.rules).to_vec()
+        KeyBuilder::default().build(self.route.profile.keyed_site(site), target, rules).to_vec()
     }
 
     /// The host, the sections, the destination, and whether it is cached.
@@ -81,7 +91,7 @@ impl Trial {
         }
         rows.push(match self.route.destination {
             Destination::Origin(upstream) => {
-                ("Origin", format!("{}{}", config.upstreams[upstream].site, sent.escape_ascii()))
+                ("Origin", format!("{}{}", config.upstreams[upstream].name, sent.escape_ascii()))
             }
             Destination::File(_) => ("File", String::from_utf8_lossy(target).escape_debug().to_string()),
             Destination::Redirect { status, .. } => {
@@ -94,14 +104,20 @@ impl Trial {
         if let Destination::Origin(_) | Destination::File(_) = self.route.destination {
             let has_disk = profile.outcome.uses_disk && config.cache_directory.is_some();
             let cached = match profile.outcome.refusal {
-                Some(Refusal::Protected) => "no: it has access rules. CacheQuickHandler off would cache it",
-                Some(_) => "no: no CacheEnable or --enable covers it, or a CacheDisable or --disable does",
-                None if self.route.variables.get("no-cache").is_some() => "no: the no-cache variable is set",
+                Some(refusal) => {
+                    &format!("no, as {}: {}", REASONS[refusal.number()].2, REASONS[refusal.number()].3)
+                }
+                None if self.route.variables.get("no-cache").is_some() => {
+                    "no, as the no-cache variable is set"
+                }
                 None if has_disk && matches!(self.route.destination, Destination::Origin(_)) => {
                     "in memory and on disk"
                 }
                 None => "in memory",
             };
+            rows.extend(
+                hosts.all[self.router.host].scope.rules_for(&self.route.path).map(|rule| ("Rule", rule)),
+            );
             rows.extend([("Cached", cached.into()), ("Key", self.key().escape_ascii().to_string())]);
         }
         rows
@@ -115,11 +131,7 @@ impl Trial {
         let mut changes: Vec<&Change> =
             own.flat_map(|(_, host)| &host.changes).chain(in_sections).chain(&hosts.flags).collect();
 
-        let mut text = String::new();
-        for (label, value) in self.summary(config) {
-            let _ = writeln!(text, "{label:<9} {value}");
-        }
-        text += "\nSettings\n";
+        let mut text = table(&self.summary(config)) + "\nSettings\n";
         let mut row = |line: String, place: String| _ = writeln!(text, "  {line:<56} # {place}");
         for setting in settings().filter(|setting| matches!(setting.kind, Scope::Path(_))) {
             let name = setting.directive.unwrap_or(setting.flag);
@@ -138,4 +150,8 @@ impl Trial {
         changes.iter().for_each(|change| row(change.line.to_string(), change.line.place.to_string()));
         text
     }
+}
+
+pub fn table(rows: &[(&str, String)]) -> String {
+    rows.iter().map(|(label, value)| format!("{label:<9} {value}\n")).collect()
 }

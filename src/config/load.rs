@@ -10,7 +10,8 @@ use super::profile::{Providers, Reversal};
 use super::routes::{Change, Host, Matcher};
 use super::setting::{Scope, Setting};
 use super::syntax::{Line, Reader, words};
-use super::{Config, DirectiveFlag, Profile, Upstream, htaccess, settings, values};
+use super::upstream::Member;
+use super::{Config, DirectiveFlag, Profile, Upstream, directives, htaccess, settings, values};
 use crate::http::uri;
 
 /// The command line. A reload starts from it again.
@@ -84,14 +85,17 @@ impl Config {
         profile.files.indexes = vec!["index.html".into()];
         // The first time, only to learn what to read.
         flags.apply(&mut config, &mut findings);
-        profile.allows_encoded_slashes = config.origin.is_some();
+        profile.allows_encoded_slashes = !config.origins.is_empty();
         config.hosts.all.push(Host { profile, ..Host::default() });
 
         let (lines, mut reader) = read_sources(&config, flags, &mut findings);
         let mut builder = Builder::new(config, findings, reader.server_root.clone());
         let listen = std::mem::take(&mut builder.config.listen);
         builder.config.hosts.all[0].changes = builder.read_layer(Layer::default(), lines);
+        directives::balancers::resolve(&mut builder);
+        directives::logs::resolve(&mut builder);
         apply_flags(&mut builder, flags, listen);
+        settle_operations(&mut builder);
         inherit(&mut builder.config);
         reader.is_restricted = true;
         htaccess::read_all(&mut builder, &mut reader);
@@ -134,7 +138,7 @@ fn apply_flags(builder: &mut Builder, flags: &Flags, listen: Vec<std::net::Socke
     config.hosts.flags = flags.apply(config, &mut Findings::default());
 
     let decoded = |prefix: &String| uri::decoded(prefix.as_bytes()).collect::<Vec<_>>();
-    let has_backend_flag = config.origin.is_some() || config.root.is_some();
+    let has_backend_flag = !config.origins.is_empty() || config.root.is_some();
     if !config.enabled.is_empty() {
         config.hosts.all.iter_mut().for_each(|host| host.scope.enabled.clear());
     } else if has_backend_flag && pending.providers.is_empty() {
@@ -145,7 +149,7 @@ fn apply_flags(builder: &mut Builder, flags: &Flags, listen: Vec<std::net::Socke
     scope.disabled.extend(config.disabled.iter().map(decoded));
 
     if let Some(root) = &config.root {
-        if config.origin.is_some() {
+        if !config.origins.is_empty() {
             findings.bad_flag(
                 "--origin and --root cannot be combined. -c 'Alias /path DIR' adds files to an origin".into(),
             );
@@ -155,13 +159,55 @@ fn apply_flags(builder: &mut Builder, flags: &Flags, listen: Vec<std::net::Socke
         config.hosts.all.iter_mut().for_each(|host| host.document_root = Some(values::plain_path(root)));
         config.hosts.confines_links = true;
     }
-    if let Some(origin) = config.origin.clone() {
+    if !config.origins.is_empty() {
+        let members: Vec<_> = config
+            .origins
+            .iter()
+            .map(|member| Member { tuning: config.tuning.clone(), ..member.clone() })
+            .collect();
+        let upstream = match &members[..] {
+            [member] => Upstream::of(member.clone()),
+            _ => Upstream { name: "balancer://origins".into(), members },
+        };
         for host in &mut config.hosts.all {
             host.proxies.retain(|rule| !matches!(&rule.matcher, Matcher::Prefix(prefix) if prefix == "/"));
         }
-        let reversal = Reversal::Url { internal: origin.to_string(), public: String::new() };
+        let reversal = Reversal::Url { internal: upstream.name.clone(), public: String::new() };
         config.hosts.all[0].profile.reversals.push(reversal.into());
-        builder.config.hosts.default_upstream = Some(builder.upstream(Upstream::new(origin)));
+        builder.config.hosts.default_upstream = Some(builder.upstream(upstream));
+    }
+}
+
+fn settle_operations(Builder { config, findings, .. }: &mut Builder) {
+    if let Some((target, format)) = config.access_log.clone().zip(config.access_log_format.clone()) {
+        config.log_targets.clear();
+        let log = directives::logs::log_to(config, target.clone(), None);
+        let _ = log.format.set(format);
+        let line = Line {
+            name: "CustomLog".into(),
+            words: vec![target.to_string()],
+            place: Place::of("--access-log"),
+            children: Vec::new(),
+        };
+        config.hosts.flags.push(Change {
+            line: line.into(),
+            apply: Arc::new(move |profile| profile.logs = vec![Arc::clone(&log)]),
+        });
+    }
+    if let Some(address) = config.admin {
+        match values::admin_token(config.admin_token_file.as_deref()) {
+            Ok(None) if !address.ip().is_loopback() => {
+                findings.bad_flag(format!("--admin {address} is not on loopback, so it needs --admin-token-file or QUICKHIT_ADMIN_TOKEN"));
+            }
+            Ok(token) => config.admin_token = token,
+            Err(cause) => findings.bad_flag(cause),
+        }
+    }
+    if config.expects_proxy_protocol && config.trusted_proxies.is_empty() {
+        findings.bad_flag(
+            "--proxy-protocol needs --trusted-proxy or RemoteIPTrustedProxy, to say whose headers count"
+                .into(),
+        );
     }
 }
 

@@ -8,6 +8,7 @@ mod findings;
 pub mod guard;
 mod htaccess;
 mod load;
+pub mod log_format;
 pub mod media;
 pub mod pattern;
 pub mod profile;
@@ -18,18 +19,19 @@ mod setting;
 mod syntax;
 mod table;
 pub mod template;
-mod upstream;
+pub mod upstream;
 pub mod values;
 pub mod variables;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::http::uri::OwnedSite;
 use crate::runtime::IoChoice;
+use crate::telemetry::output::Target;
 
 pub use directives::{DirectiveFlag, directive_flags};
 pub use findings::{Finding, Findings};
@@ -42,7 +44,10 @@ pub use upstream::Upstream;
 #[derive(Default)]
 pub struct Config {
     // What flags alone can say. Loading turns these into `hosts`.
-    pub origin: Option<OwnedSite>,
+    pub origins: Vec<upstream::Member>,
+    tuning: upstream::Tuning,
+    access_log: Option<Target>,
+    access_log_format: Option<Arc<log_format::LogFormat>>,
     root: Option<PathBuf>,
     file: Option<PathBuf>,
     extra_lines: Vec<String>,
@@ -57,7 +62,13 @@ pub struct Config {
     pub user: Option<String>,
     pub group: Option<String>,
     pub pid_file: Option<PathBuf>,
-    pub error_log: Option<PathBuf>,
+    pub error_log: Option<Target>,
+    pub log_targets: Vec<Target>,
+    pub admin: Option<SocketAddr>,
+    admin_token_file: Option<PathBuf>,
+    pub admin_token: Option<String>,
+    pub purgers: Vec<IpNet>,
+    pub expects_proxy_protocol: bool,
     pub log_level: Option<tracing::Level>,
 
     pub header_timeout: Duration,
@@ -80,6 +91,10 @@ pub struct Config {
 }
 
 impl Config {
+    pub fn expects_proxy_header_from(&self, peer: std::net::IpAddr) -> bool {
+        self.expects_proxy_protocol && self.trusts(peer)
+    }
+
     pub fn trusts(&self, proxy: std::net::IpAddr) -> bool {
         self.trusted_proxies.iter().any(|network| network.contains(&proxy))
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::guard::Guard;
+use super::log_format::AccessLog;
 use super::media::MediaTypes;
 use super::pattern::Pattern;
 use super::routes::Redirect;
@@ -44,6 +45,7 @@ pub struct Profile {
     /// Those of the innermost section first.
     pub(super) redirects: Vec<Arc<Redirect>>,
     pub guard: Guard,
+    pub logs: Vec<Arc<AccessLog>>,
 
     /// What follows from all the above.
     pub outcome: Outcome,

@@ -94,7 +94,7 @@ impl Fact {
             Self::Port => write::decimal(out, site.port()),
             Self::Path => out.extend_from_slice(facts.path),
             Self::Query => out.extend_from_slice(request.target().query.unwrap_or_default()),
-            Self::Visitor => facts.visitor.iter().for_each(|address| write::display(out, address)),
+            Self::Visitor => facts.visitor.iter().for_each(|address| write::address(out, *address)),
             Self::LocalAddress => write::display(out, facts.local.ip()),
             Self::Time => {
                 let since = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();

@@ -8,6 +8,7 @@ use tracing::Level;
 
 use crate::http::uri::{Authority, OwnedSite, Scheme, Site};
 use crate::http::{Name, is_token};
+use crate::telemetry::output::Target;
 
 pub fn switch(text: &str) -> Result<bool, String> {
     match text.to_ascii_lowercase().as_str() {
@@ -104,6 +105,36 @@ pub fn server_name(text: &str) -> Result<OwnedSite, String> {
 
 pub fn word(text: &str) -> Result<String, String> {
     if text.is_empty() { Err("expected a name".into()) } else { Ok(text.into()) }
+}
+
+/// A path and a query that can stand in a request line.
+pub fn target(text: &str) -> Result<String, String> {
+    let is_valid = text.starts_with('/') && text.bytes().all(|byte| byte.is_ascii_graphic());
+    if is_valid { Ok(text.into()) } else { Err(format!("{text:?} is not a path such as /health")) }
+}
+
+pub fn log_target(text: &str) -> Result<Target, String> {
+    Ok(match (text, text.strip_prefix('|')) {
+        // Under a service manager these are sockets, which cannot be opened by name.
+        ("-" | "/dev/stdout" | "/proc/self/fd/1", _) => Target::StandardOutput,
+        ("/dev/stderr" | "/proc/self/fd/2", _) => Target::StandardError,
+        (_, Some(command)) => Target::Program(word(command.trim_start_matches(['|', '$']).trim())?),
+        _ => Target::File(path(text)?),
+    })
+}
+
+/// From a file, or else from the environment.
+pub fn admin_token(file: Option<&std::path::Path>) -> Result<Option<String>, String> {
+    let read = |path: &std::path::Path| {
+        std::fs::read_to_string(path).map_err(|error| format!("cannot read {}: {error}", path.display()))
+    };
+    let token = file.map(read).transpose()?.or(std::env::var("QUICKHIT_ADMIN_TOKEN").ok());
+    match token.as_deref().map(|token| token.trim_start_matches('\u{feff}').trim()) {
+        Some(token) if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) => {
+            Err("the admin token must be one word of printable ASCII".into())
+        }
+        token => Ok(token.map(String::from)),
+    }
 }
 
 pub fn log_level(text: &str) -> Result<Level, String> {

@@ -7,6 +7,7 @@ pub mod reversal;
 use crate::config::Profile;
 use crate::config::template::Facts;
 use crate::http::{Fields, Name, OwnedFields, ResponseHead, split_once};
+use crate::policy::tags;
 
 pub use edits::{edit_request, write_realm};
 
@@ -35,7 +36,11 @@ pub fn edit_response(
     if profile.expiry.is_active && (200..400).contains(&head.status) {
         expires::apply(&mut head.fields, maker, &profile.expiry, now);
     }
-    edits::edit_response(&mut head.fields.edit(), maker, &profile.response_edits, facts);
+    if !profile.response_edits.is_empty() {
+        tags::keeping(head, |head| {
+            edits::edit_response(&mut head.fields.edit(), maker, &profile.response_edits, facts)
+        });
+    }
 }
 
 fn add_charset(fields: &mut OwnedFields, charset: &str) {

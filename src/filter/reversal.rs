@@ -1,18 +1,20 @@
 //! `ProxyPassReverse` and its kin: an origin's own names in a response become the public ones.
 
-use crate::config::Profile;
 use crate::config::profile::Reversal;
+use crate::config::{Profile, Upstream};
 use crate::http::uri::Site;
 use crate::http::{Name, OwnedFields, split_once};
 
 /// `site` is how the server names itself to this client.
-pub fn apply(fields: &mut OwnedFields, profile: &Profile, site: Site<'_>) {
+pub fn apply(fields: &mut OwnedFields, profile: &Profile, upstream: &Upstream, site: Site<'_>) {
     let names = [Name::Location, Name::ContentLocation, Name::SetCookie];
     if profile.reversals.is_empty() || !names.iter().any(|name| fields.view().has(*name)) {
         return;
     }
     let rewritten = fields.view().iter().enumerate().filter_map(|(position, field)| match field.name {
-        Name::Location | Name::ContentLocation => Some((position, public_url(field.value, profile, site)?)),
+        Name::Location | Name::ContentLocation => {
+            Some((position, public_url(field.value, profile, upstream, site)?))
+        }
         Name::SetCookie => Some((position, public_cookie(field.value, profile))),
         _ => None,
     });
@@ -21,10 +23,17 @@ pub fn apply(fields: &mut OwnedFields, profile: &Profile, site: Site<'_>) {
     }
 }
 
-fn public_url(url: &[u8], profile: &Profile, site: Site<'_>) -> Option<Vec<u8>> {
+fn public_url(url: &[u8], profile: &Profile, upstream: &Upstream, site: Site<'_>) -> Option<Vec<u8>> {
     let path = profile.reversals.iter().find_map(|reversal| match &**reversal {
         Reversal::Url { internal, public } => {
-            Some([public.as_bytes(), after_internal(url, internal.as_bytes())?].concat())
+            let rest = match internal.strip_prefix(&upstream.name).filter(|_| upstream.is_pool()) {
+                Some(path) => upstream
+                    .members
+                    .iter()
+                    .find_map(|member| after_internal(url, (member.url() + path).as_bytes())),
+                None => after_internal(url, internal.as_bytes()),
+            };
+            Some([public.as_bytes(), rest?].concat())
         }
         _ => None,
     })?;

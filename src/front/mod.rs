@@ -1,6 +1,7 @@
 //! Client connections. They parse requests, hand them to `serve`, and frame what comes back.
 
 pub mod h1;
+mod proxy_protocol;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -10,7 +11,7 @@ use crate::serve::Service;
 
 /// What the connections of one worker have in common.
 pub struct Front {
-    pub service: Rc<Service>,
+    service: RefCell<Rc<Service>>,
     /// Reused for every request. Never borrowed across a wait.
     head: RefCell<RequestHead>,
     is_draining: Cell<bool>,
@@ -18,7 +19,16 @@ pub struct Front {
 
 impl Front {
     pub fn new(service: Rc<Service>) -> Rc<Self> {
-        Rc::new(Self { service, head: RefCell::default(), is_draining: Cell::new(false) })
+        Rc::new(Self { service: service.into(), head: RefCell::default(), is_draining: Cell::new(false) })
+    }
+
+    /// The present one. A request keeps the service that it began with.
+    pub fn service(&self) -> Rc<Service> {
+        Rc::clone(&self.service.borrow())
+    }
+
+    pub fn replace_service(&self, service: Rc<Service>) {
+        self.service.replace(service);
     }
 
     /// Closes idle connections now, and the others after their current response.

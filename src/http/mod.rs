@@ -1,6 +1,7 @@
 //! HTTP message syntax: heads, framing, dates, lists and ranges. No I/O.
 
 pub mod body;
+pub mod credentials;
 pub mod date;
 pub mod etag;
 mod fields;

@@ -36,6 +36,8 @@ pub struct ResponseHead {
     /// What `Content-Length` said. In answer to HEAD, no such body follows.
     pub content_length: Option<u64>,
     pub keep_alive: bool,
+    /// The purge tags of fields that have been taken out, with spaces between.
+    pub hidden_tags: Vec<u8>,
 }
 
 impl ResponseHead {
@@ -43,7 +45,16 @@ impl ResponseHead {
     pub fn new(status: u16, fields: OwnedFields, content_length: Option<u64>) -> Self {
         let (version, reason) = (Version::Http11, write::reason_phrase(status).into());
         let framing = content_length.map_or(Framing::Chunked, Framing::Length);
-        Self { version, status, reason, fields, framing, content_length, keep_alive: true }
+        Self {
+            version,
+            status,
+            reason,
+            fields,
+            framing,
+            content_length,
+            keep_alive: true,
+            hidden_tags: Vec::new(),
+        }
     }
 
     /// Returns the head at the start of `input` and its length, or `None` if more must arrive.
@@ -87,7 +98,19 @@ impl ResponseHead {
             usual if usual == write::reason_phrase(status) => write::reason_phrase(status).into(),
             other => other.to_owned().into(),
         };
-        Ok(Some((Self { version, status, reason, fields, framing, content_length, keep_alive }, length)))
+        Ok(Some((
+            Self {
+                version,
+                status,
+                reason,
+                fields,
+                framing,
+                content_length,
+                keep_alive,
+                hidden_tags: Vec::new(),
+            },
+            length,
+        )))
     }
 
     pub fn is_interim(&self) -> bool {

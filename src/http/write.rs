@@ -55,6 +55,16 @@ pub fn display(out: &mut Vec<u8>, value: impl std::fmt::Display) {
     let _ = std::io::Write::write_fmt(out, format_args!("{value}"));
 }
 
+/// Several times faster than [`display`] for IPv4, which every line of a log has.
+pub fn address(out: &mut Vec<u8>, address: std::net::IpAddr) {
+    let std::net::IpAddr::V4(address) = address else { return display(out, address) };
+    for octet in address.octets() {
+        decimal(out, octet);
+        out.push(b'.');
+    }
+    out.pop();
+}
+
 /// The reason phrase of each status that quickhit itself can answer with.
 pub fn reason_phrase(status: u16) -> &'static str {
     match status {
@@ -75,6 +85,7 @@ pub fn reason_phrase(status: u16) -> &'static str {
         408 => "Request Timeout",
         410 => "Gone",
         412 => "Precondition Failed",
+        413 => "Content Too Large",
         414 => "URI Too Long",
         416 => "Range Not Satisfiable",
         417 => "Expectation Failed",

@@ -13,6 +13,10 @@ pub enum OriginError {
     Connect(String),
     #[error("it was silent for longer than --origin-timeout")]
     Timeout,
+    #[error("all the connections that it may have are in use")]
+    Busy,
+    #[error("it answered with status {0}")]
+    Status(u16),
     #[error("it closed the connection without a response")]
     Closed,
     #[error("the connection failed: {0}")]
@@ -33,8 +37,11 @@ impl OriginError {
         match self {
             Self::Resolve(_) | Self::Connect(_) => "origin-unreachable",
             Self::Timeout => "origin-timeout",
+            Self::Busy => "origin-busy",
             Self::Closed | Self::Io(_) => "origin-closed",
-            Self::Head(_) | Self::Body(_) | Self::RefusedRange(_) | Self::WrongRange => "origin-invalid",
+            Self::Head(_) | Self::Body(_) | Self::RefusedRange(_) | Self::WrongRange | Self::Status(_) => {
+                "origin-invalid"
+            }
         }
     }
 

@@ -3,19 +3,16 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::client::Lease;
 use super::pool::Link;
-use super::{Client, OriginError, Response};
+use super::{OriginError, Response};
 use crate::http::{self, Method, ResponseError, ResponseHead};
 use crate::policy::Timing;
 use crate::runtime::{BufferSize, Input, Moment, Output, Tick, until};
 
-/// A request that cannot be repeated takes only a connection this recent: origins close idle ones
-/// after as little as two seconds, and one that closed just now still looks alive.
-const RECENT: Duration = Duration::from_secs(1);
-
 #[derive(Clone, Copy)]
 pub struct Outgoing<'a> {
-    /// The head, and any body that goes with it.
+    /// The head, and any body that goes with it. If its first field is an empty `Host`, that is filled in.
     pub message: &'a [u8],
     pub method: Method,
     pub offers_upgrade: bool,
@@ -24,64 +21,28 @@ pub struct Outgoing<'a> {
     pub timeout: Duration,
 }
 
-impl Client {
-    /// Sends a request that is all in `message`. `interim` gets each 1xx response.
-    pub async fn request(
-        self: &Rc<Self>,
-        outgoing: Outgoing<'_>,
-        mut interim: impl FnMut(ResponseHead),
-    ) -> Result<Box<Response>, OriginError> {
-        let may_repeat = outgoing.method.is_idempotent();
-        let mut reused = self.reuse(if may_repeat { Duration::MAX } else { RECENT });
-        loop {
-            let retries = may_repeat && reused.is_some();
-            let (mut upload, mut awaited) = self.start(reused.take(), outgoing).await?;
-            // An origin may answer and close without reading it all, so look for a response anyway.
-            if let Err(OriginError::Timeout) = upload.finish().await {
-                return Err(OriginError::Timeout);
-            }
-            match awaited.final_head(&mut interim).await {
-                Ok(head) => return awaited.into_response(head).await,
-                Err(OriginError::Closed | OriginError::Io(_)) if retries && !awaited.has_heard => {}
-                Err(error) => return Err(error),
-            }
-        }
+/// Queues the request on a connection.
+pub(super) fn start(lease: Lease, link: Rc<Link>, outgoing: Outgoing<'_>) -> (Upload, Awaited) {
+    link.sent_at.set(Tick::NEVER);
+    link.is_sent.set(false);
+    link.timeout.set(outgoing.timeout);
+    let (mut upload, member) = (Upload::new(Rc::clone(&link)), &lease.pool.backend.member);
+    let (out, message) = (upload.buffer(), outgoing.message);
+    let after = |byte| memchr::memchr(byte, message).map_or(0, |at| at + 1);
+    let (target, fields) = (after(b' '), after(b'\n'));
+    out.extend_from_slice(&message[..target]);
+    out.extend_from_slice(if message[target..].starts_with(b"/") { member.path.as_bytes() } else { b"" });
+    let mut rest = &message[target..];
+    if message[fields..].starts_with(b"Host: \r") {
+        let line;
+        (line, rest) = rest.split_at(fields - target + "Host: ".len());
+        out.extend_from_slice(line);
+        member.site.view().authority.write(out, member.site.scheme);
     }
-
-    /// Begins a request whose body follows in pieces, and so can never be repeated.
-    pub async fn begin(self: &Rc<Self>, outgoing: Outgoing<'_>) -> Result<(Upload, Awaited), OriginError> {
-        // A PUT must not fail for a dead connection. Only a new one rules that out.
-        let reused = if outgoing.method.is_idempotent() { None } else { self.reuse(RECENT) };
-        self.start(reused, outgoing).await
-    }
-
-    async fn start(
-        self: &Rc<Self>,
-        reused: Option<Rc<Link>>,
-        outgoing: Outgoing<'_>,
-    ) -> Result<(Upload, Awaited), OriginError> {
-        let timeout = self.upstream.timeout.unwrap_or(outgoing.timeout);
-        let link = match reused {
-            Some(link) => link,
-            None => Box::pin(self.connect(timeout)).await?,
-        };
-        link.sent_at.set(Tick::NEVER);
-        link.is_sent.set(false);
-        link.timeout.set(timeout);
-        let mut upload = Upload::new(Rc::clone(&link));
-        upload.buffer().extend_from_slice(outgoing.message);
-        let awaited = Awaited {
-            client: Rc::clone(self),
-            link,
-            input: Input::default(),
-            method: outgoing.method,
-            offers_upgrade: outgoing.offers_upgrade,
-            has_body: outgoing.has_body,
-            requested: Tick::now(),
-            has_heard: false,
-        };
-        Ok((upload, awaited))
-    }
+    out.extend_from_slice(rest);
+    let Outgoing { method, offers_upgrade, has_body, .. } = outgoing;
+    let (input, requested) = (Input::default(), Tick::now());
+    (upload, Awaited { lease, link, input, method, offers_upgrade, has_body, requested, has_heard: false })
 }
 
 /// The sending half of an exchange.
@@ -121,19 +82,40 @@ impl Upload {
 
 /// The receiving half, until the final head has come.
 pub struct Awaited {
-    client: Rc<Client>,
+    lease: Lease,
     link: Rc<Link>,
     input: Input,
     method: Method,
     offers_upgrade: bool,
     has_body: bool,
     requested: Tick,
-    has_heard: bool,
+    pub(super) has_heard: bool,
 }
 
 impl Awaited {
-    /// Safe to drop.
+    pub(super) fn is_on_reused_link(&self) -> bool {
+        self.link.is_reused.get()
+    }
+
+    /// Safe to drop. The outcome counts for the server's health.
     pub async fn final_head(
+        &mut self,
+        interim: impl FnMut(ResponseHead),
+    ) -> Result<ResponseHead, OriginError> {
+        let (result, backend) = (self.read_head(interim).await, &self.lease.pool.backend);
+        match &result {
+            Ok(head) if backend.member.tuning.failing_statuses.contains(&head.status) => {
+                self.lease.note_failure(&OriginError::Status(head.status));
+            }
+            Ok(_) => backend.note_success(),
+            // A server may close an idle connection at any moment.
+            Err(OriginError::Closed | OriginError::Io(_)) if self.is_on_reused_link() && !self.has_heard => {}
+            Err(error) => self.lease.note_failure(error),
+        }
+        result
+    }
+
+    async fn read_head(
         &mut self,
         mut interim: impl FnMut(ResponseHead),
     ) -> Result<ResponseHead, OriginError> {
@@ -166,7 +148,7 @@ impl Awaited {
         let was_read = matches!(self.method, Method::Post | Method::Put | Method::Other) && head.status < 300;
         head.keep_alive &= !self.has_body || was_read;
         let timing = Timing { requested: self.requested, received: Moment::now() };
-        let mut response = Response::new(head, timing, self.input, self.link, self.client);
+        let mut response = Response::new(head, timing, self.input, self.link, self.lease);
         // The status of a write must be acted on, whatever becomes of its body.
         response.await_first_data(!self.method.is_safe()).await?;
         Ok(response)

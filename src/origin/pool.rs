@@ -1,18 +1,19 @@
-//! One worker's connections to an origin.
+//! One worker's connections to one origin server.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::{Addresses, OriginError};
-use crate::config::Upstream;
+use super::backend::Permit;
+use super::{Addresses, Backend, OriginError};
 use crate::runtime::{Socket, Tick, until};
 
 const IDLE_CONNECTION_LIMIT: usize = 512;
-/// How long one address gets while there are others to try.
-const CONNECT_LIMIT: Duration = Duration::from_secs(3);
+/// How long one address, or one server of a pool, gets while there are others to try.
+pub(super) const CONNECT_LIMIT: Duration = Duration::from_secs(3);
 
 /// A connection, shared by the halves that send a request and read its response.
 pub(super) struct Link {
@@ -23,38 +24,119 @@ pub(super) struct Link {
     pub(super) is_sent: Cell<bool>,
     /// How long the origin may be silent in the current exchange.
     pub(super) timeout: Cell<Duration>,
+    pub(super) is_reused: Cell<bool>,
+    _permit: Permit,
 }
 
-pub struct Client {
-    addresses: Arc<Addresses>,
-    pub upstream: Upstream,
+pub struct Pool {
+    pub backend: Arc<Backend>,
     /// Each with the time it fell idle, oldest first.
     idle: RefCell<VecDeque<(Rc<Link>, Tick)>>,
     /// The address that worked last, which is tried first.
     preferred: Cell<usize>,
+    /// This worker's share of those that wait for the backend's connections.
+    waiting: Cell<u32>,
+    /// Whether a task checks its health.
+    pub is_watched: Cell<bool>,
 }
 
-impl Client {
-    pub fn new(addresses: Arc<Addresses>, upstream: Upstream) -> Self {
-        Self { addresses, upstream, idle: RefCell::default(), preferred: Cell::new(0) }
+struct Queued<'a>(&'a Pool);
+
+impl Drop for Queued<'_> {
+    fn drop(&mut self) {
+        self.0.waiting.update(|count| count - 1);
+        self.0.backend.waiting.fetch_sub(1, SeqCst);
+    }
+}
+
+impl Pool {
+    pub fn new(backend: Arc<Backend>) -> Self {
+        Self {
+            backend,
+            idle: RefCell::default(),
+            preferred: Cell::new(0),
+            waiting: Cell::new(0),
+            is_watched: false.into(),
+        }
     }
 
-    pub(super) async fn connect(&self, timeout: Duration) -> Result<Rc<Link>, OriginError> {
-        let limit = self.upstream.connect_timeout.unwrap_or(timeout);
-        let result = until(Tick::after(limit), self.try_each_address(limit))
-            .await
-            .unwrap_or(Err(OriginError::Timeout));
-        let socket = result.inspect_err(|_| self.addresses.doubt())?;
+    /// A connection that has been idle for less than `idle_limit`, or else a new one.
+    pub(super) async fn link(
+        &self,
+        idle_limit: Duration,
+        wait: Duration,
+        connect_limit: Duration,
+    ) -> Result<Rc<Link>, OriginError> {
+        match self.reuse(idle_limit) {
+            Some(link) => Ok(link),
+            None => Box::pin(self.open(idle_limit, wait, connect_limit)).await,
+        }
+    }
+
+    async fn open(
+        &self,
+        idle_limit: Duration,
+        wait: Duration,
+        connect_limit: Duration,
+    ) -> Result<Rc<Link>, OriginError> {
+        let (deadline, mut queued) = (Tick::after(wait), None);
+        let permit = loop {
+            let parker = queued.as_ref().map(|_| self.backend.queue_up()).transpose()?;
+            if let Some(link) = self.reuse(idle_limit) {
+                return Ok(link);
+            }
+            if let Some(permit) = self.backend.permit() {
+                break permit;
+            }
+            // One that is too old for this request still counts against the limit.
+            if self.idle.borrow_mut().pop_front().is_some() {
+                continue;
+            }
+            match parker {
+                Some(_) if deadline <= Tick::now() => return Err(OriginError::Busy),
+                Some(parker) => _ = until(deadline, parker.park()).await,
+                None => {
+                    self.waiting.update(|count| count + 1);
+                    self.backend.waiting.fetch_add(1, SeqCst);
+                    queued = Some(Queued(self));
+                }
+            }
+        };
+        drop(queued);
+        let socket = self.connect(connect_limit).await?;
+        let (sent_at, timeout) = (Cell::new(Tick::NEVER), Cell::new(wait));
         Ok(Rc::new(Link {
             socket,
-            sent_at: Cell::new(Tick::NEVER),
-            is_sent: Cell::new(false),
-            timeout: Cell::new(timeout),
+            sent_at,
+            is_sent: false.into(),
+            timeout,
+            is_reused: false.into(),
+            _permit: permit,
         }))
     }
 
-    async fn try_each_address(&self, limit: Duration) -> Result<Socket, OriginError> {
-        let addresses = self.addresses.get().await?;
+    async fn connect(&self, limit: Duration) -> Result<Socket, OriginError> {
+        let member = &self.backend.member;
+        let limit = member.tuning.connect_timeout.unwrap_or(limit);
+        let connect = async {
+            match (&self.backend.addresses, &member.socket) {
+                (Some(addresses), _) => self.try_each_address(addresses, limit).await,
+                (None, path) => {
+                    let socket = Socket::connect_unix(path.as_deref().unwrap_or("".as_ref())).await;
+                    socket.map_err(|error| OriginError::Connect(error.to_string()))
+                }
+            }
+        };
+        let result = until(Tick::after(limit), connect).await.unwrap_or(Err(OriginError::Timeout));
+        result.inspect_err(|_| self.backend.addresses.iter().for_each(|addresses| addresses.doubt()))
+    }
+
+    pub(super) async fn try_each_address(
+        &self,
+        addresses: &Addresses,
+        limit: Duration,
+    ) -> Result<Socket, OriginError> {
+        let addresses = addresses.get().await?;
         let share = (limit / addresses.len() as u32).min(CONNECT_LIMIT);
         let (first, mut causes) = (self.preferred.get(), Vec::new());
         for position in (first..first + addresses.len()).map(|position| position % addresses.len()) {
@@ -72,30 +154,38 @@ impl Client {
     }
 
     /// The connection that was used last, if it has been idle for less than `limit`.
-    pub(super) fn reuse(&self, limit: Duration) -> Option<Rc<Link>> {
+    fn reuse(&self, limit: Duration) -> Option<Rc<Link>> {
         let (mut idle, now) = (self.idle.borrow_mut(), Tick::now());
+        let limit = limit.min(self.backend.member.tuning.idle_limit);
         // Bytes that arrived while it was idle would be taken for the next response.
-        std::iter::from_fn(|| {
-            idle.pop_back_if(|(_, since)| now < *since + limit.min(self.upstream.idle_limit))
-        })
-        .map(|(link, _)| link)
-        .find(|link| link.socket.is_quiet())
+        std::iter::from_fn(|| idle.pop_back_if(|(_, since)| now < *since + limit))
+            .map(|(link, _)| link)
+            .find(|link| link.socket.is_quiet())
+    }
+
+    /// A connection cannot move to another worker. Closing it lets that one open its own.
+    fn is_wanted_elsewhere(&self) -> bool {
+        self.backend.waiting.load(SeqCst) > self.waiting.get()
     }
 
     pub(super) fn keep(&self, link: Rc<Link>) {
-        if self.upstream.idle_limit.is_zero() {
+        if self.backend.member.tuning.idle_limit.is_zero() || self.is_wanted_elsewhere() {
             return;
         }
         let mut idle = self.idle.borrow_mut();
         if idle.len() == IDLE_CONNECTION_LIMIT {
             idle.pop_front();
         }
+        link.is_reused.set(true);
         idle.push_back((link, Tick::now()));
+        self.backend.wake_queue();
     }
 
     pub fn close_expired(&self) {
+        let limit =
+            if self.is_wanted_elsewhere() { Duration::ZERO } else { self.backend.member.tuning.idle_limit };
         let (mut idle, now) = (self.idle.borrow_mut(), Tick::now());
-        while idle.pop_front_if(|(_, since)| *since + self.upstream.idle_limit <= now).is_some() {}
+        while idle.pop_front_if(|(_, since)| *since + limit <= now).is_some() {}
     }
 
     pub fn close_idle(&self) {

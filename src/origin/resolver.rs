@@ -143,11 +143,11 @@ impl Addresses {
 #[cfg(test)]
 mod tests {
     use std::net::TcpListener;
-    use std::rc::Rc;
     use std::sync::mpsc::{SyncSender, sync_channel};
 
     use super::*;
-    use crate::origin::Client;
+    use crate::config::upstream::Member;
+    use crate::origin::{Backend, Pool};
     use crate::runtime::{Driver, run_worker};
 
     /// Each lookup returns the next answer that the test hands over.
@@ -186,10 +186,13 @@ mod tests {
         refusing.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
         let dead = refusing.local_addr().unwrap().as_socket().unwrap();
         answer.send(Ok(vec![dead, listener.local_addr().unwrap()])).unwrap();
-        let client = Rc::new(Client::new(addresses, crate::config::Upstream::new(dead.into())));
+        let member =
+            Member { site: dead.into(), socket: None, path: String::new(), tuning: Default::default() };
+        let pool = Pool::new(Backend::of(&member).unwrap());
         assert!(
-            run_worker(Driver::Epoll, async { client.connect(Duration::from_secs(10)).await.is_ok() })
+            run_worker(Driver::Epoll, pool.try_each_address(&addresses, Duration::from_secs(10)))
                 .unwrap()
+                .is_ok()
         );
         assert!(listener.accept().is_ok());
     }

@@ -3,12 +3,15 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::client::Lease;
 use super::exchange::unless_silent;
 use super::pool::Link;
-use super::{Client, OriginError, Upload};
+use super::{OriginError, Upload};
+use crate::config::upstream::Member;
 use crate::http::{Framing, OwnedFields, ResponseHead};
 use crate::policy::Timing;
 use crate::runtime::{Incoming, Input, Tick, until};
+use crate::telemetry::counters::{self, Event};
 
 /// How long a head is held for the start of its body. Many origins write the two apart; taking
 /// them together saves a write, and lets a body that is bad from its start still become a 502.
@@ -26,10 +29,10 @@ impl Response {
         timing: Timing,
         input: Input,
         link: Rc<Link>,
-        client: Rc<Client>,
+        lease: Lease,
     ) -> Box<Self> {
         let incoming = Incoming::new(input, head.framing);
-        let body = Body { incoming, link, client, keep_alive: head.keep_alive, failure: None };
+        let body = Body { incoming, link, lease, keep_alive: head.keep_alive, failure: None };
         Box::new(Self { head, timing, body })
     }
 
@@ -54,7 +57,7 @@ impl Response {
 pub struct Body {
     incoming: Incoming,
     link: Rc<Link>,
-    client: Rc<Client>,
+    lease: Lease,
     keep_alive: bool,
     failure: Option<Box<OriginError>>,
 }
@@ -70,8 +73,8 @@ impl Body {
         Ok(self.incoming.fill(&self.link.socket).await?)
     }
 
-    pub fn origin(&self) -> &Rc<Client> {
-        &self.client
+    pub fn origin(&self) -> &Member {
+        &self.lease.pool.backend.member
     }
 
     pub fn data(&self) -> &[u8] {
@@ -88,6 +91,7 @@ impl Body {
     }
 
     pub fn consume(&mut self) {
+        counters::count(Event::OriginBytes, self.data().len() as u64);
         self.incoming.consume();
     }
 
@@ -99,13 +103,14 @@ impl Body {
 
 impl Drop for Body {
     fn drop(&mut self) {
+        self.consume();
         // Bytes after the body show that we and the origin disagree on where it ended.
         if self.keep_alive
             && self.is_last()
             && self.link.is_sent.get()
             && self.incoming.take_rest().is_empty()
         {
-            self.client.keep(Rc::clone(&self.link));
+            self.lease.pool.keep(Rc::clone(&self.link));
         }
     }
 }

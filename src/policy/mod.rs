@@ -12,6 +12,7 @@ mod rules;
 pub mod scope;
 pub mod slicing;
 pub mod storability;
+pub mod tags;
 pub mod validation;
 pub mod vary;
 mod wishes;
@@ -21,6 +22,6 @@ pub mod samples;
 
 pub use freshness::{Freshness, Timing};
 pub use presented::{Presented, is_forwarding_claim};
-pub use refusal::Refusal;
+pub use refusal::{REASONS, Refusal};
 pub use rules::{Pattern, Rules};
 pub use wishes::Wishes;

@@ -35,37 +35,47 @@ pub enum Refusal {
     Superseded,
 }
 
+/// Each with its token, its cause, and what would change it.
+#[rustfmt::skip]
+pub const REASONS: [(Refusal, &str, &str, &str); 26] = [
+    (Refusal::Disabled, "disabled", "the path is outside the cache", "CacheEnable or --enable adds it, unless CacheDisable or --disable names it"),
+    (Refusal::Protected, "protected", "the path has access rules", "--quick-handler off caches it, and checks the rules on every request"),
+    (Refusal::NoCacheVariable, "no-cache-variable", "the no-cache variable was set", "see SetEnv and SetEnvIf"),
+    (Refusal::Method, "method", "the request was not a GET", ""),
+    (Refusal::RequestBody, "request-body", "the request had a body", ""),
+    (Refusal::Upgrade, "upgrade", "the request was for a WebSocket", ""),
+    (Refusal::Precondition, "precondition", "only the origin may judge If-Match and If-Unmodified-Since", ""),
+    (Refusal::RequestNoStore, "request-no-store", "the request had no-store", "--ignore-cache-control disregards that"),
+    (Refusal::Head, "head", "it was asked for with HEAD, which brings no body", "a GET would store it"),
+    (Refusal::Status(0), "status", "its status is not stored, or only with an explicit lifetime", "send max-age, or add the status to --heuristic-statuses"),
+    (Refusal::NoStore, "no-store", "the response had Cache-Control: no-store", "--store-no-store stores it anyway"),
+    (Refusal::Private, "private", "the response had Cache-Control: private", "--store-private stores it anyway, and gives it to everyone"),
+    (Refusal::Authorization, "authorization", "the request had Authorization", "the origin can allow it with public or s-maxage"),
+    (Refusal::VaryStar, "vary-star", "the response had Vary: *", "`Header unset Vary` removes that"),
+    (Refusal::SetCookie, "set-cookie", "the response had Set-Cookie", "--ignore-headers Set-Cookie stores it without the cookie"),
+    (Refusal::EventStream, "event-stream", "it is an event stream", ""),
+    (Refusal::Query, "query-without-lifetime", "the URL has a query, and the response had no explicit lifetime", "send max-age, or use ExpiresDefault or --ignore-query-string"),
+    (Refusal::NoValidator, "no-lifetime-or-validator", "the response had no lifetime, Last-Modified or ETag", "--ignore-no-last-mod stores it for --default-expire"),
+    (Refusal::Cookie, "cookie-without-lifetime", "the request had a Cookie, and the response no lifetime or Last-Modified", "send max-age, or use --vary-by-headers Cookie"),
+    (Refusal::Expired, "expired", "the response had no lifetime left, and no validator", "send max-age, or use --store-expired"),
+    (Refusal::TooSmall, "too-small", "the body is too small", "see --min-file-size"),
+    (Refusal::TooLarge, "too-large", "the body is too large", "see --max-file-size, --memory and --cache-dir"),
+    (Refusal::Cold, "cold", "a local file is read into memory only when it is asked for whole, or again", ""),
+    (Refusal::MemoryFull, "memory-full", "other bodies that were arriving or being read held the memory", "raise --memory"),
+    (Refusal::DiskFailed, "disk-failed", "it does not fit in memory, and the disk did not take it", "the error log says why"),
+    (Refusal::Superseded, "superseded", "a purge or a later fetch overtook it", ""),
+];
+
 impl Refusal {
+    /// Its row in [`REASONS`].
+    pub fn number(self) -> usize {
+        let kind = std::mem::discriminant(&self);
+        REASONS.iter().position(|(known, ..)| std::mem::discriminant(known) == kind).unwrap_or(0)
+    }
+
     /// The `detail` of `Cache-Status`.
     pub fn token(self) -> &'static str {
-        match self {
-            Self::Disabled => "disabled",
-            Self::Protected => "protected",
-            Self::NoCacheVariable => "no-cache-variable",
-            Self::Method => "method",
-            Self::RequestBody => "request-body",
-            Self::Upgrade => "upgrade",
-            Self::Precondition => "precondition",
-            Self::RequestNoStore => "request-no-store",
-            Self::Head => "head",
-            Self::Status(_) => "status",
-            Self::NoStore => "no-store",
-            Self::Private => "private",
-            Self::Authorization => "authorization",
-            Self::VaryStar => "vary-star",
-            Self::SetCookie => "set-cookie",
-            Self::EventStream => "event-stream",
-            Self::Query => "query-without-lifetime",
-            Self::NoValidator => "no-lifetime-or-validator",
-            Self::Cookie => "cookie-without-lifetime",
-            Self::Expired => "expired",
-            Self::TooSmall => "too-small",
-            Self::TooLarge => "too-large",
-            Self::Cold => "cold",
-            Self::MemoryFull => "memory-full",
-            Self::DiskFailed => "disk-failed",
-            Self::Superseded => "superseded",
-        }
+        REASONS[self.number()].1
     }
 
     /// Whether the next request for the same URL is likely to meet it too.

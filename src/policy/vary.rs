@@ -59,6 +59,18 @@ pub fn identity(variant: &[u8]) -> (Vec<u8>, Vec<u8>) {
     (names, values)
 }
 
+/// Each selecting field, for people. Credentials are not shown.
+pub fn describe(variant: &[u8]) -> impl Iterator<Item = String> {
+    records(variant).map(|(name, value)| match (name.escape_ascii(), value) {
+        (name, None) => format!("no {name}"),
+        (shown, Some(_)) if matches!(name, b"cookie" | b"authorization") => format!("some {shown}"),
+        (name, Some(value)) => {
+            let value = split_once(value, 0).0.escape_ascii().to_string();
+            format!("{name} \"{}\"", value.replace("\\r1000\\r", " ").replace("\\r", " ").trim_end())
+        }
+    })
+}
+
 /// Allocates nothing.
 pub fn matches(variant: &[u8], presented: &Presented<'_>) -> bool {
     let (realm, selectors) = variant.split_at(realm_length(variant));

@@ -17,6 +17,10 @@ impl Tick {
         Self(time.tv_sec * 1000 + time.tv_nsec / 1_000_000)
     }
 
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0).max(0) as u64)
+    }
+
     pub fn after(duration: Duration) -> Self {
         Self::now() + duration
     }

@@ -8,6 +8,7 @@ pub mod file;
 pub mod helpers;
 pub mod identity;
 mod incoming;
+pub mod inherited;
 mod input;
 mod listener;
 pub mod local_file;
@@ -16,6 +17,7 @@ mod mapping;
 mod output;
 mod socket;
 mod task;
+mod watch;
 
 pub use clock::{Moment, Tick};
 pub use deadline::{Expired, expire_idle, sleep, until, until_or_shed};
@@ -28,6 +30,7 @@ pub use mapping::Mapping;
 pub use output::Output;
 pub use socket::Socket;
 pub use task::spawn;
+pub use watch::Watch;
 
 /// Returns what this thread has freed to the system now. The allocator would wait for the thread to
 /// allocate again, which after a burst of work may be never.

@@ -41,6 +41,21 @@ impl Socket {
         Ok(Self::new(stream))
     }
 
+    /// monoio's stream makes only calls that any stream socket takes.
+    pub async fn connect_unix(path: &std::path::Path) -> io::Result<Self> {
+        let socket = socket2::Socket::new(socket2::Domain::UNIX, socket2::Type::STREAM, None)?;
+        socket.set_nonblocking(true)?;
+        // With the backlog full, there is no event to wait for.
+        while let Err(error) = socket.connect(&socket2::SockAddr::unix(path)?) {
+            if error.kind() != io::ErrorKind::WouldBlock {
+                return Err(error);
+            }
+            super::sleep(Duration::from_millis(5)).await;
+        }
+        socket.set_nonblocking(Driver::current() == Driver::Epoll)?;
+        TcpStream::from_std(socket.into()).map(Self::new)
+    }
+
     fn stream(&self) -> &TcpStream {
         // SAFETY: see `stream_to_submit`, whose borrows never write.
         unsafe { &*self.stream.get() }

@@ -10,7 +10,7 @@ use crate::config::Profile;
 use crate::http::{Field, Name, ResponseHead};
 use crate::origin::{Body, Response};
 use crate::policy::conditions::Modified;
-use crate::policy::{Freshness, Refusal, Rules, Timing, storability, vary};
+use crate::policy::{Freshness, Refusal, Rules, Timing, storability, tags, vary};
 use crate::runtime::{Tick, spawn};
 use crate::store::{Content, Description, Entry, Filler, INLINE_LIMIT_BYTES, Key, Ticket};
 
@@ -138,7 +138,7 @@ impl Admission<'_> {
             .filter(|field| is_own(field) && field.name != Name::Age)
             .for_each(|field| field.write(&mut own_fields));
         if !own_fields.is_empty() {
-            kept.to_mut().fields.retain(|field| !is_own(&field));
+            tags::keeping(kept.to_mut(), |head| head.fields.retain(|field| !is_own(&field)));
         }
         Ok(Draft {
             variant: vary::variant(fields, presented, rules),

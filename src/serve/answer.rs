@@ -58,7 +58,7 @@ pub(super) struct Answer<'a> {
     pub(super) profile: &'a Profile,
     pub(super) request: Request<'a>,
     pub(super) entry: &'a Entry,
-    pub(super) report: Report<'a>,
+    pub(super) report: Report,
     /// Field lines for this client alone.
     pub(super) own_fields: &'a [u8],
 }
@@ -109,7 +109,7 @@ impl Answer<'_> {
             }
         };
         out.extend_from_slice(self.own_fields);
-        self.report.write(out, Some((&entry.freshness, now.tick)), self.profile);
+        self.report.write(sink, self.request.method_text(), Some((&entry.freshness, now.tick)), self.profile);
         sink.end_head(outline);
         plan
     }

@@ -4,6 +4,7 @@
 
 use bytes::Bytes;
 
+use super::Report;
 use crate::config::profile::ConnectionTerms;
 use crate::http::{OwnedFields, ResponseHead};
 use crate::runtime::ReceiveError;
@@ -25,6 +26,8 @@ pub enum Outline {
 pub trait Sink {
     /// Takes on the limits of the host that the request is for.
     fn follow(&mut self, terms: &ConnectionTerms);
+    /// What the cache did, for a sink that keeps a record.
+    fn note(&mut self, _report: Report) {}
     /// Passes on a 1xx response if that can be done without waiting.
     fn interim(&mut self, head: &ResponseHead);
     /// Where to append the status line and the fields, in HTTP/1.1 syntax and without framing.

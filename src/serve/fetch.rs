@@ -64,7 +64,7 @@ impl Fetch<'_> {
         loop {
             let conditions = validating.map(|(_, head)| head.fields.view());
             let asking = if self.as_asked { Asking::AsAsked } else { Asking::Whole(conditions) };
-            let mut message = forward::request_head(service, request, asking);
+            let mut message = forward::request_head(request, asking);
             if let Some(piece) = self.piece {
                 forward::write_range(&mut message, piece.range().as_ref());
             }
@@ -73,7 +73,7 @@ impl Fetch<'_> {
                 .origin(request)
                 .request(forward::outgoing(request, method, &message), &mut interim)
                 .await?;
-            forward::adopt(&mut response, request);
+            forward::adopt(&mut response, service, request);
             // Our own 304 is edited after it has been merged with what is stored.
             if response.head.status != 304 || validating.is_none() {
                 forward::edit(&mut response.head, Maker::Origin, request);

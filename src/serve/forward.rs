@@ -22,7 +22,7 @@ pub(super) fn hops_left(presented: &Presented<'_>) -> Option<u64> {
 }
 
 /// The head for the origin, without its framing and its empty line.
-pub(super) fn request_head(service: &Service, owned: &OwnedRequest, asking: Asking<'_>) -> Vec<u8> {
+pub(super) fn request_head(owned: &OwnedRequest, asking: Asking<'_>) -> Vec<u8> {
     let (presented, profile) = (&owned.presented(), owned.profile());
     let (request, site) = (presented.request, presented.site);
     let from_operator = |name| presented.fields().first(name).filter(|_| presented.is_edited);
@@ -35,10 +35,12 @@ pub(super) fn request_head(service: &Service, owned: &OwnedRequest, asking: Aski
         mapped => out.extend_from_slice(mapped),
     }
     out.extend_from_slice(b" HTTP/1.1\r\nHost: ");
-    let host = if profile.preserve_host { site } else { service.origin(owned).upstream.site.view() };
-    match from_operator(Name::Host).filter(|_| profile.preserve_host) {
-        Some(name) => out.extend_from_slice(name),
-        None => host.authority.write(&mut out, host.scheme),
+    // Otherwise it is left for the name of the server that is chosen.
+    if profile.preserve_host {
+        match from_operator(Name::Host) {
+            Some(name) => out.extend_from_slice(name),
+            None => site.authority.write(&mut out, site.scheme),
+        }
     }
     out.extend_from_slice(b"\r\n");
 
@@ -72,7 +74,7 @@ pub(super) fn request_head(service: &Service, owned: &OwnedRequest, asking: Aski
         out.extend_from_slice(earlier);
         out.extend_from_slice(b", ");
     }
-    write::display(&mut out, presented.client);
+    write::address(&mut out, presented.client);
     out.extend_from_slice(b"\r\n");
     if from_operator(Name::XForwardedHost).is_none() {
         out.extend_from_slice(b"X-Forwarded-Host: ");
@@ -107,7 +109,7 @@ pub(super) fn write_range(out: &mut Vec<u8>, range: Option<&std::ops::Range<u64>
 }
 
 /// Makes a response from the origin fit to store and to send on, all but [`edit`].
-pub(super) fn adopt(response: &mut Response, request: &OwnedRequest) {
+pub(super) fn adopt(response: &mut Response, service: &Service, request: &OwnedRequest) {
     let (fields, profile) = (&mut response.head.fields, request.profile());
     if !fields.view().has(Name::Date) {
         fields.push(b"Date", &date::format(response.timing.received.unix_seconds));
@@ -118,7 +120,7 @@ pub(super) fn adopt(response: &mut Response, request: &OwnedRequest) {
             fields.remove(name);
         }
     }
-    reversal::apply(fields, profile, request.own_site());
+    reversal::apply(fields, profile, &service.config().upstreams[request.upstream()], request.own_site());
 }
 
 /// Applies the configuration's edits.

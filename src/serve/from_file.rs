@@ -143,7 +143,7 @@ impl FileBody<'_> {
             let (entry, open) = (Arc::clone(self.entry), Arc::clone(&self.open));
             spawn(async move {
                 if let Err(error) = fetch_piece(&service, &request, &entry, &open, writer).await {
-                    super::log_failure(service.origin(&request), entry.key().text, &error);
+                    super::log_failure(&service.origin(&request).name, entry.key().text, &error);
                 }
             });
         }
@@ -160,7 +160,7 @@ async fn fetch_piece(
 ) -> Result<(), OriginError> {
     // Without If-Range, which would answer a change with all of the new body and a match with
     // fewer fields to compare.
-    let mut message = forward::request_head(service, request, Asking::Whole(None));
+    let mut message = forward::request_head(request, Asking::Whole(None));
     forward::write_range(&mut message, Some(&writer.range()));
     message.extend_from_slice(b"\r\n");
     let mut response =

@@ -57,7 +57,7 @@ impl Shortfall {
 
 enum Next {
     Again,
-    Send(Held, Report<'static>),
+    Send(Held, Report),
     Relay(Relay, Trip),
     Page(Page),
 }
@@ -76,7 +76,7 @@ pub(super) async fn answer(
         key: key.view(),
         wishes,
         rules: &profile.rules,
-        deadline: Tick::after(service.origin(request).upstream.timeout.unwrap_or(profile.origin_timeout)),
+        deadline: Tick::after(service.origin(request).timeout(profile.origin_timeout)),
         waits: 0,
         sibling: None,
         needs_range_alone: false,
@@ -103,7 +103,7 @@ pub(super) async fn answer(
 }
 
 impl Lookup<'_> {
-    async fn consult_store(&self) -> Result<(Arc<Entry>, Report<'static>), Shortfall> {
+    async fn consult_store(&self) -> Result<(Arc<Entry>, Report), Shortfall> {
         let store = self.service.shared.store;
         let found = if self.needs_range_alone || !self.request.profile().outcome.uses_disk {
             store.find(self.key, &self.presented)

@@ -4,6 +4,7 @@
 //! [`Service::handle`], which checks access, and then reads a local file, passes the request to the
 //! origin, or looks it up, waits, and fetches.
 
+mod access_log;
 mod admit;
 mod answer;
 mod client;
@@ -13,99 +14,190 @@ mod from_file;
 mod local;
 mod lookup;
 mod multipart;
+mod observe;
 mod page;
 mod pass;
+mod purge;
 mod quick;
 mod relay;
 mod report;
 mod request;
 mod send;
+mod shared;
 mod slice;
 mod tunnel;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
 use crate::access::{self, Verdict};
 use crate::config::Config;
 use crate::config::routes::{Destination, Rejection, Router};
 use crate::http::uri::Target;
 use crate::http::{Method, RequestCopy};
-use crate::origin::{self, Addresses, OriginError};
+use crate::origin::{self, Backend, OriginError, Pool};
 use crate::policy::key::KeyBuilder;
 use crate::policy::{Wishes, scope};
-use crate::store::{HotTable, OwnedKey, Store};
+use crate::runtime::spawn;
+use crate::store::{HotTable, OwnedKey};
 use crate::telemetry::log::Quoted;
+use crate::telemetry::popular::Popular;
+use access_log::{AccessLogs, Subject};
+use observe::{Observed, Record};
 use request::Routed;
 
-pub use crate::origin::files::Files;
 pub use client::{Broken, Outline, Sink, Source};
 pub use page::Page;
 pub use quick::{Cursor, Quick};
+pub use report::{Forward, Report};
 pub use request::{Endpoint, OwnedRequest, Peer};
+pub use shared::{Resources, Shared};
 
-/// What all workers have in common.
-pub struct Shared {
-    pub config: Arc<Config>,
-    pub store: &'static Store,
-    /// For each of the configuration's upstreams.
-    addresses: Vec<Arc<Addresses>>,
-    files: Arc<Files>,
-}
-
-impl Shared {
-    pub fn new(config: Arc<Config>, files: Files, store: &'static Store) -> std::io::Result<Arc<Self>> {
-        let addresses = config
-            .upstreams
-            .iter()
-            .map(|upstream| Addresses::watch(&upstream.site))
-            .collect::<Result<_, _>>()?;
-        Ok(Arc::new(Self { store, addresses, files: files.charged_to(store).into(), config }))
-    }
-}
-
-/// One worker's means of answering requests.
+/// One worker's means of answering requests under one configuration.
 pub struct Service {
     shared: Arc<Shared>,
     /// For each of the configuration's upstreams.
-    origins: Vec<Rc<origin::Client>>,
-    /// Never borrowed across a wait.
+    origins: Vec<origin::Client>,
+    pools: Vec<Rc<Pool>>,
+    /// Neither is ever borrowed across a wait.
     local: RefCell<Local>,
+    lasting: Rc<RefCell<Lasting>>,
+    /// It only finishes its requests, and nobody tidies it.
+    is_replaced: Cell<bool>,
 }
 
 struct Local {
-    hot: HotTable,
     keys: KeyBuilder,
     router: Router,
     routed: Routed,
+    logs: AccessLogs,
+}
+
+/// What outlasts a reload.
+struct Lasting {
+    hot: HotTable,
+    popular: Option<Popular>,
 }
 
 impl Service {
-    pub fn new(shared: Arc<Shared>) -> Rc<Self> {
-        let upstreams = shared.addresses.iter().zip(&shared.config.upstreams);
+    /// Takes over what it can from the service that it replaces.
+    pub fn new(shared: Arc<Shared>, previous: Option<&Self>) -> Rc<Self> {
+        let by_backend = |pool: &Rc<Pool>| (Arc::as_ptr(&pool.backend), Rc::clone(pool));
+        let (inherited, mut pools): (HashMap<_, _>, _) =
+            (previous.iter().flat_map(|old| &old.pools).map(by_backend).collect(), HashMap::new());
+        let mut pool_of = |backend: &Arc<Backend>| {
+            let new = || {
+                inherited
+                    .get(&Arc::as_ptr(backend))
+                    .cloned()
+                    .unwrap_or_else(|| Pool::new(Arc::clone(backend)).into())
+            };
+            Rc::clone(pools.entry(Arc::as_ptr(backend)).or_insert_with(new))
+        };
+        let upstreams = shared.config.upstreams.iter().zip(&shared.backends);
         let origins = upstreams
-            .map(|(addresses, upstream)| origin::Client::new(Arc::clone(addresses), upstream.clone()).into());
+            .map(|(upstream, backends)| {
+                origin::Client::new(upstream.name.clone(), backends.iter().map(&mut pool_of))
+            })
+            .collect();
         let local = Local {
-            hot: HotTable::new(shared.store),
             keys: KeyBuilder::default(),
             router: Router::new(Arc::clone(&shared.config)),
             routed: Routed::default(),
+            logs: AccessLogs::new(&shared.logs, shared.zone.clone()),
         };
-        Rc::new(Self { origins: origins.collect(), shared, local: RefCell::new(local) })
+        let first = || {
+            RefCell::new(Lasting {
+                hot: HotTable::new(shared.store),
+                popular: shared.config.admin.map(|_| Popular::default()),
+            })
+            .into()
+        };
+        let lasting = previous.map_or_else(first, |old| Rc::clone(&old.lasting));
+        previous.iter().for_each(|old| {
+            old.is_replaced.set(true);
+            old.local.borrow_mut().logs.flush();
+        });
+        Rc::new(Self {
+            origins,
+            pools: pools.into_values().collect(),
+            local: local.into(),
+            lasting,
+            is_replaced: false.into(),
+            shared,
+        })
+    }
+
+    /// Starts the health checks that do not run yet. One worker does this for all.
+    pub fn check_health(&self) {
+        for pool in self.pools.iter().filter(|pool| !pool.is_watched.replace(true)) {
+            spawn(origin::health::watch(Rc::downgrade(pool)));
+        }
     }
 
     pub fn config(&self) -> &Config {
         &self.shared.config
     }
 
+    /// The time, if metrics or a log can show it.
+    pub fn clock(&self) -> Option<Instant> {
+        (self.config().admin.is_some() || !self.shared.logs.is_empty()).then(Instant::now)
+    }
+
     /// Answers any request. The end of the response is left in `sink` for the caller to flush.
     pub async fn handle(
+        self: &Rc<Self>,
+        request: &Rc<OwnedRequest>,
+        began: Option<Instant>,
+        source: &mut impl Source,
+        sink: &mut impl Sink,
+    ) -> Result<(), Broken> {
+        let mut observed =
+            Observed { sink, record: Record::new(began, self.shared.logs_response_fields.then(Vec::new)) };
+        let result = self.dispatch(request, source, &mut observed).await;
+        if let Some(popular) = &mut self.lasting.borrow_mut().popular {
+            let key = self.key(request);
+            popular.count(key.view().hash(), key.view().text, observed.record.outcome().is_hit());
+        }
+        self.conclude(request.routed.subject(&observed.record, &request.sent(), &request.peer));
+        result
+    }
+
+    /// Answers what could not be read as a request.
+    pub fn refuse(&self, page: &Page, method: Method, peer: &Peer, sink: &mut impl Sink) {
+        let mut observed = Observed { sink, record: Record::new(self.clock(), Some(Vec::new())) };
+        page.send(method, &mut observed);
+        self.conclude(Subject {
+            record: &observed.record,
+            peer,
+            profile: self.config().hosts.main(),
+            facts: None,
+            file: &[],
+        });
+    }
+
+    fn conclude(&self, subject: Subject<'_>) {
+        subject.record.count();
+        let logs = &mut self.local.borrow_mut().logs;
+        logs.write(subject);
+        if self.is_replaced.get() {
+            logs.flush();
+        }
+    }
+
+    async fn dispatch(
         self: &Rc<Self>,
         request: &Rc<OwnedRequest>,
         source: &mut impl Source,
         sink: &mut impl Sink,
     ) -> Result<(), Broken> {
+        if request.request().method_text() == b"PURGE" {
+            Box::pin(purge::answer(self, request)).await.answer(request, sink);
+            return Ok(());
+        }
         let mut request = Rc::clone(request);
         let page = loop {
             let route = request.route();
@@ -153,12 +245,15 @@ impl Service {
 
     /// Lets go of what has fallen out of use. Call it a few times a second.
     pub fn tidy(&self) {
-        self.local.borrow_mut().hot.sweep();
-        self.origins.iter().for_each(|origin| origin.close_expired());
+        let Lasting { hot, popular } = &mut *self.lasting.borrow_mut();
+        hot.sweep();
+        popular.iter_mut().for_each(Popular::publish);
+        self.local.borrow_mut().logs.flush();
+        self.pools.iter().for_each(|pool| pool.close_expired());
     }
 
     pub fn free_descriptors(&self) {
-        self.origins.iter().for_each(|origin| origin.close_idle());
+        self.pools.iter().for_each(|pool| pool.close_idle());
     }
 
     /// The request that the same client would have made for another target.
@@ -178,17 +273,17 @@ impl Service {
             .into()
     }
 
-    fn origin(&self, request: &OwnedRequest) -> &Rc<origin::Client> {
+    fn origin(&self, request: &OwnedRequest) -> &origin::Client {
         &self.origins[request.upstream()]
     }
 
     fn log_failure(&self, request: &OwnedRequest, error: &OriginError) {
         let mut subject = [request.request().method_text(), b" "].concat();
         request.request().target().write(&mut subject);
-        log_failure(self.origin(request), &subject, error);
+        log_failure(&self.origin(request).name, &subject, error);
     }
 }
 
-fn log_failure(origin: &origin::Client, subject: &[u8], error: &OriginError) {
-    tracing::warn!("origin {} failed {}: {error}", origin.upstream.site, Quoted(subject));
+fn log_failure(origin: &dyn std::fmt::Display, subject: &[u8], error: &OriginError) {
+    tracing::warn!("origin {origin} failed {}: {error}", Quoted(subject));
 }

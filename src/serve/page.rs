@@ -40,7 +40,11 @@ impl Page {
     }
 
     pub(super) fn bad_request(cause: impl ToString) -> Self {
-        Self { message: cause.to_string().into(), ..Self::new(400, "bad-request", "") }
+        Self::new(400, "bad-request", "").saying(cause)
+    }
+
+    pub(super) fn saying(self, message: impl ToString) -> Self {
+        Self { message: message.to_string().into(), ..self }
     }
 
     pub(super) fn rejected(rejection: Rejection) -> Self {
@@ -72,6 +76,7 @@ impl Page {
     pub(super) fn origin_failed(error: &OriginError, forward: Forward) -> Self {
         let (status, message) = match error {
             OriginError::Timeout => (504, "the origin server did not answer in time"),
+            OriginError::Busy => (503, "the origin server is too busy"),
             _ if error.is_bad_response() => (502, "the origin server sent an invalid response"),
             _ => (502, "the origin server cannot be reached"),
         };
@@ -79,7 +84,7 @@ impl Page {
     }
 
     /// For a request that could not be read, so that no configuration applies.
-    pub fn send(&self, method: Method, sink: &mut impl Sink) {
+    pub(super) fn send(&self, method: Method, sink: &mut impl Sink) {
         self.write(&self.head(), method, sink);
     }
 

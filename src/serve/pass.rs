@@ -63,7 +63,7 @@ pub(super) async fn pass(
         (key, ticket)
     });
     let pass = Pass { service, request, presented, refusal, own: Cell::new(own) };
-    let message = forward::request_head(service, request, Asking::AsAsked);
+    let message = forward::request_head(request, Asking::AsAsked);
     if source.is_last() && source.trailers().is_none() {
         pass.send_at_once(message, source, sink).await
     } else {
@@ -95,7 +95,7 @@ impl Pass<'_> {
         };
         match self.service.origin(self.request).request(outgoing, |interim| sink.interim(&interim)).await {
             Ok(mut response) if response.head.status == 101 => {
-                forward::adopt(&mut response, self.request);
+                forward::adopt(&mut response, self.service, self.request);
                 let report = Report::Fetched(self.trip(101, Err(self.refusal)));
                 tunnel::run(self.service, self.request, response, report, source, sink).await
             }
@@ -208,7 +208,7 @@ impl Pass<'_> {
                 return Ok(());
             }
         };
-        forward::adopt(&mut response, request);
+        forward::adopt(&mut response, service, request);
         forward::edit(&mut response.head, Maker::Origin, request);
         // Asked first: our own invalidation, next, would hide one that overtook this request.
         let own = self.own.take().filter(|(_, ticket)| {
@@ -236,7 +236,7 @@ impl Pass<'_> {
             trip if targets.is_empty() || request.profile().outcome.refusal.is_some() => {
                 Report::Fetched(trip)
             }
-            trip => Report::Invalidated(trip, presented.request.method_text()),
+            trip => Report::Invalidated(trip),
         };
         let admitted = match own {
             Some((ticket, key)) => Admission { service, request, key: key.view() }.admit(response, ticket),

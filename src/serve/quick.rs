@@ -3,10 +3,12 @@
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::answer::{Answer, Plan, Shape};
+use super::observe::{Observed, Record};
 use super::report::Report;
-use super::{Local, OwnedRequest, Peer, Service, Sink};
+use super::{Lasting, Local, OwnedRequest, Peer, Service, Sink};
 use crate::access::{self, Verdict};
 use crate::config::routes::Destination;
 use crate::http::{Request, RequestCopy};
@@ -47,17 +49,32 @@ impl Cursor {
 }
 
 impl Service {
-    pub fn quick(&self, request: Request<'_>, peer: &Peer, sink: &mut impl Sink) -> Quick {
+    /// `began` is from [`Service::clock`].
+    pub fn quick(
+        &self,
+        request: Request<'_>,
+        peer: &Peer,
+        began: Option<Instant>,
+        sink: &mut impl Sink,
+    ) -> Quick {
         let local = &mut *self.local.borrow_mut();
         local.routed.route(request, peer, &mut local.router, self.config());
         sink.follow(&local.routed.route.profile.connection);
-        self.hit(request, peer, local, sink).unwrap_or_else(|| {
-            Quick::Declined(OwnedRequest::new(
-                RequestCopy::of(request),
-                peer,
-                &local.routed,
-                &mut local.router,
-            ))
+        let head = self.shared.logs_response_fields.then(|| std::mem::take(&mut local.logs.spare_head));
+        let mut observed = Observed { sink, record: Record::new(began, head) };
+        let quick = self.hit(request, peer, local, &mut observed);
+        let (Local { routed, logs, router, .. }, mut record) = (local, observed.record);
+        if let Some(quick) = &quick {
+            record.body_bytes +=
+                if let Quick::Sending(rest) = quick { rest.range.end - rest.range.start } else { 0 };
+            record.count();
+            if !routed.route.profile.logs.is_empty() {
+                logs.write(routed.subject(&record, &routed.sent(request, peer), peer));
+            }
+        }
+        logs.spare_head = record.head.unwrap_or_default();
+        quick.unwrap_or_else(|| {
+            Quick::Declined(OwnedRequest::new(RequestCopy::of(request), peer, routed, router))
         })
     }
 
@@ -69,7 +86,7 @@ impl Service {
         local: &mut Local,
         sink: &mut impl Sink,
     ) -> Option<Quick> {
-        let Local { hot, keys, routed, .. } = local;
+        let (Local { keys, routed, .. }, Lasting { hot, popular }) = (local, &mut *self.lasting.borrow_mut());
         let (profile, sent) = (&*routed.route.profile, routed.sent(request, peer));
         let may_be_stored = match routed.route.destination {
             Destination::Origin(_) => profile.outcome.refusal.is_none(),
@@ -92,12 +109,17 @@ impl Service {
             return None;
         }
         let shape = Shape::of(request, &entry.validators(), entry.length(), now);
-        if matches!(shape, Shape::Several(_)) {
+        // The line for a long download is written when it is known how much was sent.
+        let is_logged_late = !profile.logs.is_empty() && entry.length() > Some(BATCH_BYTES as u64);
+        if matches!(shape, Shape::Several(_)) || is_logged_late {
             return None;
         }
 
         entry.count_use();
         let report = entry.file().map_or(Report::Hit, super::local::hit_report);
+        if let Some(popular) = popular {
+            popular.count(entry.key().hash(), entry.key().text, report.outcome().is_hit());
+        }
         let answer = Answer { profile, request, entry: &entry, report, own_fields: &[] };
         let Plan::Bytes(range) = answer.begin(shape, entry.length(), now, sink) else {
             return Some(Quick::Answered);

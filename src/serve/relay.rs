@@ -10,7 +10,7 @@ use crate::http::{Method, Name};
 use crate::origin::Response;
 use crate::policy::Presented;
 use crate::policy::conditions::{Modified, Validators};
-use crate::store::Content;
+use crate::store::{Content, Key};
 
 pub(super) struct Relay {
     pub(super) response: Box<Response>,
@@ -23,10 +23,10 @@ impl Relay {
         self,
         service: &Service,
         request: &OwnedRequest,
-        report: Report<'_>,
+        report: Report,
         sink: &mut impl Sink,
     ) -> Result<(), Broken> {
-        let Some(mut wanted) = self.begin(service, request, report, sink) else { return Ok(()) };
+        let Some(mut wanted) = self.begin(request, report, sink) else { return Ok(()) };
         let mut body = self.response.body;
         loop {
             let data = body.data();
@@ -48,19 +48,12 @@ impl Relay {
     }
 
     /// Writes the head, and returns the bytes of the body that must follow.
-    fn begin(
-        &self,
-        service: &Service,
-        request: &OwnedRequest,
-        report: Report<'_>,
-        sink: &mut impl Sink,
-    ) -> Option<Range<u64>> {
+    fn begin(&self, request: &OwnedRequest, report: Report, sink: &mut impl Sink) -> Option<Range<u64>> {
         let (Response { head, timing, .. }, profile, presented) =
             (&*self.response, request.profile(), request.presented());
         let (shape, request) = (self.shape(&presented), presented.request);
         if shape != Shape::Whole {
-            let held =
-                Held::for_one_client(service.shared.store.key(&[]), head, Content::Inline(&[]), *timing);
+            let held = Held::for_one_client(Key::NONE, head, Content::Inline(&[]), *timing);
             let answer = Answer { profile, request, entry: &held.entry, report, own_fields: &[] };
             let Plan::Bytes(part) = answer.begin(shape, head.content_length, timing.received, sink) else {
                 return None;
@@ -68,7 +61,7 @@ impl Relay {
             return Some(part);
         }
         head.write(sink.head());
-        report.write(sink.head(), None, profile);
+        report.write(sink, request.method_text(), None, profile);
         if head.has_body() && request.head.method != Method::Head {
             sink.end_head(Outline::Body(head.content_length));
             return Some(0..Plan::END);

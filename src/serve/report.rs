@@ -3,17 +3,19 @@
 
 use std::sync::LazyLock;
 
+use super::Sink;
 use crate::config::Profile;
 use crate::http::write;
 use crate::policy::{Freshness, Refusal};
 use crate::runtime::Tick;
+use crate::telemetry::counters::Outcome;
 
 static MACHINE: LazyLock<String> =
     LazyLock::new(|| rustix::system::uname().nodename().to_bytes().escape_ascii().to_string());
 
 /// Why a request went to the origin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Forward {
+pub enum Forward {
     Bypass,
     Method,
     UriMiss,
@@ -23,7 +25,16 @@ pub(super) enum Forward {
 }
 
 impl Forward {
-    pub(super) fn token(self) -> &'static str {
+    /// Each with what it means for a response that is then stored.
+    pub const ALL: [(Self, &str); 5] = [
+        (Self::Method, "the answer to a POST could be stored"),
+        (Self::UriMiss, "it was not in the cache yet"),
+        (Self::VaryMiss, "only other variants were in the cache"),
+        (Self::Request, "the client demanded a check"),
+        (Self::Stale, "it had expired"),
+    ];
+
+    pub fn token(self) -> &'static str {
         match self {
             Self::Bypass => "bypass",
             Self::Method => "method",
@@ -37,14 +48,14 @@ impl Forward {
 
 /// What the origin answered, and what became of it.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Trip {
+pub struct Trip {
     pub(super) forward: Forward,
     pub(super) status: u16,
     pub(super) stored: Result<(), Refusal>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Report<'a> {
+pub enum Report {
     Hit,
     DiskHit,
     /// From a file that `CacheFile` or `MMapFile` names, where nothing else is cached.
@@ -63,17 +74,41 @@ pub(super) enum Report<'a> {
     Collapsed(Forward),
     Fetched(Trip),
     Revalidated(Trip),
-    /// With the request's method.
-    Invalidated(Trip, &'a [u8]),
+    Invalidated(Trip),
 }
 
-impl Report<'_> {
-    /// `age` is there when the response is made from an entry.
-    pub(super) fn write(self, out: &mut Vec<u8>, age: Option<(&Freshness, Tick)>, profile: &Profile) {
-        let trip = match self {
-            Self::Fetched(trip) | Self::Revalidated(trip) | Self::Invalidated(trip, _) => Some(trip),
+impl Report {
+    pub(super) fn trip(self) -> Option<Trip> {
+        match self {
+            Self::Fetched(trip) | Self::Revalidated(trip) | Self::Invalidated(trip) => Some(trip),
             _ => None,
-        };
+        }
+    }
+
+    pub(super) fn outcome(self) -> Outcome {
+        match self {
+            Self::Hit | Self::Kept => Outcome::MemoryHit,
+            Self::DiskHit => Outcome::DiskHit,
+            Self::Stale(_) | Self::StaleOnError { .. } => Outcome::Stale,
+            Self::Collapsed(_) => Outcome::Collapsed,
+            Self::Revalidated(_) => Outcome::Revalidated,
+            Self::Invalidated(_) | Self::Fetched(Trip { forward: Forward::Bypass | Forward::Method, .. }) => {
+                Outcome::Bypass
+            }
+            Self::Partial | Self::Fetched(_) => Outcome::Miss,
+        }
+    }
+
+    /// `age` is there when the response is made from an entry.
+    pub(super) fn write(
+        self,
+        sink: &mut impl Sink,
+        method: &[u8],
+        age: Option<(&Freshness, Tick)>,
+        profile: &Profile,
+    ) {
+        sink.note(self);
+        let (out, trip) = (sink.head(), self.trip());
         let refusal = trip.and_then(|trip| trip.stored.err());
         // Age says that the origin was not asked, so a response straight from it has none of ours.
         if let Some(seconds) = age.map(|(freshness, now)| freshness.age_seconds(now))
@@ -93,7 +128,7 @@ impl Report<'_> {
                 write_forward(out, forward, None);
                 out.extend_from_slice(b"; collapsed");
             }
-            Self::Fetched(trip) | Self::Revalidated(trip) | Self::Invalidated(trip, _) => {
+            Self::Fetched(trip) | Self::Revalidated(trip) | Self::Invalidated(trip) => {
                 write_forward(out, trip.forward, Some(trip.status));
                 out.extend_from_slice(if trip.stored.is_ok() { b"; stored" } else { b"" });
             }
@@ -118,47 +153,55 @@ impl Report<'_> {
         out.extend_from_slice(b"\r\n");
         out.extend_from_slice(warning);
 
-        if profile.x_cache || profile.x_cache_detail {
-            self.write_as_httpd(out, profile);
+        let Some(status) = self.httpd_status().filter(|_| profile.x_cache || profile.x_cache_detail) else {
+            return;
+        };
+        if profile.x_cache {
+            write::display(out, format_args!("X-Cache: {status} from {}\r\n", server_name(profile)));
+        }
+        if profile.x_cache_detail {
+            out.extend_from_slice(b"X-Cache-Detail: \"");
+            self.write_httpd_reason(method, out);
+            write::display(out, format_args!("\" from {}\r\n", server_name(profile)));
+        }
+    }
+
+    /// `None` for a request that httpd's cache would not have seen.
+    pub(super) fn httpd_status(self) -> Option<&'static str> {
+        match (self, self.outcome()) {
+            (Self::Invalidated(_), _) => Some("INVALIDATE"),
+            (Self::Kept, _) | (_, Outcome::Bypass) => None,
+            (_, Outcome::Revalidated) => Some("REVALIDATE"),
+            (_, outcome) => Some(if outcome.is_hit() { "HIT" } else { "MISS" }),
         }
     }
 
     /// The words are httpd's, because log filters and monitors match on them.
-    fn write_as_httpd(self, out: &mut Vec<u8>, profile: &Profile) {
-        let mut lines = |status: &str, reason: std::fmt::Arguments<'_>| {
-            let name = profile.server_name.as_ref().map_or_else(|| &*MACHINE, |name| &name.host);
-            if profile.x_cache {
-                write::display(out, format_args!("X-Cache: {status} from {name}\r\n"));
-            }
-            if profile.x_cache_detail {
-                write::display(out, format_args!("X-Cache-Detail: \"{reason}\" from {name}\r\n"));
-            }
-        };
-        match self {
-            Self::Partial => lines("MISS", format_args!("{}", httpd_miss_reason(Ok(())))),
-            Self::Hit | Self::DiskHit | Self::Stale(_) | Self::Collapsed(_) => {
-                lines("HIT", format_args!("cache hit"))
-            }
+    pub(super) fn write_httpd_reason(self, method: &[u8], out: &mut Vec<u8>) {
+        let reason = match self {
             Self::StaleOnError { status, .. } => {
-                lines("HIT", format_args!("cache hit: {status} status; stale content returned"));
-            }
-            Self::Revalidated(Trip { stored: Ok(()), .. }) => {
-                lines("REVALIDATE", format_args!("conditional cache hit: entity refreshed"));
-            }
-            Self::Revalidated(_) => {
-                lines("REVALIDATE", format_args!("conditional cache hit: entity refresh failed"))
+                return write::display(
+                    out,
+                    format_args!("cache hit: {status} status; stale content returned"),
+                );
             }
             // A method is a token, so it cannot end the quotes.
-            Self::Invalidated(_, method) => {
-                lines("INVALIDATE", format_args!("cache invalidated by {}", String::from_utf8_lossy(method)));
-            }
-            Self::Kept | Self::Fetched(Trip { forward: Forward::Bypass | Forward::Method, .. }) => {}
+            Self::Invalidated(_) => return out.extend(b"cache invalidated by ".iter().chain(method)),
             Self::Fetched(Trip { stored: Err(Refusal::Status(status)), .. }) if status != 304 => {
-                lines("MISS", format_args!("Response status {status}"));
+                return write::display(out, format_args!("Response status {status}"));
             }
-            Self::Fetched(trip) => lines("MISS", format_args!("{}", httpd_miss_reason(trip.stored))),
-        }
+            Self::Fetched(trip) => httpd_miss_reason(trip.stored),
+            Self::Partial => httpd_miss_reason(Ok(())),
+            Self::Revalidated(Trip { stored: Ok(()), .. }) => "conditional cache hit: entity refreshed",
+            Self::Revalidated(_) => "conditional cache hit: entity refresh failed",
+            Self::Hit | Self::DiskHit | Self::Kept | Self::Stale(_) | Self::Collapsed(_) => "cache hit",
+        };
+        out.extend_from_slice(reason.as_bytes());
     }
+}
+
+pub(super) fn server_name(profile: &Profile) -> &str {
+    profile.server_name.as_ref().map_or_else(|| &*MACHINE, |name| &name.host)
 }
 
 fn write_forward(out: &mut Vec<u8>, forward: Forward, status: Option<u16>) {

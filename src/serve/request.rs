@@ -4,6 +4,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
+use super::access_log::Subject;
+use super::observe::Record;
 use crate::config::routes::{Arrival, Destination, Route, Router};
 use crate::config::template::Facts;
 use crate::config::{Config, Profile};
@@ -91,6 +93,17 @@ impl Routed {
         }
     }
 
+    pub(super) fn subject<'a>(
+        &'a self,
+        record: &'a Record,
+        sent: &'a Presented<'a>,
+        peer: &'a Peer,
+    ) -> Subject<'a> {
+        let file =
+            if let Destination::File(_) = self.route.destination { &self.route.target[..] } else { &[] };
+        Subject { record, peer, profile: &self.route.profile, facts: Some(self.facts(sent, peer)), file }
+    }
+
     pub(super) fn facts<'a>(&'a self, sent: &'a Presented<'a>, peer: &Peer) -> Facts<'a> {
         let arrival = Arrival { presented: sent, local: peer.endpoint.address, visitor: self.visitor };
         arrival.facts(&self.route.path, &self.route.variables)
@@ -109,7 +122,7 @@ fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
 pub struct OwnedRequest {
     sent: RequestCopy,
     pub(super) peer: Peer,
-    routed: Routed,
+    pub(super) routed: Routed,
 }
 
 impl OwnedRequest {

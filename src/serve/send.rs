@@ -45,7 +45,7 @@ impl Held {
         mut self,
         service: &Rc<Service>,
         owned: &Rc<OwnedRequest>,
-        report: Report<'_>,
+        report: Report,
         sink: &mut impl Sink,
     ) -> Result<(), Broken> {
         let (entry, profile, request) = (Arc::clone(&self.entry), owned.profile(), owned.request());

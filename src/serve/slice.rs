@@ -1,7 +1,6 @@
 //! The first fetch of a large body that a client wants only part of. It asks for one piece, and the
 //! answer's head becomes an entry whose other pieces are fetched when they are wanted.
 
-use std::rc::Rc;
 use std::sync::Arc;
 
 use super::admit::{Admission, Admitted};
@@ -76,7 +75,7 @@ impl Admission<'_> {
         if let FirstPiece::Index(index) = piece {
             let (_, writer) =
                 open.claim_piece(store, index, None).filter(|_| stated.part == open.piece_range(index))?;
-            let (origin, key, writer) = (Rc::clone(response.body.origin()), self.key.text.to_vec(), writer?);
+            let (origin, key, writer) = (response.body.origin().to_string(), self.key.text.to_vec(), writer?);
             spawn(async move {
                 if let Err(error) = receive_piece(response.body, writer).await {
                     super::log_failure(&origin, &key, &error);

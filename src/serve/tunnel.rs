@@ -13,12 +13,12 @@ pub(super) async fn run(
     service: &Service,
     request: &OwnedRequest,
     response: Box<Response>,
-    report: Report<'_>,
+    report: Report,
     source: &mut impl Source,
     sink: &mut impl Sink,
 ) -> Result<(), Broken> {
     response.head.write(sink.head());
-    report.write(sink.head(), None, request.profile());
+    report.write(sink, b"GET", None, request.profile());
     sink.end_head(Outline::WebSocket);
     source.become_tunnel();
 

@@ -2,43 +2,110 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::ServerError;
 use crate::config::Config;
 use crate::http::uri::OwnedSite;
-use crate::runtime::bind_group;
+use crate::runtime::{Watch, bind_group, inherited};
 
 /// The kernel releases the port of a process that used io_uring a moment after it has ended.
 const PORT_RELEASE_WAIT: Duration = Duration::from_millis(500);
 
-/// An address with its port filled in, and a listener for each worker.
-pub(super) type Group = (SocketAddr, Vec<TcpListener>);
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum State {
+    #[default]
+    Open,
+    Closed,
+    HandedOver,
+}
 
-pub(super) fn bind_all(config: &Config, workers: usize) -> Result<Vec<Group>, ServerError> {
-    let mut groups = Vec::new();
-    for &address in &config.listen {
-        // `Listen 80` means every address that there is, and a machine may have no IPv6.
-        let has_twin =
-            address.is_ipv6() && config.listen.contains(&(Ipv4Addr::UNSPECIFIED, address.port()).into());
-        match bind(address, workers) {
-            Err(ServerError::Listen(_, error))
-                if has_twin && error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
-            group => groups.push(group?),
+pub(super) struct Port {
+    /// As the configuration has it, where the port may be 0.
+    name: String,
+    pub(super) address: SocketAddr,
+    sockets: Mutex<Vec<TcpListener>>,
+    state: Watch<State>,
+}
+
+impl Port {
+    /// `purpose` tells it from other ports that were asked for as port 0.
+    pub(super) fn open(purpose: &str, wanted: SocketAddr, count: usize) -> Result<Self, ServerError> {
+        let name = format!("{purpose} {wanted}");
+        let mut sockets: Vec<_> = inherited::take(&name).into_iter().map(TcpListener::from).collect();
+        if sockets.is_empty() {
+            sockets = bind(wanted, count)?;
         }
+        Ok(Self { name, address: sockets[0].local_addr()?, sockets: sockets.into(), state: Watch::default() })
     }
-    // With rules, a request to the server itself may well take another route.
-    match config
-        .origin
-        .as_ref()
-        .filter(|origin| groups.iter().any(|(address, _)| is_same_place(origin, *address)))
-    {
-        Some(origin) => Err(ServerError::OwnOrigin(origin.clone())),
-        None => Ok(groups),
+
+    /// The sockets of one thread among `count`. Inherited ones were made for some other number.
+    pub(super) fn share(&self, number: usize, count: usize) -> io::Result<Vec<TcpListener>> {
+        let sockets = self.sockets.lock();
+        sockets
+            .iter()
+            .cycle()
+            .take(sockets.len().max(count))
+            .skip(number)
+            .step_by(count)
+            .map(TcpListener::try_clone)
+            .collect()
+    }
+
+    pub(super) fn descriptors(&self) -> io::Result<Vec<(String, OwnedFd)>> {
+        self.sockets.lock().iter().map(|socket| Ok((self.name.clone(), socket.try_clone()?.into()))).collect()
+    }
+
+    pub(super) fn close(&self, is_handed_over: bool) {
+        self.sockets.lock().clear();
+        self.state.set(if is_handed_over { State::HandedOver } else { State::Closed });
+    }
+
+    pub(super) async fn closed(&self) {
+        self.state.wait_until(|state| *state != State::Open).await;
+    }
+
+    pub(super) fn is_handed_over(&self) -> bool {
+        self.state.get() == State::HandedOver
     }
 }
 
-fn bind(address: SocketAddr, count: usize) -> Result<Group, ServerError> {
+/// Those that are in `open` already are used again.
+pub(super) fn open_all(
+    config: &Config,
+    workers: usize,
+    open: &[Arc<Port>],
+) -> Result<Vec<Arc<Port>>, ServerError> {
+    let mut ports = Vec::new();
+    for (position, &address) in config.listen.iter().enumerate() {
+        let purpose = format!(
+            "listen {}",
+            config.listen[..position].iter().filter(|earlier| **earlier == address).count()
+        );
+        let known = open.iter().find(|port| port.name == format!("{purpose} {address}")).cloned();
+        // `Listen 80` means every address that there is, and a machine may have no IPv6.
+        let has_twin =
+            address.is_ipv6() && config.listen.contains(&(Ipv4Addr::UNSPECIFIED, address.port()).into());
+        match known.map_or_else(|| Port::open(&purpose, address, workers).map(Arc::new), Ok) {
+            Err(ServerError::Listen(_, error))
+                if has_twin && error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
+            port => ports.push(port?),
+        }
+    }
+    // With rules, a request to the server itself may well take another route.
+    let mut origins =
+        config.origins.iter().filter(|member| member.socket.is_none()).map(|member| &member.site);
+    match origins.find(|origin| ports.iter().any(|port| is_same_place(origin, port.address))) {
+        Some(origin) => Err(ServerError::OwnOrigin(origin.clone())),
+        None => Ok(ports),
+    }
+}
+
+fn bind(address: SocketAddr, count: usize) -> Result<Vec<TcpListener>, ServerError> {
     let deadline = Instant::now() + PORT_RELEASE_WAIT;
     loop {
         match bind_group(address, count) {
@@ -47,7 +114,7 @@ fn bind(address: SocketAddr, count: usize) -> Result<Group, ServerError> {
             }
             Err(_) if Instant::now() >= deadline => return Err(ServerError::AddressInUse(address)),
             Err(_) => std::thread::sleep(PORT_RELEASE_WAIT / 20),
-            Ok(group) => return Ok(group),
+            Ok((_, sockets)) => return Ok(sockets),
         }
     }
 }

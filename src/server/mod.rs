@@ -1,33 +1,44 @@
-//! Starting the workers, and stopping them.
+//! Starting the workers, steering them by signals, and stopping them.
 
+mod acceptor;
 mod listen;
+mod plan;
 mod process;
+mod reload;
+mod succession;
 mod worker;
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
-use signal_hook::consts::{SIGINT, SIGTERM};
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 
-use crate::config::Config;
+use crate::config::{Config, Flags};
 use crate::http::uri::OwnedSite;
-use crate::runtime::{Driver, cpu, helpers};
-use crate::serve::{Files, Shared};
+use crate::runtime::{Driver, Watch, cpu, helpers, inherited};
+use crate::serve::{Resources, Shared};
 use crate::store::Store;
 use crate::store::disk::{Access, Disk, DiskError, control};
+use crate::telemetry::output;
+use listen::Port;
+use plan::{Event, Plan};
 use process::PidFile;
-use worker::{Event, StopSignal, Worker};
+use worker::Follower;
+
+pub use succession::Predecessor;
 
 const DISK_FINISH_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
     #[error("{0}")]
-    Identity(String),
+    Setup(String),
     #[error("cannot write {}: {}", .0.display(), .1)]
     Unwritable(std::path::PathBuf, io::Error),
     #[error("cannot listen on {0}: the address is already in use, perhaps by another quickhit")]
@@ -48,81 +59,189 @@ pub enum ServerError {
 
 pub struct Server {
     pub addresses: Vec<SocketAddr>,
+    pub admin: Option<SocketAddr>,
     workers: usize,
     driver: Driver,
     /// Why io_uring is not used, if it was wanted.
     fallback: Option<io::Error>,
-    shared: Arc<Shared>,
-    stop: Arc<StopSignal>,
+    plan: Arc<Watch<Plan>>,
     sender: Sender<Event>,
     events: Receiver<Event>,
-    _pid_file: Option<PidFile>,
+    /// Those that came while the threads were being waited for.
+    signals: VecDeque<i32>,
+    pid_file: Option<PidFile>,
 }
 
 impl Server {
     /// Returns once every worker is accepting connections.
-    pub fn start(config: Config) -> Result<Self, ServerError> {
-        let (identity, config) = (process::identity(&config)?, Arc::new(config));
-        let workers = config.workers.unwrap_or_else(cpu::usable_count);
+    pub fn start(config: Config, predecessor: Option<Predecessor>) -> Result<Self, ServerError> {
+        let (identity, workers) =
+            (process::identity(&config)?, config.workers.unwrap_or_else(cpu::usable_count));
         process::raise_descriptor_limit();
-        let mut groups = listen::bind_all(&config, workers)?;
-        let addresses: Vec<_> = groups.iter().map(|(address, _)| *address).collect();
-        let pid_file = config.pid_file.as_deref().map(PidFile::write).transpose()?;
-        let files = Files::keep(&config);
+        let ports = listen::open_all(&config, workers, &[])?;
+        let admin = config.admin.map(|address| Port::open("admin", address, 1).map(Arc::new)).transpose()?;
+        let pid_file = config.pid_file.as_deref().map(PidFile::open).transpose()?;
+        let resources = Resources::open(&config).map_err(ServerError::Setup)?;
         process::give_up_root(identity, &config)?;
-
         let (driver, fallback) = Driver::select(config.io).map_err(ServerError::NoUring)?;
         helpers::start()?;
+
+        predecessor.iter().try_for_each(Predecessor::ask_for_disk)?;
         let store = open_store(&config, workers)?;
-        let (shared, stop) = (Shared::new(config, files, store)?, Arc::default());
-        let (sender, events) = channel();
+        predecessor.iter().try_for_each(|predecessor| predecessor.heed_purges(store))?;
+        inherited::close_rest();
+        let shared = Shared::new(config.into(), resources, store)?;
+        let idle = Plan {
+            number: 0,
+            shared,
+            ports: Vec::new(),
+            admin: None,
+            is_stopping: false,
+            started: Instant::now(),
+        };
+        let (plan, (sender, events)) = (Arc::new(Watch::new(idle.clone())), channel());
+        let follower = Follower { plan: Arc::clone(&plan), events: sender.clone(), driver };
         for (number, core) in cpu::assign(workers).into_iter().enumerate() {
-            let listeners = groups.iter_mut().filter_map(|(_, listeners)| listeners.pop()).collect();
-            let worker = Worker {
-                shared: Arc::clone(&shared),
-                listeners,
-                stop: Arc::clone(&stop),
-                events: sender.clone(),
-            };
-            worker.start(number, core, driver)?;
+            follower.clone().start_worker(number, workers, core)?;
         }
-        for event in events.iter().take(workers) {
-            if let Event::Failed(error) = event {
-                return Err(ServerError::Worker(error));
-            }
-        }
-        Ok(Self { addresses, workers, driver, fallback, shared, stop, sender, events, _pid_file: pid_file })
+        admin.iter().try_for_each(|_| follower.clone().start_admin())?;
+        let (addresses, signals) = (ports.iter().map(|port| port.address).collect(), VecDeque::new());
+        let mut server = Self {
+            addresses,
+            admin: admin.as_ref().map(|port| port.address),
+            workers,
+            driver,
+            fallback,
+            plan,
+            sender,
+            events,
+            signals,
+            pid_file,
+        };
+        server.await_followers()?;
+
+        server.pid_file.iter().try_for_each(PidFile::write)?;
+        predecessor.into_iter().for_each(Predecessor::relieve);
+        server.publish(Plan { ports, admin, ..idle })?;
+        Ok(server)
     }
 
-    /// Calls `announce`, serves until SIGTERM or SIGINT, and then lets requests in progress finish.
-    pub fn run(self, announce: impl FnOnce(&Self)) -> Result<(), ServerError> {
-        let (mut signals, sender) = (Signals::new([SIGTERM, SIGINT])?, self.sender.clone());
-        std::thread::Builder::new()
-            .name("signals".into())
-            .spawn(move || signals.forever().try_for_each(|_| sender.send(Event::Signal)))?;
-        announce(&self);
-        if let Ok(Event::Failed(error)) = self.events.recv() {
-            return Err(ServerError::Worker(error));
-        }
+    fn threads(&self) -> usize {
+        self.workers + usize::from(self.admin.is_some())
+    }
 
-        self.stop.raise();
-        let deadline = Instant::now() + self.shared.config.drain_timeout;
-        // Drained workers keep running: their fills may be feeding clients of the others.
-        for _ in 0..self.workers {
-            match self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
-                Ok(Event::Drained) => continue,
-                Ok(Event::Failed(error)) => return Err(ServerError::Worker(error)),
-                Ok(_) => tracing::warn!("stopping at once, after a second signal"),
-                Err(_) => tracing::warn!("stopping with requests unfinished after --drain-timeout"),
+    /// Returns once every thread follows it.
+    fn publish(&mut self, plan: Plan) -> Result<(), ServerError> {
+        self.plan.set(Plan { number: plan.number + 1, ..plan });
+        self.await_followers()
+    }
+
+    fn await_followers(&mut self) -> Result<(), ServerError> {
+        let mut missing = self.threads();
+        while missing > 0 {
+            match self.events.recv() {
+                Ok(Event::Signal(signal)) => self.signals.push_back(signal),
+                Ok(Event::Failed(error)) => {
+                    // Also for the main loop, which must end the process.
+                    let _ = self.sender.send(Event::Failed(io::Error::other(error.to_string())));
+                    return Err(ServerError::Worker(error));
+                }
+                _ => missing -= 1,
             }
-            break;
         }
-        if let Some(disk) = self.shared.store.disk {
+        Ok(())
+    }
+
+    /// Calls `announce`, serves until it is stopped or replaced, and then lets requests in progress finish.
+    pub fn run(mut self, flags: &Flags, announce: impl FnOnce(&Self)) -> Result<(), ServerError> {
+        let (mut signals, sender) =
+            (Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGUSR2])?, self.sender.clone());
+        let forward = move || signals.forever().try_for_each(|signal| sender.send(Event::Signal(signal)));
+        std::thread::Builder::new().name("signals".into()).spawn(forward)?;
+        announce(&self);
+        notify(&[NotifyState::Ready]);
+        loop {
+            match self
+                .signals
+                .pop_front()
+                .map_or_else(|| self.events.recv(), |signal| Ok(Event::Signal(signal)))
+            {
+                Ok(Event::Failed(error)) => return Err(ServerError::Worker(error)),
+                Ok(Event::Signal(SIGHUP)) => {
+                    notify(
+                        &[NotifyState::Reloading]
+                            .into_iter()
+                            .chain(NotifyState::monotonic_usec_now())
+                            .collect::<Vec<_>>(),
+                    );
+                    self.reload(flags);
+                    notify(&[NotifyState::Ready]);
+                }
+                Ok(Event::Signal(SIGUSR1)) => output::reopen_all(),
+                Ok(Event::Signal(SIGUSR2)) => match self.upgrade() {
+                    Ok(successor) => break tracing::info!("process {successor} has taken over"),
+                    Err(error) => {
+                        let _ = self.pid_file.iter().try_for_each(PidFile::write);
+                        tracing::error!("the upgrade has failed, and this process goes on: {error}");
+                    }
+                },
+                _ => {
+                    notify(&[NotifyState::Stopping]);
+                    break self.stop_accepting(false);
+                }
+            }
+        }
+        self.drain()
+    }
+
+    fn upgrade(&self) -> io::Result<u32> {
+        let (plan, mut descriptors) = (self.plan.get(), output::descriptors()?);
+        for port in plan.ports.iter().chain(&plan.admin) {
+            descriptors.extend(port.descriptors()?);
+        }
+        descriptors.extend(self.pid_file.as_ref().map(PidFile::descriptor).transpose()?);
+        succession::hand_over(plan.shared.store, descriptors, |successor| {
+            notify(&[NotifyState::MainPid(successor)]);
+            self.stop_accepting(true);
+        })
+    }
+
+    fn stop_accepting(&self, is_handed_over: bool) {
+        let plan = self.plan.get();
+        plan.ports.iter().chain(&plan.admin).for_each(|port| port.close(is_handed_over));
+        self.plan.set(Plan { number: plan.number + 1, is_stopping: true, ..plan });
+    }
+
+    fn drain(&self) -> Result<(), ServerError> {
+        let (shared, mut missing) = (self.plan.get().shared, self.threads());
+        let deadline = Instant::now() + shared.config.drain_timeout;
+        // Drained workers keep running: their fills may be feeding clients of the others.
+        while missing > 0 {
+            match self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+                Ok(Event::Drained) => missing -= 1,
+                Ok(Event::Failed(error)) => return Err(ServerError::Worker(error)),
+                Ok(Event::Signal(SIGTERM | SIGINT)) => {
+                    tracing::warn!("stopping at once, after a second signal");
+                    break;
+                }
+                Ok(_) => {}
+                Err(_) => {
+                    tracing::warn!("stopping with requests unfinished after --drain-timeout");
+                    break;
+                }
+            }
+        }
+        if let Some(disk) = shared.store.disk {
             disk.finish(DISK_FINISH_WAIT);
             control::close(disk);
         }
         Ok(())
     }
+}
+
+/// Does nothing unless systemd is listening.
+fn notify(states: &[NotifyState<'_>]) {
+    let _ = sd_notify::notify(states);
 }
 
 /// The start-up line.
@@ -132,15 +251,24 @@ impl std::fmt::Display for Server {
         let plural = if self.workers == 1 { "" } else { "s" };
         write!(formatter, "quickhit listening on {} ", addresses.join(" "))?;
         write!(formatter, "with {} worker{plural} on {}", self.workers, self.driver.name())?;
-        self.fallback.iter().try_for_each(|cause| write!(formatter, " (io_uring is not available: {cause})"))
+        self.fallback
+            .iter()
+            .try_for_each(|cause| write!(formatter, " (io_uring is not available: {cause})"))?;
+        self.admin.iter().try_for_each(|address| write!(formatter, ", admin on {address}"))
     }
 }
 
 fn open_store(config: &Config, workers: usize) -> Result<&'static Store, ServerError> {
-    let Some(path) = &config.cache_directory else { return Ok(Store::new(config, workers, None)) };
-    let disk = Disk::open(path, config, workers, Access::Serve)?;
-    let store = Store::new(config, workers, Some(disk));
-    control::listen(store, disk, config.hosts.main().rules.clone())?;
-    disk.start()?;
+    let disk = config
+        .cache_directory
+        .as_ref()
+        .map(|path| Disk::open(path, config, workers, Access::Serve))
+        .transpose()?;
+    let store = Store::new(config, workers, disk);
+    if let Some(disk) = disk {
+        control::listen(store, disk, config.hosts.main().rules.clone())?;
+        disk.start()?;
+    }
+    store.start_sweeper()?;
     Ok(store)
 }

@@ -1,8 +1,9 @@
-//! One worker: a pinned thread that accepts connections and serves them until told to stop.
+//! The threads that serve: a pinned worker for each core, and one for the admin port.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
+use std::convert::Infallible;
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::IpAddr;
 use std::panic::AssertUnwindSafe;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,169 +11,176 @@ use std::sync::mpsc::Sender;
 use std::time::Duration;
 
 use futures_lite::future;
-use parking_lot::Mutex;
 
+use super::acceptor::{Acceptor, Receiver};
+use super::listen::Port;
+use super::plan::{Event, Plan};
+use crate::admin;
 use crate::front::{Front, h1};
 use crate::runtime::cpu::{self, CoreId};
-use crate::runtime::{self, Driver, Listener, Tick, Waiters, sleep, spawn};
-use crate::serve::{Endpoint, Peer, Service, Shared};
+use crate::runtime::{self, Driver, Socket, Watch, sleep, spawn};
+use crate::serve::{Endpoint, Peer, Service};
 
 const TIDY_INTERVAL: Duration = Duration::from_millis(250);
-/// Connections accepted before other tasks get a turn.
-const ACCEPT_BATCH: usize = 64;
-/// After a failed accept, so that the worker does not spin while descriptors are short.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 const DRAIN_CHECK_INTERVAL: Duration = Duration::from_millis(5);
+const ADMIN_CONNECTION_LIMIT: usize = 256;
 
-pub(super) enum Event {
-    Ready,
-    Drained,
-    Failed(io::Error),
-    Signal,
-}
-
-#[derive(Default)]
-pub(super) struct StopSignal(Mutex<(bool, Waiters)>);
-
-impl StopSignal {
-    pub(super) fn raise(&self) {
-        let (is_raised, waiters) = &mut *self.0.lock();
-        *is_raised = true;
-        waiters.wake_all();
-    }
-
-    async fn wait(&self) {
-        let waiting = || {
-            let (is_raised, waiters) = &mut *self.0.lock();
-            (!*is_raised).then(|| waiters.join())
-        };
-        while let Some(parker) = waiting() {
-            parker.park().await;
-        }
-    }
-}
-
-pub(super) struct Worker {
-    pub(super) shared: Arc<Shared>,
-    pub(super) listeners: Vec<TcpListener>,
-    pub(super) stop: Arc<StopSignal>,
+#[derive(Clone)]
+pub(super) struct Follower {
+    pub(super) plan: Arc<Watch<Plan>>,
     pub(super) events: Sender<Event>,
+    pub(super) driver: Driver,
 }
 
-impl Worker {
-    pub(super) fn start(self, number: usize, core: Option<CoreId>, driver: Driver) -> io::Result<()> {
-        let thread = std::thread::Builder::new().name(format!("worker-{number}"));
-        thread.spawn(move || {
+impl Follower {
+    pub(super) fn start_worker(self, number: usize, count: usize, core: Option<CoreId>) -> io::Result<()> {
+        self.start(format!("worker-{number}"), async move |follower| {
             if core.is_some_and(|core| !cpu::pin(core)) {
                 tracing::warn!("worker {number} cannot be pinned to its core");
             }
-            // A listener without its worker would swallow connections, so the process must end.
-            let events = self.events.clone();
+            follower.work(number, count).await
+        })
+    }
+
+    pub(super) fn start_admin(self) -> io::Result<()> {
+        self.start("admin".into(), async |follower| follower.administer().await)
+    }
+
+    fn start(
+        self,
+        name: String,
+        work: impl AsyncFnOnce(&Self) -> io::Result<Infallible> + Send + 'static,
+    ) -> io::Result<()> {
+        std::thread::Builder::new().name(name).spawn(move || {
+            // A listener without its thread would swallow connections, so the process must end.
             let error = match std::panic::catch_unwind(AssertUnwindSafe(|| {
-                runtime::run_worker(driver, self.run(number))
+                runtime::run_worker(self.driver, work(&self))
             })) {
                 Ok(Ok(Err(error)) | Err(error)) => error,
                 Err(_) => io::Error::other("its event loop panicked"),
             };
-            let _ = events.send(Event::Failed(error));
+            let _ = self.events.send(Event::Failed(error));
         })?;
         Ok(())
     }
 
-    async fn run(self, number: usize) -> io::Result<std::convert::Infallible> {
-        if let Some(disk) = self.shared.store.disk {
+    /// Calls `apply` with each plan, and returns when one says to stop.
+    async fn follow(&self, mut apply: impl FnMut(&Plan) -> io::Result<()>) -> io::Result<()> {
+        let mut plan = self.plan.get();
+        while !plan.is_stopping {
+            apply(&plan)?;
+            let _ = self.events.send(Event::Following);
+            let number = plan.number;
+            drop(plan);
+            plan = self.plan.wait_until(|next| next.number != number).await;
+        }
+        Ok(())
+    }
+
+    async fn work(&self, number: usize, count: usize) -> io::Result<Infallible> {
+        let shared = self.plan.get().shared;
+        if let Some(disk) = shared.store.disk {
             spawn(disk.flusher(number));
         }
-        let front = Front::new(Service::new(self.shared));
-        for listener in self.listeners {
-            let acceptor = Acceptor::new(listener, Rc::clone(&front))?;
-            spawn(acceptor.run(Arc::clone(&self.stop)));
-        }
-        let _ = self.events.send(Event::Ready);
-
+        let (front, mut known) = (Front::new(Service::new(shared, None)), Vec::<Arc<Port>>::new());
+        let following = self.follow(|plan| {
+            let next = Service::new(Arc::clone(&plan.shared), Some(&front.service()));
+            if number == 0 {
+                next.check_health();
+            }
+            front.replace_service(next);
+            for port in plan.ports.iter().filter(|port| !known.iter().any(|old| Arc::ptr_eq(old, port))) {
+                for listener in port.share(number, count)? {
+                    let clients = Clients {
+                        front: Rc::clone(&front),
+                        is_wildcard: port.address.ip().is_unspecified(),
+                        endpoint: Endpoint::new(port.address).into(),
+                    };
+                    spawn(Acceptor::new(listener, port, clients)?.run());
+                }
+            }
+            known.clone_from(&plan.ports);
+            Ok(())
+        });
+        let serving = async {
+            following.await?;
+            front.drain();
+            wait_until_alone(&front).await;
+            front.service().tidy();
+            let _ = self.events.send(Event::Drained);
+            future::pending().await
+        };
         let tidying = async {
             loop {
                 sleep(TIDY_INTERVAL).await;
-                front.service.tidy();
+                front.service().tidy();
             }
         };
-        future::or(self.stop.wait(), tidying).await;
-        front.drain();
-        // Each acceptor and each connection holds one count.
-        while Rc::strong_count(&front) > 1 {
-            sleep(DRAIN_CHECK_INTERVAL).await;
-        }
+        future::or(serving, tidying).await
+    }
+
+    async fn administer(&self) -> io::Result<Infallible> {
+        let (operators, mut is_open) = (Operators(Rc::new(self.clone())), false);
+        self.follow(|plan| {
+            for port in plan.admin.iter().filter(|_| !std::mem::replace(&mut is_open, true)) {
+                for listener in port.share(0, 1)? {
+                    spawn(Acceptor::new(listener, port, Operators(Rc::clone(&operators.0)))?.run());
+                }
+            }
+            Ok(())
+        })
+        .await?;
+        runtime::expire_idle(usize::MAX);
+        wait_until_alone(&operators.0).await;
         let _ = self.events.send(Event::Drained);
         future::pending().await
     }
 }
 
-struct Acceptor {
-    listener: Listener,
-    address: SocketAddr,
-    /// Of the last connection. Those to a wildcard address can differ.
-    endpoint: RefCell<Rc<Endpoint>>,
-    front: Rc<Front>,
-    next_complaint: Cell<Tick>,
+/// Each acceptor and each connection holds one count.
+async fn wait_until_alone<T>(shared: &Rc<T>) {
+    while Rc::strong_count(shared) > 1 {
+        sleep(DRAIN_CHECK_INTERVAL).await;
+    }
 }
 
-impl Acceptor {
-    fn new(listener: TcpListener, front: Rc<Front>) -> io::Result<Self> {
-        let address = listener.local_addr()?;
-        let endpoint = Endpoint::new(address).into();
-        Ok(Self {
-            listener: Listener::new(listener)?,
-            address,
-            endpoint,
-            front,
-            next_complaint: Cell::default(),
-        })
-    }
+struct Clients {
+    front: Rc<Front>,
+    is_wildcard: bool,
+    /// Of the last connection. Those to a wildcard address can differ.
+    endpoint: RefCell<Rc<Endpoint>>,
+}
 
-    async fn run(self, stop: Arc<StopSignal>) {
-        let accepting = async {
-            loop {
-                match self.listener.ready().await.and_then(|()| self.accept_batch()) {
-                    Ok(true) => runtime::yield_to_others().await,
-                    Ok(false) => {}
-                    Err(error) => self.recover(&error).await,
-                }
-            }
-        };
-        future::or(stop.wait(), accepting).await;
-        // Closing would reset the connections that the kernel has already accepted.
-        for _ in 0..u16::MAX as usize / ACCEPT_BATCH {
-            if !matches!(self.accept_batch(), Ok(true)) {
-                break;
+impl Receiver for Clients {
+    fn receive(&self, socket: Socket, address: IpAddr) {
+        let mut endpoint = self.endpoint.borrow_mut();
+        if self.is_wildcard {
+            let Ok(local) = socket.local_address() else { return };
+            if local != endpoint.address {
+                *endpoint = Endpoint::new(local);
             }
         }
+        spawn(h1::serve(Rc::clone(&self.front), socket, Peer { endpoint: Rc::clone(&endpoint), address }));
     }
 
-    /// Returns whether more may be pending.
-    fn accept_batch(&self) -> io::Result<bool> {
-        for _ in 0..ACCEPT_BATCH {
-            let Some((socket, address)) = self.listener.accept()? else { return Ok(false) };
-            let mut endpoint = self.endpoint.borrow_mut();
-            if self.address.ip().is_unspecified() {
-                let Ok(local) = socket.local_address() else { continue };
-                if local != endpoint.address {
-                    *endpoint = Endpoint::new(local);
-                }
-            }
-            let peer = Peer { endpoint: Rc::clone(&endpoint), address };
-            spawn(h1::serve(Rc::clone(&self.front), socket, peer));
-        }
-        Ok(true)
+    fn free_descriptors(&self) {
+        self.front.service().free_descriptors();
     }
+}
 
-    async fn recover(&self, error: &io::Error) {
-        if self.next_complaint.get() <= Tick::now() {
-            self.next_complaint.set(Tick::after(COMPLAINT_INTERVAL));
-            tracing::warn!("cannot accept on {}: {error}; closing idle connections", self.address);
+struct Operators(Rc<Follower>);
+
+impl Receiver for Operators {
+    fn receive(&self, socket: Socket, _: IpAddr) {
+        let (follower, count) = (Rc::clone(&self.0), Rc::strong_count(&self.0));
+        if count > ADMIN_CONNECTION_LIMIT {
+            runtime::expire_idle(2);
         }
-        self.front.service.free_descriptors();
-        runtime::expire_idle(ACCEPT_BATCH);
-        sleep(ACCEPT_PAUSE).await;
+        if count < 2 * ADMIN_CONNECTION_LIMIT {
+            spawn(admin::serve(socket, move || {
+                let plan = follower.plan.get();
+                (plan.view(), plan.is_stopping)
+            }));
+        }
     }
 }

@@ -44,7 +44,7 @@ impl Store {
             (None, Some(newest)) => self.disk.is_some_and(|disk| disk.newest(key) == newest),
             (None, None) => seen.is_none(),
         };
-        if !is_unchanged {
+        if !is_unchanged || seen.is_some_and(|seen| self.is_banned(seen)) {
             return Claim::Changed;
         }
 

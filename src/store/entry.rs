@@ -10,17 +10,19 @@
 //!                             |------------- 206 ---------------|
 //!               |----------------------- 200 --------------------------------|
 //! ```
+//!
+//! Purge tags that no field shows go before the variant, as `SOH tags LF`.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32};
 
 use super::budget::Charge;
 use super::disk::OpenBody;
 use super::{Blocks, FileSource, Key, Stream};
 use crate::http::{Field, Name, OwnedFields, ResponseHead, split_once, write};
 use crate::policy::conditions::{Modified, Validators};
-use crate::policy::{Freshness, Presented, vary};
+use crate::policy::{Freshness, Presented, tags, vary};
 use crate::runtime::local_file::LocalFile;
 
 /// Bodies up to this size sit beside their head, and a hit copies them.
@@ -135,6 +137,8 @@ pub struct Entry {
     /// A [`Standing`]. A hot handle is good only while the entry is listed.
     standing: AtomicU8,
     frequency: AtomicU8,
+    /// How many bans there had been when it was last found to be under none.
+    pub(super) vetted_at: AtomicU32,
     /// How many workers hold a hot handle.
     pub(super) handles: AtomicU16,
 }
@@ -153,6 +157,9 @@ impl Entry {
 
         bytes.extend_from_slice(key.text);
         layout.starts[Section::Variant as usize] = bytes.len() as u32;
+        if !head.hidden_tags.is_empty() {
+            bytes.extend(b"\x01".iter().chain(&head.hidden_tags).chain(b"\n"));
+        }
         bytes.extend_from_slice(variant);
         layout.starts[Section::StatusLine as usize] = bytes.len() as u32;
         write::status_line(&mut bytes, head.status, head.reason.as_bytes());
@@ -184,7 +191,7 @@ impl Entry {
     pub(super) fn with_content(&self, content: Content<'_>) -> Self {
         let bytes = [&self.bytes[..self.start(Section::Body)], content.inline_bytes()].concat();
         let entry = Self::assemble(bytes, self.layout, self.hash, self.freshness, self.modified, content);
-        Self { sequence: self.sequence, disk_sequence: self.disk_sequence, ..entry }
+        Self { sequence: self.sequence, disk_sequence: self.disk_sequence, file: self.file.clone(), ..entry }
     }
 
     /// For an entry that was read without its body.
@@ -219,6 +226,7 @@ impl Entry {
             charge: None,
             standing: AtomicU8::new(Standing::Unlisted as u8),
             frequency: AtomicU8::new(0),
+            vetted_at: AtomicU32::new(0),
             handles: AtomicU16::new(0),
         }
     }
@@ -237,7 +245,22 @@ impl Entry {
     }
 
     pub fn variant(&self) -> &[u8] {
-        self.between(Section::Variant, Section::StatusLine)
+        self.hidden_tags_and_variant().1
+    }
+
+    fn hidden_tags_and_variant(&self) -> (&[u8], &[u8]) {
+        match self.between(Section::Variant, Section::StatusLine) {
+            [1, both @ ..] => {
+                let (tags, variant) = split_once(both, b'\n');
+                (tags, variant.unwrap_or_default())
+            }
+            variant => (&[], variant),
+        }
+    }
+
+    pub fn tags(&self) -> impl Iterator<Item = &[u8]> {
+        tags::split(self.hidden_tags_and_variant().0)
+            .chain(tags::in_lines(self.between(Section::General, Section::Coding)))
     }
 
     pub fn suits(&self, presented: &Presented<'_>) -> bool {
@@ -274,6 +297,7 @@ impl Entry {
         let (reason, _) = split_once(&line["HTTP/1.1 200 ".len()..], b'\r');
         let fields = OwnedFields::from_lines(self.between(Section::General, Section::Body));
         let mut head = ResponseHead::new(self.layout.status, fields, self.length());
+        head.hidden_tags = self.hidden_tags_and_variant().0.into();
         head.reason = String::from_utf8_lossy(reason).into_owned().into();
         head
     }

@@ -4,6 +4,7 @@
 //! so a scan cannot flush what is popular. A hit moves nothing; it only counts in the entry.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -78,6 +79,15 @@ pub(super) fn expiry(entry: &Entry) -> Tick {
 impl Queues {
     pub(super) fn entry(&self, place: Place) -> &Arc<Entry> {
         &self.nodes[place as usize].entry
+    }
+
+    /// `None` beyond the last place that was ever used.
+    pub(super) fn entries_among(
+        &self,
+        places: Range<usize>,
+    ) -> Option<impl Iterator<Item = (Place, &Arc<Entry>)>> {
+        let entry = |place| Some((place as Place, &self.nodes.get(place)?.entry));
+        (places.start < self.nodes.capacity()).then(|| places.filter_map(entry))
     }
 
     pub(super) fn load(&self, pressure: Pressure) -> u64 {

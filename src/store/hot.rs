@@ -36,8 +36,10 @@ impl HotTable {
 
     /// An entry that suits the request, from this table or else from its shard. Allocates nothing.
     pub fn find(&mut self, key: Key<'_>, presented: &Presented<'_>) -> Option<Cow<'_, Arc<Entry>>> {
-        let Set(slots) = &mut self.sets[key.tag().slot(SETS)];
-        let serves = |entry: &Arc<Entry>| entry.is_listed() && entry.key() == key && entry.suits(presented);
+        let (Set(slots), store) = (&mut self.sets[key.tag().slot(SETS)], self.store);
+        let serves = |entry: &Arc<Entry>| {
+            entry.is_listed() && store.is_vetted(entry) && entry.key() == key && entry.suits(presented)
+        };
         let way =
             slots.iter().position(|slot| slot.tag == key.tag() && slot.entry.as_ref().is_some_and(serves));
         if let Some(way) = way {
@@ -46,6 +48,12 @@ impl HotTable {
         }
 
         let entry = self.store.find(key, presented).entry?;
+        // After a ban, the entry that has just been vetted may well have its handle still.
+        if !entry.is_listed()
+            || slots.iter().flat_map(|slot| &slot.entry).any(|held| Arc::ptr_eq(held, &entry))
+        {
+            return Some(Cow::Owned(entry));
+        }
         // A first use earns no handle, and neither does a use while all four are busy: the long
         // tail would only push out what is hot.
         let slot = slots

@@ -86,6 +86,20 @@ impl Index {
 
     pub(super) fn remove_key(&mut self, key: Key<'_>) -> Retired {
         let places: Vec<_> = self.variants(key).map(|(place, _)| place).collect();
+        self.withdraw(places)
+    }
+
+    /// `None` beyond the last place.
+    pub(super) fn withdraw_among(
+        &mut self,
+        places: std::ops::Range<usize>,
+        condition: impl Fn(&Entry) -> bool,
+    ) -> Option<Retired> {
+        let chosen = self.queues.entries_among(places)?.filter(|(_, entry)| condition(entry));
+        Some(self.withdraw(chosen.map(|(place, _)| place).collect()))
+    }
+
+    fn withdraw(&mut self, places: Vec<Place>) -> Retired {
         let withdraw = |entry: &Arc<Entry>| entry.set_standing(Standing::Withdrawn);
         places.into_iter().map(|place| self.remove(place)).inspect(withdraw).collect()
     }

@@ -7,6 +7,13 @@ pub struct Key<'a> {
 }
 
 impl Key<'_> {
+    /// For an entry that is never looked up.
+    pub const NONE: Key<'static> = Key { hash: 0, text: &[] };
+
+    pub fn hash(self) -> u64 {
+        self.hash
+    }
+
     pub(super) fn tag(self) -> Tag {
         Tag(self.hash as u32)
     }

@@ -11,21 +11,27 @@ mod filler;
 mod ghost;
 mod hot;
 mod index;
+mod inspect;
 mod key;
 mod local;
+mod purge;
 mod shard;
 mod stream;
+mod succession;
+mod sweeper;
 mod ticket;
 mod tiers;
 
 use std::cell::Cell;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crossbeam_utils::CachePadded;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use crate::config::Config;
 use crate::runtime::Tick;
+use crate::telemetry::counters::{self, Event};
 use budget::{Budget, Charge};
 use disk::Disk;
 use eviction::{Place, Pressure};
@@ -39,9 +45,12 @@ pub use entry::{Content, Description, Entry, INLINE_LIMIT_BYTES, Section};
 pub use fill::{Fill, Progress};
 pub use filler::Filler;
 pub use hot::HotTable;
+pub use inspect::{Fullness, Variant};
 pub use key::{Key, OwnedKey};
 pub use local::{FileSource, Room};
+pub use purge::{Purge, PurgeError, Selector};
 pub use stream::{Reader, Step, Stream};
+pub use succession::Courier;
 pub use ticket::Ticket;
 pub use tiers::Found;
 
@@ -59,6 +68,14 @@ pub struct Store {
     pub disk: Option<&'static Disk>,
     /// The largest body that is kept in memory.
     largest_in_memory: u64,
+    /// Taken after any shard.
+    bans: RwLock<purge::Bans>,
+    /// Changed only with every shard locked, as is the next.
+    ban_count: CachePadded<AtomicU32>,
+    /// Bans below this have been forgotten, so older fetches cannot be checked against them.
+    oldest_storable: AtomicU64,
+    sweeper: sweeper::Sweeper,
+    succession: succession::Succession,
 }
 
 /// Names one stored response in both tiers, without holding on to it.
@@ -81,7 +98,21 @@ impl Store {
     pub fn new(config: &Config, shards: usize, disk: Option<&'static Disk>) -> &'static Self {
         let shard = || Mutex::new(Shard::new(disk.map_or(0, |disk| disk.first_sequence))).into();
         let has_larger_disk = disk.is_some_and(|disk| disk.largest_body_bytes() >= config.memory_bytes / 2);
+        let random = || {
+            [0, 1]
+                .map(|half| ahash::RandomState::new().hash_one(half).to_le_bytes())
+                .as_flattened()
+                .try_into()
+                .unwrap_or_default()
+        };
+        let mut bans = purge::Bans::new(&disk.map_or_else(random, Disk::secret));
+        disk.iter().flat_map(|disk| disk.bans()).for_each(|ban| bans.add(ban));
         Box::leak(Box::new(Self {
+            ban_count: AtomicU32::new((bans.len() > 0).into()).into(),
+            bans: bans.into(),
+            oldest_storable: 0.into(),
+            sweeper: Default::default(),
+            succession: Default::default(),
             shards: std::iter::repeat_with(shard).take(shards).collect(),
             hasher: ahash::RandomState::new(),
             memory: Budget::new(config.memory_bytes),
@@ -115,14 +146,16 @@ impl Store {
         let retired = shard.index.remove_key(key);
         drop(shard);
         self.objects.give_back(retired.len() as u64);
+        self.succession.pass_on(|| Purge { selector: Selector::Key, text: key.text.into(), is_soft: false });
         was_on_disk || !retired.is_empty()
     }
 
     /// Waits until no restart can undo the invalidations so far.
-    pub async fn settle(&self) {
+    pub async fn settle(&'static self) {
         if let Some(disk) = self.disk {
             disk.settle().await;
         }
+        self.succession.settle().await;
     }
 
     /// Removes one entry that the origin has moved on from.
@@ -181,6 +214,7 @@ impl Store {
         let evict_from = |shard: usize| self.shards[shard % count].lock().index.evict(pressure, now);
         let Some(evicted) = (first..first + count).find_map(evict_from) else { return false };
         self.objects.give_back(1);
+        counters::count(Event::MemoryEviction, 1);
         if let Some(disk) = self.disk.filter(|_| evicted.was_found()) {
             disk.set_in_use(&evicted, false);
         }

@@ -8,6 +8,7 @@ use hashbrown::HashTable;
 use super::fill::Fill;
 use super::index::Index;
 use super::{Key, Tag};
+use crate::policy::Refusal;
 use crate::runtime::Tick;
 
 /// The tables below have a fixed size, so no traffic can grow them. Keys that share a slot can
@@ -32,6 +33,8 @@ pub(super) struct Shard {
     /// The sequence of each slot's last invalidation, for fetches that have no listed fill.
     invalidations: Box<[u64]>,
     disk_hits: Box<[Tag]>,
+    /// For `quickhit explain`.
+    refusals: Box<[Option<(Tag, Refusal, Tick)>]>,
     sequence: u64,
 }
 
@@ -39,6 +42,7 @@ impl Shard {
     pub(super) fn new(first_sequence: u64) -> Self {
         Self {
             disk_hits: vec![Tag::default(); SLOTS].into(),
+            refusals: vec![None; SLOTS].into(),
             index: Index::default(),
             fills: HashTable::new(),
             markers: vec![Default::default(); SLOTS].into(),
@@ -55,6 +59,22 @@ impl Shard {
     pub(super) fn next_sequence(&mut self) -> u64 {
         self.sequence += 1;
         self.sequence
+    }
+
+    pub(super) fn skip_to(&mut self, sequence: u64) {
+        self.sequence = sequence;
+    }
+
+    pub(super) fn unlist_where(&mut self, condition: impl Fn(&Fill) -> bool) {
+        self.fills.retain(|fill| !condition(fill));
+    }
+
+    pub(super) fn note_refusal(&mut self, tag: Tag, refusal: Refusal, now: Tick) {
+        self.refusals[tag.slot(SLOTS)] = Some((tag, refusal, now));
+    }
+
+    pub(super) fn last_refusal(&self, tag: Tag) -> Option<(Refusal, Tick)> {
+        self.refusals[tag.slot(SLOTS)].filter(|(own, ..)| *own == tag).map(|(_, refusal, at)| (refusal, at))
     }
 
     pub(super) fn fills<'a>(&'a self, key: Key<'_>) -> impl Iterator<Item = &'a Arc<Fill>> {
@@ -104,5 +124,6 @@ impl Shard {
 
     pub(super) fn unmark(&mut self, tag: Tag) {
         self.markers[tag.slot(SLOTS)] = Default::default();
+        self.refusals[tag.slot(SLOTS)].take_if(|(own, ..)| *own == tag);
     }
 }

@@ -2,6 +2,7 @@
 //! invalidation or a later fetch can overrule it. Dropping it releases whoever waits.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::disk::Disk;
 use super::shard::Shard;
@@ -26,6 +27,7 @@ pub struct Ticket {
     pub(super) home: usize,
     tag: Tag,
     sequence: u64,
+    ban_count: u32,
     /// The entry that the request found wanting.
     replaces: Option<Version>,
     role: Role,
@@ -44,6 +46,7 @@ impl Ticket {
         Self {
             store,
             disk: store.disk,
+            ban_count: store.ban_count.load(SeqCst),
             home: key.home(store.shards.len()),
             tag: key.tag(),
             sequence,
@@ -73,23 +76,38 @@ impl Ticket {
         self.replaces = None;
     }
 
-    /// Whether the key has not been invalidated since the fetch began.
+    /// Whether nothing that could concern the key has been purged since the fetch began.
     pub fn is_current(&self) -> bool {
         self.check(&self.store.shards[self.home].lock()).is_ok()
+            && self.store.ban_count.load(SeqCst) == self.ban_count
     }
 
     fn check(&self, shard: &Shard) -> Result<(), Refusal> {
         match &self.role {
+            _ if self.sequence < self.store.oldest_storable.load(SeqCst) => Err(Refusal::Superseded),
             Role::Attempt(fill) | Role::Answering(fill) if shard.is_listed(fill) => Ok(()),
             _ if shard.may_be_invalidated_since(self.tag, self.sequence) => Err(Refusal::Superseded),
             _ => Ok(()),
         }
     }
 
+    /// The same, and whether no ban has come since on a response like any of these.
+    fn check_for<'a>(
+        &self,
+        shard: &Shard,
+        mut entries: impl Iterator<Item = &'a Entry>,
+    ) -> Result<(), Refusal> {
+        self.check(shard)?;
+        entries
+            .all(|entry| self.store.is_past_all_bans(entry, self.sequence))
+            .then_some(())
+            .ok_or(Refusal::Superseded)
+    }
+
     /// Offers a response whose body is still arriving to the waiters, and to later requests.
     pub(super) fn answer(&mut self, entry: &Arc<Entry>) -> Result<(), Refusal> {
         let mut shard = self.store.shards[self.home].lock();
-        self.check(&shard)?;
+        self.check_for(&shard, [&**entry].into_iter())?;
         shard.unmark(self.tag);
         let answered = || Progress::Answered(Arc::clone(entry));
         self.role = Role::Answering(match &self.role {
@@ -131,7 +149,7 @@ impl Ticket {
 
         let mut shard = store.shards[self.home].lock();
         let mut retired = Vec::new();
-        let stored = self.check(&shard).and_then(|()| {
+        let stored = self.check_for(&shard, stale.into_iter().chain([&*entry])).and_then(|()| {
             let obsolete = shard.index.obsolete(&entry, self.replaces.map(|version| version.sequence))?;
             let replaces = self.replaces.map(|version| version.disk_sequence);
             let is_on_disk = prepared
@@ -160,6 +178,7 @@ impl Ticket {
     /// The response cannot be stored: lets every waiter go at once.
     pub fn refuse(mut self, refusal: Refusal) {
         let mut shard = self.store.shards[self.home].lock();
+        shard.note_refusal(self.tag, refusal, Tick::now());
         if refusal.is_about_the_resource() && !matches!(self.role, Role::Apart) {
             shard.mark(self.tag, self.is_personal, Tick::now());
         }

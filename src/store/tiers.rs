@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::blocks::{self, BLOCK_BYTES};
 use super::disk::Disk;
+use super::purge::Verdict;
 use super::{Blocks, Content, Entry, INLINE_LIMIT_BYTES, Key, Store};
 use crate::policy::Presented;
 use crate::runtime::spawn;
@@ -26,10 +27,19 @@ impl Found {
 impl Store {
     /// Looks in memory alone.
     pub fn find(&self, key: Key<'_>, presented: &Presented<'_>) -> Found {
-        let shard = self.shard(key).lock();
-        let entry = shard.index.select(key, presented).cloned();
+        let (mut shard, mut retired) = (self.shard(key).lock(), Vec::new());
+        let entry = loop {
+            let Some(listed) = shard.index.select(key, presented).cloned() else { break None };
+            match self.vet(Arc::clone(&listed)) {
+                None => retired.extend(shard.index.remove_version(key.tag(), listed.sequence)),
+                entry => break entry,
+            }
+        };
         let knows_key = entry.is_some() || shard.index.variants(key).next().is_some();
         drop(shard);
+        if !retired.is_empty() {
+            self.objects.give_back(retired.len() as u64);
+        }
         if let (Some(disk), Some(entry)) = (self.disk, &entry)
             && entry.mark_found()
         {
@@ -41,8 +51,12 @@ impl Store {
     pub async fn search(&'static self, key: Key<'_>, presented: &Presented<'_>) -> Found {
         let found = self.find(key, presented);
         let Some(disk) = self.disk.filter(|_| found.entry.is_none()) else { return found };
-        let loaded = disk.load(key, presented).await;
-        let entry = loaded.entry.map(|entry| self.promote_if_hot(disk, entry));
+        let mut loaded = disk.load(key, presented).await;
+        if let Some(banned) = loaded.entry.take_if(|entry| self.is_banned(entry)) {
+            disk.remove_version(disk.hash(key.text), banned.sequence);
+            loaded.newest = disk.newest(key);
+        }
+        let entry = loaded.entry.and_then(|entry| self.vet(self.promote_if_hot(disk, entry)));
         Found { entry, knows_key: found.knows_key || loaded.newest > 0, newest_on_disk: Some(loaded.newest) }
     }
 
@@ -50,10 +64,21 @@ impl Store {
     pub fn has_withdrawn(&self, found: &Found) -> bool {
         let has_left_disk =
             |entry: &Entry| self.disk.is_some_and(|disk| !disk.has_version(entry.key(), entry.disk_sequence));
-        found
-            .entry
-            .as_deref()
-            .is_some_and(|entry| entry.is_withdrawn() || (found.is_from_disk() && has_left_disk(entry)))
+        // A stale copy has no standing of its own.
+        let has_left_memory = |entry: &Entry| {
+            self.verdict(entry) != Verdict::Clear
+                && !self
+                    .shard(entry.key())
+                    .lock()
+                    .index
+                    .variants(entry.key())
+                    .any(|(_, own)| own.sequence == entry.sequence)
+        };
+        found.entry.as_deref().is_some_and(|entry| {
+            entry.is_withdrawn()
+                || self.is_banned(entry)
+                || if found.is_from_disk() { has_left_disk(entry) } else { has_left_memory(entry) }
+        })
     }
 
     /// An entry is hot on its second recent hit. So a crawl of the disk leaves memory alone.

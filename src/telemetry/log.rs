@@ -1,40 +1,74 @@
 //! The error log. A helper thread writes it, so a blocked pipe stalls no worker.
 
-use std::fs::File;
-use std::io::Write;
-use std::path::Path;
+use std::io::{self, Write};
+use std::sync::{Arc, Once};
+use std::time::Duration;
 
+use parking_lot::RwLock;
 use tracing::Level;
-use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::Layer;
+use tracing_subscriber::filter::dynamic_filter_fn;
+use tracing_subscriber::layer::SubscriberExt;
 
-/// Lines beyond this many are dropped while the reader is behind.
-const QUEUE_LIMIT_LINES: usize = 4096;
+use super::output::{self, Output, Target};
+
 const QUOTED_LIMIT_BYTES: usize = 512;
+const FINISH_WAIT: Duration = Duration::from_secs(1);
 
-/// Starts logging. Dropping the guard writes out what is queued.
-pub fn start(path: Option<&Path>, level: Option<Level>) -> Result<WorkerGuard, String> {
-    let output: Box<dyn Write + Send> = match path {
-        Some(path) => {
-            let file = File::options().append(true).create(true).open(path);
-            Box::new(file.map_err(|error| format!("cannot write {}: {error}", path.display()))?)
-        }
-        None => Box::new(std::io::stderr()),
-    };
-    let (writer, guard) = NonBlockingBuilder::default()
-        .buffered_lines_limit(QUEUE_LIMIT_LINES)
-        .thread_name("log")
-        .finish(output);
-    tracing_subscriber::fmt()
-        .with_writer(writer)
-        .with_target(false)
-        .with_max_level(level.unwrap_or(Level::INFO))
-        .init();
-    std::panic::set_hook(Box::new(|panic| {
-        let place = panic.location().map(ToString::to_string).unwrap_or_default();
-        let message = panic.payload_as_str().unwrap_or_default();
-        tracing::error!("panic at {place}: {}", Quoted(message.as_bytes()));
-    }));
-    Ok(guard)
+static CURRENT: RwLock<Option<(Arc<Output>, Level)>> = RwLock::new(None);
+
+/// Dropping it writes out what every log has queued.
+pub struct Guard(());
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        output::finish_all(FINISH_WAIT);
+    }
+}
+
+pub fn start(target: Option<&Target>, level: Option<Level>) -> Result<Guard, String> {
+    static INSTALLED: Once = Once::new();
+    redirect(target, level)?;
+    INSTALLED.call_once(|| {
+        let lines = tracing_subscriber::fmt::layer().with_writer(|| Line(Vec::new())).with_target(false);
+        let filter = dynamic_filter_fn(|event, _| {
+            CURRENT.read().as_ref().is_some_and(|(_, level)| event.level() <= level)
+        })
+        .with_max_level_hint(Level::INFO);
+        let _ = tracing::subscriber::set_global_default(
+            tracing_subscriber::registry().with(lines.with_filter(filter)),
+        );
+        std::panic::set_hook(Box::new(|panic| {
+            let place = panic.location().map(ToString::to_string).unwrap_or_default();
+            let message = panic.payload_as_str().unwrap_or_default();
+            tracing::error!("panic at {place}: {}", Quoted(message.as_bytes()));
+        }));
+    });
+    Ok(Guard(()))
+}
+
+pub fn redirect(target: Option<&Target>, level: Option<Level>) -> Result<(), String> {
+    let output = Output::open(target.unwrap_or(&Target::StandardError))?;
+    *CURRENT.write() = Some((output, level.unwrap_or(Level::INFO)));
+    Ok(())
+}
+
+struct Line(Vec<u8>);
+
+impl Write for Line {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Drop for Line {
+    fn drop(&mut self) {
+        CURRENT.read().iter().for_each(|(output, _)| output.submit(&mut self.0));
+    }
 }
 
 /// Text from outside, made safe for a log line: quoted, escaped and cut to length.

@@ -10,7 +10,14 @@ use crate::harness::*;
 fn cleaning(script: impl Fn(&mut DiskScene<'_>, &dyn Fn(&mut DiskScene<'_>)) + Sync) {
     for is_running in [true, false] {
         disk_scenario("--max-objects 1", |scene| {
-            let store = |paths: [&str; 3]| paths.iter().for_each(|path| _ = scene.get(path));
+            let store = |paths: [&str; 3]| {
+                for path in paths {
+                    scene.get(path);
+                    // Objects that are stored within one tick of the clock are equally old.
+                    let stored = quickhit::runtime::Tick::now();
+                    eventually("the clock moved", || quickhit::runtime::Tick::now() > stored);
+                }
+            };
             store(["/old/200000", "/old/600000", "/brief/200000"]);
             let mut client = scene.cache.connect();
             eventually("one expired", || {

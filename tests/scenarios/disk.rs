@@ -219,8 +219,8 @@ fn the_directory_is_private_locked_versioned_and_shared_with_strangers_files() {
         assert!(scene.clean("-r -l 1").status.success());
         assert!(strangers.iter().all(|name| scene.directory.join(name).exists()));
 
-        std::fs::write(scene.directory.join("quickhit.format"), "quickhit cache format 2\n").unwrap();
-        fails_with(scene, "has format 2, which needs a newer quickhit");
+        std::fs::write(scene.directory.join("quickhit.format"), "quickhit cache format 3\n").unwrap();
+        fails_with(scene, "has format 3, which needs a newer quickhit");
     });
 }
 

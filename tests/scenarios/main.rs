@@ -2,6 +2,8 @@
 
 mod harness;
 
+mod access_logs;
+mod admin;
 mod bad_input;
 mod clean;
 mod command_line;
@@ -20,8 +22,11 @@ mod keys;
 mod lifecycle;
 mod memory;
 mod origins;
+mod pools;
 mod protocol;
+mod purges;
 mod ranges;
+mod reloads;
 mod revalidation;
 mod routes;
 mod slices;

@@ -2,10 +2,12 @@
 //! stand, its help, and what it does.
 
 pub(super) mod access;
+pub(super) mod balancers;
 mod caching;
 mod expires;
 mod files;
 mod headers;
+pub(super) mod logs;
 mod proxy;
 mod sections;
 mod server;
@@ -27,10 +29,12 @@ pub(super) const GROUPS: &[(&str, &[Directive])] = &[
     ("The server and its hosts", server::DIRECTIVES),
     ("Caching", caching::DIRECTIVES),
     ("Proxying", proxy::DIRECTIVES),
+    ("Pools of origins", balancers::DIRECTIVES),
     ("Local files and redirects", files::DIRECTIVES),
     ("Expiry", expires::DIRECTIVES),
     ("Headers and variables", headers::DIRECTIVES),
     ("Access", access::DIRECTIVES),
+    ("Access logs", logs::DIRECTIVES),
 ];
 
 type Outcome = Result<(), String>;

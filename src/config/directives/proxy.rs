@@ -1,23 +1,17 @@
 //! mod_proxy.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::Context::{Host, Path};
 use super::sections::url_prefix;
-use super::{Directive, Outcome, directive};
+use super::{Directive, Outcome, balancers, directive};
 use crate::config::builder::{Builder, OpenSection};
 use crate::config::pattern::Pattern;
 use crate::config::profile::Reversal;
 use crate::config::routes::{Matcher, ProxyRule, ProxyTarget, Stage};
-use crate::config::setting::within;
-use crate::config::table::TIMEOUT;
 use crate::config::template::{Part, Template};
+use crate::config::upstream::Member;
 use crate::config::{Upstream, values};
-
-/// Parameters about what quickhit does by itself, or has no use for.
-const NEEDLESS_PARAMETERS: &str = "acquire flushpackets flushwait iobuffersize keepalive max min ping receivebuffersize \
-    responsefieldsize retry smax upgrade addressttl";
 
 pub(super) const DIRECTIVES: &[Directive] = &[
     directive(
@@ -110,41 +104,38 @@ fn target(
     parameters: &[String],
     matcher: &Matcher,
 ) -> Result<ProxyTarget, String> {
-    let url = url.strip_prefix("ws://").map_or(url.into(), |rest| format!("http://{rest}"));
-    let after_scheme = url.find("://").map_or(0, |at| at + 3);
-    let (site, path) =
-        url.split_at(url[after_scheme..].find(['/', '?', '$']).map_or(url.len(), |at| after_scheme + at));
+    let (site, path) = split_url(url);
     let is_pattern = matches!(matcher, Matcher::Pattern(_));
     let template = if is_pattern { Template::with_groups(path) } else { Template::literal(path) };
     let is_all_groups = template.0.iter().all(|part| matches!(part, Part::Group(_)));
     if path.starts_with('$') && (!is_all_groups || site.ends_with(['/', '.', '-', ':'])) {
         return Err("the origin's host and port must be fixed: $1 can stand only in the path".into());
     }
-    let mut upstream = Upstream::new(values::origin(site).map_err(|cause| format!("{url:?}: {cause}"))?);
-    let mut keeps_spelling = false;
-    for parameter in parameters {
-        let lower = parameter.to_ascii_lowercase();
-        let time =
-            |text| within(TIMEOUT, values::time, text).map_err(|cause| format!("{parameter}: {cause}"));
-        match lower.split_once('=').unwrap_or((&lower, "")) {
-            ("nocanon", "") => keeps_spelling = true,
-            ("timeout", value) => upstream.timeout = Some(time(value)?),
-            ("connectiontimeout", value) => upstream.connect_timeout = Some(time(value)?),
-            ("ttl", value) => upstream.idle_limit = time(value)?,
-            (name @ ("disablereuse" | "enablereuse"), value) => {
-                if values::switch(value)? == (name == "disablereuse") {
-                    upstream.idle_limit = Duration::ZERO;
-                }
-            }
-            (name, _) if NEEDLESS_PARAMETERS.split_whitespace().any(|known| known == name) => {
-                builder.notice(format!(
-                    "the parameter {name} is skipped: quickhit manages its connections itself"
-                ));
-            }
-            _ => return Err(format!("the parameter {parameter:?} is not supported")),
-        }
-    }
-    Ok(ProxyTarget { upstream: builder.upstream(upstream), path: template, keeps_spelling })
+    let (nocanon, parameters): (Vec<_>, Vec<_>) =
+        parameters.iter().cloned().partition(|word| word.eq_ignore_ascii_case("nocanon"));
+    let upstream = if let Some(name) = balancers::name_in(site) {
+        balancers::set(builder, name.clone(), &parameters)?;
+        balancers::refer_to(builder, name)
+    } else {
+        let mut member =
+            Member::at(site, builder.default_tuning.clone()).map_err(|cause| format!("{url:?}: {cause}"))?;
+        balancers::tune(builder, &mut member.tuning, &parameters)?;
+        builder.upstream(Upstream::of(member))
+    };
+    Ok(ProxyTarget { upstream, path: template, keeps_spelling: !nocanon.is_empty() })
+}
+
+/// Into where the origin is, and the path.
+pub(super) fn split_url(url: &str) -> (&str, &str) {
+    let Some(after_scheme) = url
+        .find('|')
+        .filter(|_| url.starts_with("unix:"))
+        .map_or(url.find("://"), |bar| Some(bar + url[bar..].find("://")?))
+        .map(|at| at + 3)
+    else {
+        return (url, "");
+    };
+    url.split_at(url[after_scheme..].find(['/', '?', '$']).map_or(url.len(), |at| after_scheme + at))
 }
 
 fn reverse(builder: &mut Builder, words: &[String]) -> Outcome {
@@ -155,8 +146,15 @@ fn reverse(builder: &mut Builder, words: &[String]) -> Outcome {
         }
         _ => return Err("it needs a path as well as a URL, except in a plain <Location>".into()),
     };
-    let reversal =
-        Reversal::Url { internal: internal.replacen("ws://", "http://", 1), public: public.clone() };
+    let internal = match (
+        balancers::name_in(internal),
+        internal.split_once('|').filter(|_| internal.starts_with("unix:")),
+    ) {
+        (Some(name), _) => format!("{name}{}", &internal[name.len()..]),
+        (_, Some((_, url))) => url.into(),
+        _ => internal.replacen("ws://", "http://", 1),
+    };
+    let reversal = Reversal::Url { internal, public: public.clone() };
     add_reversal(builder, reversal)
 }
 

@@ -10,6 +10,7 @@ use crate::config::profile::Overrides;
 use crate::config::setting::within;
 use crate::config::table::TIMEOUT;
 use crate::config::values;
+use crate::telemetry::output::Target;
 
 const fn while_reading(
     name: &'static str,
@@ -84,6 +85,20 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         builder.change(move |profile| profile.refuses_trace = !on)
     }),
     directive(
+        "RemoteIPInternalProxy",
+        "CIDR...",
+        Host,
+        "The same as `RemoteIPTrustedProxy`",
+        |builder, words| as_setting(builder, "RemoteIPTrustedProxy", words),
+    ),
+    directive(
+        "RemoteIPHeader",
+        "X-Forwarded-For",
+        Host,
+        "The one header from which a client's address is taken",
+        |_, words| values::one_of(&words[0], &[("X-Forwarded-For", ())]),
+    ),
+    directive(
         "Timeout",
         "TIME",
         Host,
@@ -102,7 +117,7 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         "ErrorLog",
         "FILE",
         Host,
-        "`--error-log`. With `syslog` or a pipe, standard error is used",
+        "`--error-log`. With `|`, a command. With `syslog`, standard error is used",
         error_log,
     ),
     directive(
@@ -148,9 +163,14 @@ fn server_alias(builder: &mut Builder, words: &[String]) -> Outcome {
 }
 
 fn error_log(builder: &mut Builder, words: &[String]) -> Outcome {
-    if words[0].starts_with('|') || words[0].split(':').next() == Some("syslog") {
-        builder.notice("ErrorLog takes only a file, so errors go to standard error");
+    if words[0].split(':').next() == Some("syslog") {
+        builder.notice("ErrorLog cannot use syslog, so errors go to standard error");
         return Ok(());
     }
-    as_setting(builder, "ErrorLog", words)
+    let target = match super::logs::target(builder, &words[0])? {
+        Target::File(path) => path.display().to_string(),
+        program @ Target::Program(_) => program.to_string(),
+        _ => words[0].clone(),
+    };
+    as_setting(builder, "ErrorLog", &[target])
 }

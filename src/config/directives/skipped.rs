@@ -12,6 +12,7 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
          EnableSendfile ProxyIOBufferSize ProxyReceiveBufferSize",
     ),
     ("quickhit's own pages name no server and no person", "ServerAdmin ServerTokens ServerSignature"),
+    ("logs are always buffered", "BufferedLogs"),
     ("locks are in memory", "CacheLockPath"),
     (
         "a fill always runs ahead of its readers",

@@ -66,6 +66,7 @@ impl Hosts {
                 .chain(&profile.response_edits)
                 .any(|edit| edit.depends_on_request())
                 || profile.guard.reads_variables()
+                || (!profile.setters.is_empty() && profile.logs.iter().any(|log| log.reads_variables()))
                 || assignments.any(|(name, _)| name.eq_ignore_ascii_case(super::ENABLING_VARIABLE)),
             is_protected,
         };

@@ -241,7 +241,7 @@ impl Router {
         let upstream = upstream.or(default_upstream).ok_or(Rejection::NotFound)?;
         if owners.iter().any(|sections| !sections.proxies.is_empty()) {
             scratch.clear();
-            config.upstreams[upstream].site.view().write(scratch);
+            scratch.extend_from_slice(config.upstreams[upstream].name.as_bytes());
             scratch.extend(uri::decoded(uri::Target::parse(out).path));
             owners.iter().try_for_each(|sections| sections.proxies.find(scratch, ranks))?;
         }

@@ -30,6 +30,16 @@ impl Coverage {
 }
 
 impl CacheScope {
+    /// The prefixes that cover a normalised path, for people.
+    pub(in crate::config) fn rules_for<'a>(&'a self, path: &'a [u8]) -> impl Iterator<Item = String> + 'a {
+        let enabled = self.enabled.iter().map(|(prefix, _)| ("CacheEnable", prefix));
+        let all = enabled.chain(self.disabled.iter().map(|prefix| ("CacheDisable", prefix)));
+        all.filter(|(_, prefix)| path.starts_with(prefix)).map(|(name, prefix)| match &prefix[..] {
+            [] => "every path is cached, as no CacheEnable is given".into(),
+            prefix => format!("{name} for {}", prefix.escape_ascii()),
+        })
+    }
+
     /// A path must pass both as it was sent and as the origin will probably read it, so that no other
     /// spelling of a disabled path gets stored.
     pub(super) fn cover(&self, sent: &[u8], normalised: &[u8]) -> Coverage {

@@ -1,6 +1,7 @@
 //! Every setting, declared once.
 
 mod caching;
+mod operations;
 mod server;
 
 use super::setting::{Group, Setting};
@@ -9,6 +10,9 @@ use super::values;
 pub const GROUPS: &[Group] = &[
     Group { title: "What to serve", settings: server::SOURCES },
     Group { title: "Server", settings: server::SERVER },
+    Group { title: "Origins", settings: operations::ORIGINS },
+    Group { title: "Administration", settings: operations::ADMINISTRATION },
+    Group { title: "Logs", settings: operations::LOGS },
     Group { title: "Timeouts", settings: server::TIMEOUTS },
     Group { title: "Memory", settings: server::MEMORY },
     Group { title: "Disk", settings: server::DISK },

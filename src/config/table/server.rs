@@ -3,6 +3,7 @@
 use super::{BODY_SIZE, TIMEOUT, push};
 use crate::config::setting::Kind::{Count, File, List, Repeated, Size, Switch, Text, Time};
 use crate::config::setting::Scope::{Path, Server};
+use crate::config::upstream::{Member, Tuning};
 use crate::config::{Setting, values};
 use crate::runtime::IoChoice;
 
@@ -11,8 +12,12 @@ pub(super) const SOURCES: &[Setting] = &[
         flag: "origin",
         directive: None,
         default: None,
-        help: "The web server to cache. Its own address in Location and Content-Location is rewritten",
-        kind: Server(Text("URL", |config, text| values::origin(text).map(|site| config.origin = Some(site)))),
+        help: "The web server to cache, as http://HOST:PORT or unix:PATH. Several form a pool. Their own addresses in Location are rewritten",
+        kind: Server(Repeated(
+            "URL",
+            |config| config.origins.clear(),
+            |config, text| Member::at(text, Tuning::default()).map(|member| config.origins.push(member)),
+        )),
     },
     Setting {
         flag: "root",
@@ -101,7 +106,7 @@ pub(super) const SERVER: &[Setting] = &[
     },
     Setting {
         flag: "trusted-proxy",
-        directive: None,
+        directive: Some("RemoteIPTrustedProxy"),
         default: None,
         help: "Addresses or networks whose Forwarded, X-Forwarded-* and X-Real-IP headers are believed. From any other client they are dropped",
         kind: Server(List(
@@ -157,20 +162,11 @@ pub(super) const SERVER: &[Setting] = &[
         kind: Server(File("FILE", |config, path| config.pid_file = Some(path))),
     },
     Setting {
-        flag: "error-log",
-        directive: Some("ErrorLog"),
-        default: None,
-        help: "Append warnings and errors to this file, not to standard error",
-        kind: Server(File("FILE", |config, path| config.error_log = Some(path))),
-    },
-    Setting {
-        flag: "log-level",
-        directive: Some("LogLevel"),
-        default: Some("info"),
-        help: "The least that the error log reports: error, warn, info, or another of httpd's levels",
-        kind: Server(Text("LEVEL", |config, text| {
-            values::log_level(text).map(|level| config.log_level = Some(level))
-        })),
+        flag: "proxy-protocol",
+        directive: Some("RemoteIPProxyProtocol"),
+        default: Some("off"),
+        help: "Connections from a --trusted-proxy begin with a PROXY header, version 1 or 2",
+        kind: Server(Switch(|config, on| config.expects_proxy_protocol = on)),
     },
 ];
 

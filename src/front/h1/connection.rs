@@ -2,14 +2,15 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::sink::{ResponseSink, Tenure};
 use super::source::RequestSource;
-use crate::front::Front;
+use crate::front::{Front, proxy_protocol};
 use crate::http::{self, Framing, Method, Version};
 use crate::runtime::{BufferSize, Incoming, Input, Output, Socket, Tick, until, until_or_shed};
-use crate::serve::{Broken, Cursor, OwnedRequest, Page, Peer, Quick, Sink};
+use crate::serve::{Broken, Cursor, OwnedRequest, Page, Peer, Quick, Service, Sink};
+use crate::telemetry::counters::{self, Event};
 
 /// Pipelined responses share a write up to this size.
 const WRITE_BATCH_BYTES: usize = 64 * 1024;
@@ -37,11 +38,18 @@ enum Next {
     Parse,
     /// Queue more of a large hit, and then go on or not.
     Send(Cursor, Persistence),
-    /// With whether another request may follow.
-    Handle(Rc<OwnedRequest>, bool),
+    Handle(Box<Handover>),
     Close,
     /// Close, although the client may still be sending.
     Linger,
+}
+
+/// A request that is no quick hit, and the service that routed it.
+struct Handover {
+    service: Rc<Service>,
+    request: Rc<OwnedRequest>,
+    began: Option<Instant>,
+    may_persist: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -61,20 +69,28 @@ impl Persistence {
 }
 
 pub fn serve(front: Rc<Front>, socket: Socket, peer: Peer) -> impl Future<Output = ()> {
-    let head_deadline = Some(Tick::after(front.service.config().header_timeout));
+    let head_deadline = Some(Tick::after(front.service().config().header_timeout));
     let (input, output) = (Input::default(), Output::default());
-    let tenure = Tenure { terms: front.service.config().hosts.main().connection, requests: 0 };
+    let tenure = Tenure { terms: front.service().config().hosts.main().connection, requests: 0 };
     let mut connection =
         Connection { front, socket, peer, input, output, parsed_bytes: 0, head_deadline, tenure };
+    counters::count(Event::ConnectionOpened, 1);
     // Not an `async fn`, which would hold its arguments twice for the life of the connection.
     async move {
         let _ = connection.run().await;
     }
 }
 
+impl Drop for Connection {
+    fn drop(&mut self) {
+        counters::count(Event::ConnectionClosed, 1);
+    }
+}
+
 impl Connection {
     async fn run(&mut self) -> Result<(), Broken> {
-        let mut next = Next::Read;
+        let has_header = self.front.service().config().expects_proxy_header_from(self.peer.address);
+        let mut next = if has_header { Box::pin(self.read_proxy_header()).await } else { Next::Read };
         loop {
             if self.output.queued_bytes() > 0 {
                 self.input.release_if_empty();
@@ -90,11 +106,20 @@ impl Connection {
                         None => persistence.next(&self.input),
                     }
                 }
-                Next::Handle(request, may_persist) => Box::pin(self.handle(request, may_persist)).await?,
+                Next::Handle(handover) => Box::pin(self.handle(*handover)).await?,
                 Next::Close => return Ok(()),
                 Next::Linger => return Box::pin(self.linger()).await,
             };
         }
+    }
+
+    async fn read_proxy_header(&mut self) -> Next {
+        let header = proxy_protocol::read(&self.socket, &mut self.input);
+        let Ok(Ok(client)) = until(self.head_deadline.unwrap_or(Tick::NEVER), header).await else {
+            return Next::Close;
+        };
+        self.peer.address = client.unwrap_or(self.peer.address);
+        Next::Parse
     }
 
     fn sink(&mut self, version: Version, keep_alive: bool) -> ResponseSink<'_> {
@@ -134,7 +159,8 @@ impl Connection {
     /// Answers hits until the input runs out or something has to be waited for.
     fn answer_arrived(&mut self) -> Next {
         let Self { front, socket, peer, input, output, tenure, .. } = self;
-        let mut head = front.head.borrow_mut();
+        let (mut head, service) = (front.head.borrow_mut(), front.service());
+        let began = service.clock();
         let outcome = loop {
             if input.is_empty() {
                 return Next::Read;
@@ -159,13 +185,20 @@ impl Connection {
 
             let request = head.over(input.take(length));
             let mut sink = ResponseSink::new(front, socket, output, tenure, head.version, head.keep_alive);
-            let quick = front.service.quick(request, peer, &mut sink);
+            let quick = service.quick(request, peer, began, &mut sink);
             let persistence = Persistence { asked: head.keep_alive, granted: sink.keep_alive };
             match quick {
                 Quick::Answered if persistence.granted && output.queued_bytes() < WRITE_BATCH_BYTES => {}
                 Quick::Answered => return persistence.next(input),
                 Quick::Sending(cursor) => return Next::Send(cursor, persistence),
-                Quick::Declined(request) => return Next::Handle(request, persistence.granted),
+                Quick::Declined(request) => {
+                    return Next::Handle(Box::new(Handover {
+                        service,
+                        request,
+                        began,
+                        may_persist: persistence.granted,
+                    }));
+                }
             }
         };
         drop(head);
@@ -176,7 +209,7 @@ impl Connection {
             None if self.output.queued_bytes() > 0 => Next::Parse,
             None => {
                 self.head_deadline
-                    .get_or_insert_with(|| Tick::after(self.front.service.config().header_timeout));
+                    .get_or_insert_with(|| Tick::after(self.front.service().config().header_timeout));
                 Next::Read
             }
         }
@@ -184,11 +217,13 @@ impl Connection {
 
     fn refuse(&mut self, page: &Page) -> Next {
         let method = if self.input.bytes().starts_with(b"HEAD ") { Method::Head } else { Method::Get };
-        page.send(method, &mut self.sink(Version::Http11, false));
+        let (service, peer) = (self.front.service(), self.peer.clone());
+        service.refuse(page, method, &peer, &mut self.sink(Version::Http11, false));
         Next::Linger
     }
 
-    async fn handle(&mut self, request: Rc<OwnedRequest>, may_persist: bool) -> Result<Next, Broken> {
+    async fn handle(&mut self, handover: Handover) -> Result<Next, Broken> {
+        let Handover { service, request, began, may_persist } = handover;
         let Self { front, socket, input, output, tenure, .. } = self;
         let head = request.head();
         let is_body_read = Cell::new(head.framing == Framing::EMPTY);
@@ -197,7 +232,7 @@ impl Connection {
         let mut sink = ResponseSink::new(front, socket, output, tenure, head.version, may_persist);
         sink.is_body_read = Some(&is_body_read);
 
-        let result = front.service.handle(&request, &mut source, &mut sink).await;
+        let result = service.handle(&request, began, &mut source, &mut sink).await;
         *input = source.incoming.take_rest();
         if result.is_err() || sink.ends_by_closing {
             // What did arrive of a broken body is still sent; the framing shows that it is not all.

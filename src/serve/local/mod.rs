@@ -28,7 +28,7 @@ const ATTEMPTS: usize = 3;
 const METHODS: &str = "GET, HEAD, POST, OPTIONS";
 
 enum Outcome {
-    Send(Arc<Entry>, Report<'static>),
+    Send(Arc<Entry>, Report),
     Page(Page),
     HandOver(Rc<OwnedRequest>),
 }
@@ -132,7 +132,7 @@ async fn decide(service: &Rc<Service>, request: &Rc<OwnedRequest>) -> Result<Out
 
 /// A file is kept in memory even where nothing is cached, but the client is told what the
 /// configuration says.
-pub(super) fn hit_report(source: &FileSource) -> Report<'static> {
+pub(super) fn hit_report(source: &FileSource) -> Report {
     let forward = match source.refusal {
         None => return Report::Hit,
         Some(Refusal::Disabled) if source.is_kept => return Report::Kept,

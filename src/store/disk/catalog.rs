@@ -117,6 +117,10 @@ impl Catalog {
         Variants { end: start + row[start..].iter().take_while(is_variant).count(), row, start, hash }
     }
 
+    pub(super) fn count(&self) -> u64 {
+        self.rows.iter().map(|row| row.lock().len() as u64).sum()
+    }
+
     /// Looks at every slot. Only for a segment whose summary cannot say which are its own.
     pub(super) fn purge_segment(&self, segment: u32) {
         self.rows.iter().for_each(|row| row.lock().retain(|slot| slot.location().segment != segment));

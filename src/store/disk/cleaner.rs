@@ -18,7 +18,7 @@ use crate::http::uri::{Site, Target};
 use crate::http::{Name, date};
 use crate::policy::Rules;
 use crate::policy::key::KeyBuilder;
-use crate::store::{Section, Store};
+use crate::store::{Key, Section, Store};
 
 const NICE_PAUSE: Duration = Duration::from_millis(10);
 const FINISH_WAIT: Duration = Duration::from_secs(30);
@@ -154,6 +154,9 @@ impl Cleaner<'_> {
     fn list(&mut self, with_attributes: bool) -> io::Result<()> {
         self.each_object(|cleaner, _, object| {
             let Ok(record) = block_on(cleaner.disk.read_checked(&object)) else { return Ok(()) };
+            if cleaner.store.is_banned(&record.clone().into_entry(Key::NONE)) {
+                return Ok(());
+            }
             let url = httpd_form(record.key());
             let line = if with_attributes { format!("{url} {}", cleaner.attributes(record)) } else { url };
             cleaner.console.print(&line)
@@ -163,7 +166,7 @@ impl Cleaner<'_> {
     /// The columns of `htcacheclean -A` after the URL. Its times are microseconds.
     fn attributes(&self, record: Record) -> String {
         let (stored, body_bytes) = (record.stored_milliseconds, record.body_bytes);
-        let entry = record.into_entry(self.store.key(&[]));
+        let entry = record.into_entry(Key::NONE);
         let expires = entry.freshness.stale_at().0 + self.disk.epoch_milliseconds;
         let (head, head_bytes) = (entry.head(), entry.between(Section::StatusLine, Section::Body).len());
         let dated = head.fields.view().first(Name::Date).and_then(|text| date::parse(text, stored / 1000));

@@ -108,7 +108,7 @@ pub fn listen(store: &'static Store, disk: &'static Disk, rules: Rules) -> io::R
     let path = disk.directory.path.join(SOCKET);
     let mut listener = bind(disk).ok();
     start_thread("cleaner", move || {
-        loop {
+        while !disk.is_handed_over() {
             let mut waiting: Vec<_> =
                 listener.iter().map(|listener| PollFd::new(listener, PollFlags::IN)).collect();
             let is_ready =
@@ -119,7 +119,10 @@ pub fn listen(store: &'static Store, disk: &'static Disk, rules: Rules) -> io::R
                     Ok((client, _)) => _ = answer(client, store, disk, &rules),
                     Err(_) => std::thread::sleep(Duration::from_millis(100)),
                 }
-            } else if (listener.is_none() || !path.exists()) && !disk.directory.has_vanished() {
+            } else if (listener.is_none() || !path.exists())
+                && !disk.directory.has_vanished()
+                && !disk.is_handed_over()
+            {
                 listener = bind(disk).ok();
             }
         }
@@ -137,7 +140,7 @@ fn bind(disk: &Disk) -> io::Result<UnixListener> {
 
 /// Removes the socket of a server that is stopping.
 pub fn close(disk: &Disk) {
-    if !disk.directory.has_vanished() {
+    if !disk.directory.has_vanished() && !disk.is_handed_over() {
         let _ = std::fs::remove_file(disk.directory.path.join(SOCKET));
     }
 }
@@ -147,9 +150,7 @@ fn answer(client: UnixStream, store: &'static Store, disk: &'static Disk, rules:
     client.set_write_timeout(Some(CLIENT_WAIT))?;
     let job =
         decode(&io::read_to_string((&client).take(JOB_LIMIT_BYTES))?).ok_or(io::ErrorKind::InvalidInput)?;
-    while !disk.recovery.is_done() {
-        std::thread::sleep(Duration::from_millis(20));
-    }
+    disk.recovery.wait_until_done();
     let mut console = Remote(BufWriter::new(client));
     let code = Cleaner { store, disk, job: &job, console: &mut console, findings: Findings::default() }
         .run(rules)?;

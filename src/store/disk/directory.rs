@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::{Access, DiskError, checksum, control, device};
 
-pub(super) const FORMAT: u32 = 1;
+pub(super) const FORMAT: u32 = 2;
 const FORMAT_PREFIX: &str = "quickhit cache format ";
 const SEGMENTS: &str = "quickhit.segments";
 /// httpd's alphabet.
@@ -46,6 +46,10 @@ impl Directory {
         let _ = handle.unlock();
         *handle = prepare(&self.path, Access::Serve, Duration::ZERO)?;
         Ok(())
+    }
+
+    pub(super) fn unlock(&self) {
+        let _ = self.handle.lock().unlock();
     }
 
     pub(super) fn has_vanished(&self) -> bool {

@@ -68,7 +68,7 @@ impl Disk {
 
     fn keep_house(&'static self) {
         let (mut checked_at, mut shrunk_at) = (Instant::now(), None);
-        loop {
+        while !self.is_handed_over() {
             self.delete_unwanted_files();
             if let Some(target) = self.space.take_target() {
                 self.reclaim(target);

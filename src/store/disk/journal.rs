@@ -22,11 +22,12 @@ use super::trouble::Trouble;
 use super::{Decoder, Disk, checksum, device};
 use crate::runtime::{Tick, Waiters, until};
 use crate::store::budget::Charge;
+use crate::store::purge::{Ban, Selector};
 
 const HEADER_BYTES: usize = 32;
 const NOTE_BYTES: usize = 24;
 /// How long an invalidation waits for the disk before it is acknowledged regardless.
-const SYNC_WAIT: Duration = Duration::from_secs(2);
+pub(super) const SYNC_WAIT: Duration = Duration::from_secs(2);
 /// Notes that nobody waits for are synced this often. They are written at once.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 const BATCH_PAUSE: Duration = Duration::from_millis(2);
@@ -43,6 +44,7 @@ pub(super) enum Note {
         hash: u64,
         sequence: u64,
     },
+    Ban(Ban),
 }
 
 impl Note {
@@ -51,7 +53,8 @@ impl Note {
         match *self {
             Self::Record { segment: number, .. }
             | Self::Segment(number)
-            | Self::Key { sequence: number, .. } => number,
+            | Self::Key { sequence: number, .. }
+            | Self::Ban(Ban { sequence: number, .. }) => number,
         }
     }
 
@@ -60,6 +63,10 @@ impl Note {
             Self::Record { offset, .. } => (1, offset.into()),
             Self::Segment(_) => (2, 0),
             Self::Key { hash, .. } => (3, hash),
+            Self::Ban(ban) => {
+                let ([low, high], kind) = (ban.length.to_le_bytes(), if ban.is_soft { 5 } else { 4 });
+                (u32::from_le_bytes([kind, ban.selector as u8, low, high]), ban.hash)
+            }
         };
         seal(&[&kind.to_le_bytes()[..], &self.number().to_le_bytes(), &detail.to_le_bytes()].concat(), out);
     }
@@ -70,7 +77,11 @@ impl Note {
             (1, segment, offset) => Some(Self::Record { segment, offset: offset.try_into().ok()? }),
             (2, segment, _) => Some(Self::Segment(segment)),
             (3, sequence, hash) => Some(Self::Key { hash, sequence }),
-            _ => None,
+            (kind, sequence, hash) => {
+                let [kind @ (4 | 5), selector, low, high] = kind.to_le_bytes() else { return None };
+                let (selector, length) = (Selector::numbered(selector)?, u16::from_le_bytes([low, high]));
+                Some(Self::Ban(Ban { selector, hash, length, is_soft: kind == 5, sequence }))
+            }
         }
     }
 }
@@ -104,7 +115,7 @@ pub(super) fn read(path: &Path) -> io::Result<Option<Contents>> {
         let (format, secret, synced) = (header.u32()?, header.array()?, header.u64()?);
         // Past the synced notes, a crash may have left one half written.
         let notes: Vec<_> = rest.chunks(NOTE_BYTES).map_while(Note::decode).collect();
-        (format == FORMAT && notes.len() as u64 >= synced).then_some(Contents { secret, notes })
+        ((1..=FORMAT).contains(&format) && notes.len() as u64 >= synced).then_some(Contents { secret, notes })
     };
     Ok(decode())
 }
@@ -126,7 +137,11 @@ struct State {
     /// Segments whose files are deleted, so that their notes can go.
     forgotten: HashSet<u64>,
     forgets_keys: bool,
+    /// Bans up to this sequence can go.
+    forgotten_bans: u64,
     must_rewrite: bool,
+    must_stop: bool,
+    has_stopped: bool,
     waiters: Waiters,
 }
 
@@ -145,8 +160,10 @@ impl Journal {
 
     pub(super) fn add(&self, note: Note) {
         self.change(|state| {
-            state.notes.push(note);
-            state.added += 1;
+            if !state.has_stopped {
+                state.notes.push(note);
+                state.added += 1;
+            }
         });
     }
 
@@ -160,6 +177,29 @@ impl Journal {
             state.forgets_keys = state.notes.iter().any(|note| matches!(note, Note::Key { .. }));
             state.must_rewrite |= state.forgets_keys;
         });
+    }
+
+    pub(super) fn bans(&self) -> Vec<Ban> {
+        self.state
+            .lock()
+            .notes
+            .iter()
+            .filter_map(|note| if let Note::Ban(ban) = note { Some(*ban) } else { None })
+            .collect()
+    }
+
+    /// What they covered has notes of its own now.
+    pub(super) fn forget_bans(&self, sequence: u64) {
+        self.change(|state| (state.forgotten_bans, state.must_rewrite) = (sequence, true));
+    }
+
+    /// Syncs once more, and then leaves the file alone. Returns whether that was done in time. Blocks.
+    pub(super) fn stop(&self, deadline: Instant) -> bool {
+        self.change(|state| (state.must_stop, state.is_awaited) = (true, true));
+        while !self.state.lock().has_stopped && Instant::now() < deadline {
+            std::thread::sleep(BATCH_PAUSE);
+        }
+        self.state.lock().has_stopped
     }
 
     pub(super) fn rewrite_soon(&self) {
@@ -221,12 +261,17 @@ impl Writer {
     pub(super) fn run(mut self) {
         let journal = &self.disk.journal;
         loop {
+            let is_last = journal.state.lock().must_stop;
             if let Err(error) = self.step() {
                 self.void(&error);
                 std::thread::sleep(25 * BATCH_PAUSE);
             }
             let mut state = journal.state.lock();
-            if !state.is_awaited && state.written == state.notes.len() {
+            if is_last {
+                (state.has_stopped, state.settled) = (true, u64::MAX);
+                return state.waiters.wake_all();
+            }
+            if !state.must_stop && !state.is_awaited && state.written == state.notes.len() {
                 journal.has_work.wait_for(&mut state, SYNC_INTERVAL);
             } else if !state.is_awaited {
                 drop(state);
@@ -243,14 +288,18 @@ impl Writer {
         if rewrites {
             let (forgotten, forgets_keys) =
                 (std::mem::take(&mut state.forgotten), std::mem::take(&mut state.forgets_keys));
-            state.notes.retain(|note| {
-                if let Note::Key { .. } = note { !forgets_keys } else { !forgotten.contains(&note.number()) }
+            let forgotten_bans = state.forgotten_bans;
+            state.notes.retain(|note| match note {
+                Note::Key { .. } => !forgets_keys,
+                Note::Ban(ban) => ban.sequence > forgotten_bans,
+                _ => !forgotten.contains(&note.number()),
             });
             (state.written, self.kept) = (0, state.notes.len());
         }
         let (fresh, start, total) = (state.notes[state.written..].to_vec(), state.written, state.notes.len());
         let is_due = state.settled < state.added && self.synced_at.elapsed() >= SYNC_INTERVAL;
-        let (syncs, added) = (std::mem::take(&mut state.is_awaited) || is_due || rewrites, state.added);
+        let (syncs, added) =
+            (std::mem::take(&mut state.is_awaited) || state.must_stop || is_due || rewrites, state.added);
         state.written = total;
         drop(state);
 

@@ -83,6 +83,17 @@ impl Disk {
         Some(entry)
     }
 
+    /// Every variant of a key, without the bodies that are in files.
+    pub(in crate::store) async fn describe_all(&self, key: Key<'_>) -> Vec<Entry> {
+        let (hash, mut entries, mut below) = (self.hash(key.text), Vec::new(), u64::MAX);
+        while let Some(candidate) = self.candidate(hash, |slot| slot.sequence < below) {
+            below = candidate.slot.sequence;
+            entries
+                .extend(until(Tick::after(READ_WAIT), self.read_entry(&candidate, key)).await.ok().flatten());
+        }
+        entries
+    }
+
     async fn read_entry(&self, candidate: &Candidate, key: Key<'_>) -> Option<Entry> {
         let record = self.unless_failed(candidate, self.read_checked(candidate).await)?;
         (record.key() == key.text && !record.is_from_the_future()).then(|| record.into_entry(key))

@@ -15,6 +15,7 @@ pub mod control;
 mod device;
 mod directory;
 mod faults;
+mod handing_over;
 mod janitor;
 mod journal;
 mod loading;
@@ -27,6 +28,7 @@ mod segment;
 mod space;
 mod storing;
 mod summary;
+mod sweeping;
 mod trimming;
 mod trouble;
 
@@ -35,7 +37,7 @@ use std::hash::Hasher;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Mutex, RwLock};
@@ -45,6 +47,7 @@ use slab::Slab;
 use super::budget::Budget;
 use crate::config::Config;
 use crate::runtime::Tick;
+use crate::telemetry::counters::{self, Event};
 use appender::Appender;
 use body_file::BodyFile;
 use catalog::Catalog;
@@ -103,6 +106,10 @@ pub struct Disk {
     recovery: Recovery,
     /// Held while segments are taken out.
     reclaiming: Mutex<()>,
+    /// During a sweep, the hash and the sequence of each object that moves to another segment.
+    moved: Mutex<Option<Vec<(u64, u64)>>>,
+    is_handed_over: AtomicBool,
+    limit_bytes: u64,
     /// Larger than any sequence or id of an earlier run.
     pub(super) first_sequence: u64,
     next_id: AtomicU64,
@@ -163,6 +170,9 @@ impl Disk {
             unwritten_bodies: Budget::new((config.memory_bytes / 2).max(8 * PIECE_BYTES)),
             recovery: Recovery::new(listed, notes),
             reclaiming: Mutex::default(),
+            moved: Mutex::default(),
+            is_handed_over: false.into(),
+            limit_bytes: config.disk_bytes,
             first_sequence,
             next_id: AtomicU64::new(first_sequence),
             epoch_milliseconds: now.as_millis() as i64 - Tick::now().0,
@@ -194,6 +204,12 @@ impl Disk {
         self.space.largest_body_bytes()
     }
 
+    pub fn fullness(&self) -> super::Fullness {
+        let held_back = self.recovery.held_back.lock().as_ref().map_or(0, |charge| charge.amount());
+        let bytes = self.space.budget.used().saturating_sub(held_back);
+        super::Fullness { bytes, limit_bytes: self.limit_bytes, objects: self.catalog.count() }
+    }
+
     fn wait_until_written(&self, limit: Duration) {
         let deadline = Instant::now() + limit;
         while self.unwritten.used() + self.unwritten_bodies.used() > 0 && Instant::now() < deadline {
@@ -203,11 +219,14 @@ impl Disk {
 
     /// Waits, for at most `limit`, until all that was stored is written. Blocks.
     pub fn finish(&self, limit: Duration) {
+        if self.is_handed_over() {
+            return;
+        }
         let deadline = Instant::now() + limit;
         self.wait_until_written(limit);
         self.journal.wait_blocking(deadline);
         self.delete_unwanted_files();
-        if let skipped @ 1.. = self.troubles.skipped() {
+        if let skipped @ 1.. = counters::total(Event::DiskWriteSkipped) {
             tracing::warn!("{skipped} objects were not written to disk");
         }
     }

@@ -11,6 +11,7 @@ use super::journal::Note;
 use super::segment::Segment;
 use super::summary::Summary;
 use super::{Disk, device};
+use crate::telemetry::counters::{self, Event};
 
 /// A segment with this share of waste is compacted before anything fresh is deleted.
 const WASTE_SHARE: f64 = 0.25;
@@ -42,11 +43,13 @@ impl Disk {
                     Victim::File { hash, sequence } => self.reclaim_file(hash, sequence, spares && !is_waste),
                     Victim::Segment(segment) => self.retire(&segment, &mut |summary, slot| {
                         if summary.file.is_some() || summary.expires <= now {
+                            counters::count(Event::DiskEviction, summary.file.is_none().into());
                             return summary.file.is_some();
                         }
                         let is_spared = !is_waste && spares && sparing_bytes > 0 && slot.spend_use();
                         sparing_bytes =
                             sparing_bytes.saturating_sub(if is_spared { summary.length.into() } else { 0 });
+                        counters::count(Event::DiskEviction, (!is_waste && !is_spared).into());
                         is_waste || is_spared
                     }),
                 }
@@ -89,8 +92,8 @@ impl Disk {
         let mut variants = self.catalog.lock(hash);
         if spares && variants.find(|slot| slot.sequence == sequence).is_some_and(Slot::spend_use) {
             self.files.lock().get(&(hash, sequence)).inspect(|file| file.age.store(self.new_id(), Relaxed));
-        } else {
-            self.remove_where(&mut variants, |slot| slot.sequence == sequence);
+        } else if self.remove_where(&mut variants, |slot| slot.sequence == sequence) {
+            counters::count(Event::DiskEviction, 1);
         }
     }
 
@@ -149,6 +152,7 @@ impl Disk {
             *slot = summary.slot(segment);
             slot.set_uses(uses);
             from.state.lock().discount(old.length);
+            self.moved.lock().iter_mut().for_each(|moved| moved.push((summary.hash, summary.sequence)));
         }
         drop(variants);
         if self.is_batch_full() {
@@ -158,7 +162,8 @@ impl Disk {
     }
 
     pub(super) fn delete_unwanted_files(&self) {
-        for (path, charge) in self.space.take_unwanted_files() {
+        for (path, charge) in self.space.take_unwanted_files().into_iter().filter(|_| !self.is_handed_over())
+        {
             match device::remove(&path) {
                 Ok(()) => self.directory.prune_above(&path),
                 Err(error) => {

@@ -21,6 +21,7 @@ const NO_WINDOW: u32 = u32::MAX;
 /// A response that seems to come from further in the future than this was stored under a wrong clock.
 const CLOCK_TOLERANCE_MILLISECONDS: i64 = 2000;
 
+#[derive(Clone)]
 pub(super) struct Record {
     pub(super) sequence: u64,
     pub(super) stored_milliseconds: i64,

@@ -60,6 +60,7 @@ impl Recovery {
                 Note::Record { segment, offset } => _ = work.dead_records.insert((segment, offset)),
                 Note::Segment(id) => _ = work.dead_segments.insert(id),
                 Note::Key { hash, sequence } => raise(&mut dead_keys, hash, sequence),
+                Note::Ban(_) => {}
             }
         }
         Self {
@@ -75,6 +76,13 @@ impl Recovery {
 
     pub(super) fn is_done(&self) -> bool {
         self.is_done.load(SeqCst)
+    }
+
+    /// Blocks.
+    pub(super) fn wait_until_done(&self) {
+        while !self.is_done() {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
     }
 
     pub(super) fn note_new_file(&self, file: &BodyFile) {

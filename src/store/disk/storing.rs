@@ -91,7 +91,7 @@ impl Disk {
         let Prepared { mut summary, record, file, unwritten_body } = prepared;
         let mut variants = self.catalog.lock(summary.hash);
         let uses = self.displace(&mut variants, &summary, replaces)?;
-        let Some((record, charge)) = record else {
+        let Some((record, charge)) = record.filter(|_| !self.is_handed_over()) else {
             // Without a slot it cannot displace the older versions that recovery has yet to find.
             self.recovery.note_invalidation(&self.journal, summary.hash, summary.sequence);
             self.count_skipped(1);
@@ -186,6 +186,11 @@ impl Disk {
     /// Waits until no restart can undo the removals so far.
     pub async fn settle(&self) {
         self.journal.settle().await;
+    }
+
+    /// The same for a thread that may block.
+    pub fn settle_blocking(&self) {
+        self.journal.wait_blocking(std::time::Instant::now() + super::journal::SYNC_WAIT);
     }
 
     pub(in crate::store) fn remove_version(&self, hash: u64, sequence: u64) {

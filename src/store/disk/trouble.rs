@@ -2,11 +2,12 @@
 
 use std::fmt::Display;
 use std::io;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::Disk;
 use crate::runtime::Tick;
+use crate::telemetry::counters::{self, Event};
 
 /// A kind is logged again only after it has stayed away this long.
 const QUIET: Duration = Duration::from_secs(600);
@@ -28,13 +29,6 @@ pub(super) struct Troubles {
     /// By [`Trouble`].
     silent_until: [AtomicI64; 6],
     writes_paused_until: AtomicI64,
-    skipped: AtomicU64,
-}
-
-impl Troubles {
-    pub(super) fn skipped(&self) -> u64 {
-        self.skipped.load(Relaxed)
-    }
 }
 
 impl Disk {
@@ -68,10 +62,10 @@ impl Disk {
     }
 
     pub fn accepts_writes(&self) -> bool {
-        self.troubles.writes_paused_until.load(Relaxed) <= Tick::now().0
+        self.troubles.writes_paused_until.load(Relaxed) <= Tick::now().0 && !self.is_handed_over()
     }
 
     pub(super) fn count_skipped(&self, objects: u64) {
-        self.troubles.skipped.fetch_add(objects, Relaxed);
+        counters::count(Event::DiskWriteSkipped, objects);
     }
 }

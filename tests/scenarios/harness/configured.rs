@@ -55,7 +55,11 @@ pub fn config_scenario(text: &str, files: &[(&str, &str)], script: impl Fn(&Scen
         let (origin, folder) = (Origin::start("127.0.0.1:0"), Folder::new());
         files.iter().for_each(|(name, content)| folder.write_old(name, content));
         let path = folder.write("httpd.conf", text);
-        let cache = Cache::start(&format!("--config {} -D ORIGIN={} {driver}", path.display(), origin.url()));
+        let cache = Cache::start(&format!(
+            "--config {} -D ORIGIN={} --admin 127.0.0.1:0 {driver}",
+            path.display(),
+            origin.url()
+        ));
         script(&Scene { cache, origin }, &folder);
     });
 }

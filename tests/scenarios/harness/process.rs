@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{Client, eventually};
+use super::{Client, Message, eventually, output_of};
 
 pub fn command(flags: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_quickhit"));
@@ -60,6 +60,38 @@ impl Cache {
 
     pub fn connect(&self) -> Client {
         Client::connect(self.address)
+    }
+
+    pub fn admin_address(&self) -> SocketAddr {
+        self.start_line.trim_end().rsplit_once("admin on ").expect("an admin port").1.parse().unwrap()
+    }
+
+    #[track_caller]
+    pub fn admin(&self, request: &str) -> Message {
+        let host = if request.contains("\nHost:") { "" } else { "\nHost: localhost" };
+        Client::connect(self.admin_address()).send(&format!("{request}{host}")).response()
+    }
+
+    #[track_caller]
+    pub fn purge(&self, query: &str) {
+        let response = self.admin(&format!("POST /purge?{query}"));
+        assert_eq!(response.status(), 200, "{response:?}");
+    }
+
+    /// The value of one line of `/metrics`, without its prefix.
+    #[track_caller]
+    pub fn metric(&self, name: &str) -> f64 {
+        let (page, start) = (self.admin("GET /metrics").text(), format!("quickhit_{name} "));
+        page.lines()
+            .find_map(|line| line.strip_prefix(&start)?.parse().ok())
+            .unwrap_or_else(|| panic!("no {name} in {page}"))
+    }
+
+    /// Runs a client of the admin port, and returns what it printed.
+    #[track_caller]
+    pub fn run(&self, words: &str) -> String {
+        String::from_utf8(output_of(&mut command(&format!("{words} --admin {}", self.admin_address()))))
+            .unwrap()
     }
 
     pub fn id(&self) -> u32 {

@@ -1,0 +1,161 @@
+//! Choosing among the servers of an upstream, and trying another when one fails.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::exchange::{self, Awaited};
+use super::pool::CONNECT_LIMIT;
+use super::{OriginError, Outgoing, Pool, Response, Upload};
+use crate::http::ResponseHead;
+use crate::runtime::Tick;
+
+/// A request that cannot be repeated takes only a connection this recent: origins close idle ones
+/// after as little as two seconds, and one that closed just now still looks alive.
+const RECENT: Duration = Duration::from_secs(1);
+
+/// One worker's means of asking one upstream.
+pub struct Client {
+    pub name: String,
+    /// Each with its credit in a weighted round, which decides among servers that are equally busy.
+    pools: Vec<(Rc<Pool>, Cell<i64>)>,
+}
+
+/// One request's use of a server. It counts as busy until this is dropped.
+pub(super) struct Lease {
+    pub(super) pool: Rc<Pool>,
+    is_in_pool: bool,
+}
+
+impl Lease {
+    pub(super) fn new(pool: &Rc<Pool>, is_in_pool: bool) -> Self {
+        pool.backend.active.fetch_add(1, Relaxed);
+        Self { pool: Rc::clone(pool), is_in_pool }
+    }
+
+    pub(super) fn note_failure(&self, cause: &dyn std::fmt::Display) {
+        self.pool.backend.note_failure(cause, self.is_in_pool);
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.pool.backend.active.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Client {
+    pub fn new(name: String, pools: impl IntoIterator<Item = Rc<Pool>>) -> Self {
+        Self { name, pools: pools.into_iter().map(|pool| (pool, Cell::new(0))).collect() }
+    }
+
+    /// The longest that any of its servers may be silent.
+    pub fn timeout(&self, default: Duration) -> Duration {
+        self.pools
+            .iter()
+            .map(|(pool, _)| pool.backend.member.tuning.timeout.unwrap_or(default))
+            .max()
+            .unwrap_or(default)
+    }
+
+    /// The least busy of the best kind. When all have failed, all are tried: they may be back.
+    fn choose(&self, tried: &[usize]) -> usize {
+        if self.pools.len() == 1 {
+            return 0;
+        }
+        let now = Tick::now();
+        let standing = |pool: &Pool| {
+            let (backend, tuning) = (&pool.backend, &pool.backend.member.tuning);
+            let load = u64::from(backend.active.load(Relaxed)) * 1_000_000 / u64::from(tuning.weight);
+            (backend.fails_checks(), !backend.is_usable(now), tuning.is_standby, backend.is_full(), load)
+        };
+        let mut equals: Vec<_> = (0..self.pools.len())
+            .filter(|at| !tried.contains(at))
+            .map(|at| (standing(&self.pools[at].0), at))
+            .collect();
+        let best = equals.iter().map(|(standing, _)| *standing).min();
+        equals.retain(|(standing, _)| Some(*standing) == best);
+        let mut total = 0;
+        for (pool, credit) in equals.iter().map(|(_, at)| &self.pools[*at]) {
+            credit.update(|credit| credit + i64::from(pool.backend.member.tuning.weight));
+            total += i64::from(pool.backend.member.tuning.weight);
+        }
+        let chosen =
+            equals.iter().rev().map(|(_, at)| *at).max_by_key(|at| self.pools[*at].1.get()).unwrap_or(0);
+        self.pools[chosen].1.update(|credit| credit - total);
+        chosen
+    }
+
+    /// Connects to the first server that accepts. Nothing has been sent yet, so any request may move on.
+    async fn start(
+        &self,
+        outgoing: Outgoing<'_>,
+        idle_limit: Duration,
+        tried: &mut Vec<usize>,
+    ) -> Result<(Upload, Awaited, usize), OriginError> {
+        loop {
+            let (chosen, has_others) = (self.choose(tried), tried.len() + 1 < self.pools.len());
+            let lease = Lease::new(&self.pools[chosen].0, self.pools.len() > 1);
+            lease.pool.backend.note_choice();
+            let timeout = lease.pool.backend.member.tuning.timeout.unwrap_or(outgoing.timeout);
+            match lease
+                .pool
+                .link(idle_limit, timeout, if has_others { timeout.min(CONNECT_LIMIT) } else { timeout })
+                .await
+            {
+                Ok(link) => {
+                    let (upload, awaited) = exchange::start(lease, link, Outgoing { timeout, ..outgoing });
+                    return Ok((upload, awaited, chosen));
+                }
+                Err(OriginError::Busy) => return Err(OriginError::Busy),
+                Err(error) => {
+                    lease.note_failure(&error);
+                    if !has_others {
+                        return Err(error);
+                    }
+                }
+            }
+            tried.push(chosen);
+        }
+    }
+
+    /// Sends a request that is all in `message`. `interim` gets each 1xx response.
+    pub async fn request(
+        &self,
+        outgoing: Outgoing<'_>,
+        mut interim: impl FnMut(ResponseHead),
+    ) -> Result<Box<Response>, OriginError> {
+        let (may_repeat, mut tried) = (outgoing.method.is_idempotent(), Vec::new());
+        let mut idle_limit = if may_repeat { Duration::MAX } else { RECENT };
+        loop {
+            let (mut upload, mut awaited, chosen) = self.start(outgoing, idle_limit, &mut tried).await?;
+            // An origin may answer and close without reading it all, so look for a response anyway.
+            if let Err(OriginError::Timeout) = upload.finish().await {
+                return Err(OriginError::Timeout);
+            }
+            match awaited.final_head(&mut interim).await {
+                Ok(head) => return awaited.into_response(head).await,
+                Err(error @ (OriginError::Closed | OriginError::Io(_)))
+                    if may_repeat && !awaited.has_heard =>
+                {
+                    if awaited.is_on_reused_link() {
+                        idle_limit = Duration::ZERO;
+                    } else if tried.len() + 1 < self.pools.len() {
+                        tried.push(chosen);
+                    } else {
+                        return Err(error);
+                    }
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// Begins a request whose body follows in pieces, and so can never be repeated.
+    pub async fn begin(&self, outgoing: Outgoing<'_>) -> Result<(Upload, Awaited), OriginError> {
+        // A PUT must not fail for a dead connection. Only a new one rules that out.
+        let idle_limit = if outgoing.method.is_idempotent() { Duration::ZERO } else { RECENT };
+        self.start(outgoing, idle_limit, &mut Vec::new()).await.map(|(upload, awaited, _)| (upload, awaited))
+    }
+}

@@ -1,0 +1,228 @@
+//! Writing the lines of access logs into one worker's buffers. It allocates nothing.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use jiff::fmt::{StdIoWrite, strtime::BrokenDownTime};
+use jiff::tz::TimeZone;
+
+use super::Peer;
+use super::observe::Record;
+use super::report::server_name;
+use crate::config::Profile;
+use crate::config::log_format::{Item, LogFormat};
+use crate::config::template::Facts;
+use crate::http::{Name, split_once, write};
+use crate::telemetry::output::{BATCH_BYTES, Output};
+
+/// What a line is about.
+#[derive(Clone, Copy)]
+pub(super) struct Subject<'a> {
+    pub(super) record: &'a Record,
+    pub(super) peer: &'a Peer,
+    pub(super) profile: &'a Profile,
+    /// `None` if the request could not be read.
+    pub(super) facts: Option<Facts<'a>>,
+    pub(super) file: &'a [u8],
+}
+
+pub(super) struct AccessLogs {
+    /// For each of the configuration's targets.
+    buffers: Vec<(Arc<Output>, Vec<u8>)>,
+    clock: Clock,
+    value: Vec<u8>,
+    /// Lent to the record of a hit.
+    pub(super) spare_head: Vec<u8>,
+}
+
+struct Clock {
+    zone: TimeZone,
+    /// The last second that was written in the common format.
+    common: (i64, Vec<u8>),
+}
+
+impl AccessLogs {
+    pub(super) fn new(outputs: &[Arc<Output>], zone: TimeZone) -> Self {
+        let buffers = outputs.iter().map(|output| (Arc::clone(output), Vec::new())).collect();
+        Self {
+            buffers,
+            clock: Clock { zone, common: (0, Vec::new()) },
+            value: Vec::new(),
+            spare_head: Vec::new(),
+        }
+    }
+
+    pub(super) fn write(&mut self, subject: Subject<'_>) {
+        let Self { buffers, clock, value, .. } = self;
+        for log in &subject.profile.logs {
+            let is_wanted = log.condition.as_ref().is_none_or(|condition| {
+                value.clear();
+                write_variable(subject, &condition.name, value) != condition.is_negated
+            });
+            if let Some(format) = log.format.get().filter(|_| is_wanted) {
+                let (output, out) = &mut buffers[log.target];
+                write_line(format, subject, clock, value, out);
+                if out.len() >= BATCH_BYTES {
+                    output.submit(out);
+                }
+            }
+        }
+    }
+
+    pub(super) fn flush(&mut self) {
+        self.buffers.iter_mut().for_each(|(output, buffer)| output.submit(buffer));
+    }
+}
+
+impl Drop for AccessLogs {
+    fn drop(&mut self) {
+        self.flush();
+    }
+}
+
+fn write_line(
+    format: &LogFormat,
+    subject: Subject<'_>,
+    clock: &mut Clock,
+    value: &mut Vec<u8>,
+    out: &mut Vec<u8>,
+) {
+    let Subject { record, peer, .. } = subject;
+    let elapsed = record.began.map(|began| began.elapsed()).unwrap_or_default();
+    let began = Timestamp::now().checked_sub(elapsed).unwrap_or_default();
+    for item in &format.items {
+        match item {
+            Item::Text(text) => out.extend_from_slice(text.as_bytes()),
+            Item::Status => write::decimal(out, record.status),
+            Item::BodyBytes(true) if record.body_bytes == 0 && !format.is_json => out.push(b'-'),
+            Item::BodyBytes(_) => write::decimal(out, record.body_bytes),
+            Item::SentBytes => write::decimal(out, record.head_bytes + record.body_bytes),
+            Item::ReceivedBytes => write::decimal(out, subject.facts.map_or(0, received_bytes)),
+            Item::Duration(unit) => write::decimal(out, elapsed.as_micros() as u64 / unit),
+            Item::Epoch(unit) => write::decimal(out, began.as_microsecond() as u64 / unit),
+            Item::Fraction(1) => write::display(out, format_args!("{:06}", began.subsec_microsecond())),
+            Item::Fraction(_) => write::display(out, format_args!("{:03}", began.subsec_millisecond())),
+            Item::CommonTime => clock.write_common(began, out),
+            Item::Time(format) => clock.write(began, format, out),
+            Item::LocalPort => write::decimal(out, peer.endpoint.address.port()),
+            Item::ProcessId => write::decimal(out, std::process::id()),
+            Item::Result => out.extend_from_slice(record.outcome().result().as_bytes()),
+            _ => {
+                value.clear();
+                write_text(item, subject, value);
+                if value.is_empty() && !format.is_json && *item != Item::Query {
+                    out.push(b'-');
+                }
+                escape(value, format.is_json, out);
+            }
+        }
+    }
+}
+
+/// The head, and the body if its length was stated.
+fn received_bytes(facts: Facts<'_>) -> u64 {
+    let request = facts.presented.request;
+    request.bytes.len() as u64
+        + request.fields().only(Name::ContentLength).and_then(crate::http::parse_decimal).unwrap_or(0)
+}
+
+/// The items that come from outside, and so must be escaped.
+fn write_text(item: &Item, subject: Subject<'_>, out: &mut Vec<u8>) {
+    let request = subject.facts.map(|facts| facts.presented.request);
+    match (item, subject.facts.zip(request)) {
+        (Item::PeerAddress, _) | (Item::Fact(crate::config::template::Fact::Visitor), None) => {
+            write::address(out, subject.peer.address)
+        }
+        (Item::ServerName, _) => out.extend_from_slice(server_name(subject.profile).as_bytes()),
+        (Item::File, _) => out.extend_from_slice(subject.file),
+        (Item::Variable(name), _) => _ = write_variable(subject, name, out),
+        (Item::ResponseField(name), _) => {
+            let lines = subject.record.head.iter().flat_map(|head| head.split(|&byte| byte == b'\n'));
+            for (_, value) in lines
+                .map(|line| split_once(line, b':'))
+                .filter(|(own, _)| own.eq_ignore_ascii_case(name.as_bytes()))
+            {
+                out.extend_from_slice(if out.is_empty() { b"" } else { b", " });
+                out.extend_from_slice(value.unwrap_or_default().trim_ascii());
+            }
+        }
+        (Item::Fact(fact), Some((facts, _))) => fact.write(facts, out),
+        (Item::User, Some((facts, _))) => {
+            out.extend_from_slice(facts.variables.get("REMOTE_USER").unwrap_or_default())
+        }
+        (Item::RequestLine, Some((_, request))) => {
+            out.extend(request.method_text().iter().chain(b" "));
+            request.target().write(out);
+            out.extend(b" ".iter().chain(request.head.version.text()));
+        }
+        (Item::Url, Some((_, request))) => request.target().write(out),
+        (Item::Query, Some((_, request))) => {
+            crate::http::uri::Target { path: b"", ..request.target() }.write(out)
+        }
+        (Item::Cookie(name), Some((_, request))) => {
+            let cookies =
+                request.fields().all(Name::Cookie).flat_map(|line| line.split(|&byte| byte == b';'));
+            let mut pairs = cookies.map(|cookie| split_once(cookie.trim_ascii(), b'='));
+            out.extend_from_slice(
+                pairs
+                    .find(|(own, _)| *own == name.as_bytes())
+                    .and_then(|(_, value)| value)
+                    .unwrap_or_default(),
+            );
+        }
+        _ => {}
+    }
+}
+
+/// Returns whether it is set. mod_cache's five come from what the cache did.
+fn write_variable(subject: Subject<'_>, name: &str, out: &mut Vec<u8>) -> bool {
+    let kind = name.get(..6).filter(|start| start.eq_ignore_ascii_case("cache-")).map(|_| &name[6..]);
+    let is_set = |status: &str| {
+        kind.is_some_and(|kind| kind.eq_ignore_ascii_case("status") || kind.eq_ignore_ascii_case(status))
+    };
+    if let Some(report) = subject.record.report.filter(|report| report.httpd_status().is_some_and(is_set)) {
+        report.write_httpd_reason(
+            subject.facts.map_or(b"", |facts| facts.presented.request.method_text()),
+            out,
+        );
+        return true;
+    }
+    subject
+        .facts
+        .and_then(|facts| facts.variables.get(name))
+        .inspect(|value| out.extend_from_slice(value))
+        .is_some()
+}
+
+/// Leaves printable ASCII only. In JSON, a byte beyond that stands for the character of its number.
+fn escape(mut value: &[u8], is_json: bool, out: &mut Vec<u8>) {
+    while let Some(at) =
+        value.iter().position(|&byte| !(b' '..=b'~').contains(&byte) || byte == b'"' || byte == b'\\')
+    {
+        out.extend_from_slice(&value[..at]);
+        match value[at] {
+            mark @ (b'"' | b'\\') => out.extend([b'\\', mark]),
+            byte => write::display(out, format_args!("{}{byte:02x}", if is_json { "\\u00" } else { "\\x" })),
+        }
+        value = &value[at + 1..];
+    }
+    out.extend_from_slice(value);
+}
+
+impl Clock {
+    fn write(&self, time: Timestamp, format: &str, out: &mut Vec<u8>) {
+        // The format was tried when it was loaded.
+        let _ =
+            BrokenDownTime::from(&time.to_zoned_datetime(self.zone.clone())).format(format, StdIoWrite(out));
+    }
+
+    fn write_common(&mut self, time: Timestamp, out: &mut Vec<u8>) {
+        if self.common.0 != time.as_second() {
+            let mut text = std::mem::take(&mut self.common.1);
+            text.clear();
+            self.write(time, "[%d/%b/%Y:%H:%M:%S %z]", &mut text);
+            self.common = (time.as_second(), text);
+        }
+        out.extend_from_slice(&self.common.1);
+    }
+}

@@ -1,0 +1,59 @@
+//! The PURGE method, in the forms that plug-ins for other caches send.
+
+use super::{OwnedRequest, Page, Service};
+use crate::http::uri::{Scheme, Site, Target};
+use crate::policy::key::KeyBuilder;
+use crate::policy::tags;
+use crate::store::{Purge, Selector};
+
+const TAG_FIELDS: [&str; 7] =
+    ["Surrogate-Key", "Cache-Tag", "Cache-Tags", "X-Cache-Tags", "xkey", "xkey-purge", "xkey-softpurge"];
+const SOFT_FIELDS: [&str; 3] = ["Soft-Purge", "Fastly-Soft-Purge", "xkey-softpurge"];
+
+pub(super) async fn answer(service: &Service, request: &OwnedRequest) -> Page {
+    let visitor = request.with_facts(|facts| facts.visitor);
+    if !visitor
+        .is_some_and(|address| service.config().purgers.iter().any(|network| network.contains(&address)))
+    {
+        return Page::new(403, "purge", "this address is not in --purge-from");
+    }
+    let Some(purges) = read(request) else {
+        return Page::new(400, "purge", "the only pattern that can be purged is a prefix followed by .*");
+    };
+    match service.shared.purge(&purges).await {
+        Ok(()) => Page::new(200, "purge", "purged"),
+        Err(error) => Page::new(error.status(), "purge", "").saying(error),
+    }
+}
+
+fn read(request: &OwnedRequest) -> Option<Vec<Purge>> {
+    let (presented, rules) = (request.presented(), &request.profile().rules);
+    let (fields, Target { path, query }) = (presented.fields(), presented.request.target());
+    let values = |names: &'static [&str]| names.iter().flat_map(move |name| fields.spelt(name.as_bytes()));
+    let is_soft = values(&SOFT_FIELDS).any(|value| value != b"0");
+    let purge = |selector, text: &[u8]| Purge { selector, text: text.into(), is_soft };
+    if values(&TAG_FIELDS).next().is_some() {
+        return Some(
+            values(&TAG_FIELDS).flat_map(tags::split).map(|tag| purge(Selector::Tag, tag)).collect(),
+        );
+    }
+
+    let is_regex = values(&["X-Purge-Method"]).any(|value| value.eq_ignore_ascii_case(b"regex"));
+    let prefix = path.strip_suffix(b".*").or(path.strip_suffix(b"*")).or(is_regex.then_some(path));
+    let has_other_pattern =
+        is_regex && prefix.is_some_and(|prefix| prefix.iter().any(|byte| b"*+()[]{}|^$\\".contains(byte)));
+    if has_other_pattern || values(&["X-Magento-Tags-Pattern", "X-Purge-Regex"]).next().is_some() {
+        return None;
+    }
+    let (selector, target) = match prefix {
+        Some(path) => (Selector::KeyPrefix, Target { path, query: None }),
+        None => (Selector::Key, Target { path, query }),
+    };
+    // Plug-ins send it in plain HTTP, whatever visitors use.
+    let site = |scheme| Site { scheme, ..presented.site };
+    Some(
+        [Scheme::Http, Scheme::Https]
+            .map(|scheme| purge(selector, KeyBuilder::default().build(site(scheme), target, rules)))
+            .into(),
+    )
+}

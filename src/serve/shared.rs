@@ -1,0 +1,75 @@
+//! What all workers have in common under one configuration.
+
+use std::io;
+use std::sync::Arc;
+
+use jiff::tz::TimeZone;
+
+use crate::config::Config;
+use crate::origin::Backend;
+use crate::origin::files::Files;
+use crate::store::{Purge, PurgeError, Store};
+use crate::telemetry::counters::{self, Event};
+use crate::telemetry::output::Output;
+
+/// What a configuration names that may take root to open.
+#[derive(Default)]
+pub struct Resources {
+    files: Files,
+    logs: Vec<Arc<Output>>,
+}
+
+impl Resources {
+    /// Blocks.
+    pub fn open(config: &Config) -> Result<Self, String> {
+        Ok(Self {
+            logs: config.log_targets.iter().map(Output::open).collect::<Result<_, _>>()?,
+            files: Files::keep(config),
+        })
+    }
+}
+
+pub struct Shared {
+    pub config: Arc<Config>,
+    pub store: &'static Store,
+    /// For each of the configuration's upstreams.
+    pub(crate) backends: Vec<Vec<Arc<Backend>>>,
+    pub(super) files: Arc<Files>,
+    /// For each of its log targets.
+    pub(super) logs: Vec<Arc<Output>>,
+    pub(super) zone: TimeZone,
+    /// Whether any log shows a field of the response.
+    pub(super) logs_response_fields: bool,
+}
+
+impl Shared {
+    pub fn new(
+        config: Arc<Config>,
+        Resources { files, logs }: Resources,
+        store: &'static Store,
+    ) -> io::Result<Arc<Self>> {
+        let backends =
+            config.upstreams.iter().map(|upstream| upstream.members.iter().map(Backend::of).collect());
+        let mut formats =
+            config.hosts.profiles().flat_map(|profile| &profile.logs).filter_map(|log| log.format.get());
+        let logs_response_fields = formats.any(|format| format.reads_response());
+        drop(formats);
+        Ok(Arc::new(Self {
+            store,
+            backends: backends.collect::<io::Result<_>>()?,
+            files: files.charged_to(store).into(),
+            zone: if logs.is_empty() { TimeZone::UTC } else { TimeZone::system() },
+            logs,
+            logs_response_fields,
+            config,
+        }))
+    }
+
+    /// When this returns without an error, nothing brings what was purged back.
+    pub async fn purge(&self, purges: &[Purge]) -> Result<(), PurgeError> {
+        let result = purges.iter().try_for_each(|purge| self.store.purge(purge));
+        counters::count(Event::Purge, result.is_ok().into());
+        self.store.settle().await;
+        result
+    }
+}

@@ -1,0 +1,175 @@
+//! Handing the ports and the disk cache over to a new process, which this one starts.
+//!
+//! ```text
+//! old                                          new
+//! descriptors, each with its name, "end"  ──►  reads its configuration, opens its ports and logs
+//! stops writing to the disk               ◄──  "disk?"
+//! "disk"                                  ──►  opens the disk, starts its workers
+//! stops accepting and using its cache     ◄──  "ready"
+//! "go"                                    ──►  accepts
+//! ```
+//!
+//! Until "disk?", a failure costs nothing. Connections that come in between wait in the ports' queues.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use rustix::net::sockopt::{Timeout, set_socket_timeout};
+use rustix::net::{
+    AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, SocketFlags, SocketType, recvmsg, sendmsg, socketpair,
+};
+
+use crate::runtime::inherited;
+use crate::store::{Purge, Store};
+
+/// Tells a process that its standard input is a channel to its predecessor.
+const MARK: &str = "QUICKHIT_PREDECESSOR";
+const PURGES: &str = "purges";
+const STEP_LIMIT: Duration = Duration::from_secs(60);
+const PURGE_LIMIT: Duration = Duration::from_secs(5);
+/// A key can be as long as a request's head.
+const MESSAGE_LIMIT_BYTES: usize = 2 * crate::http::HEAD_LIMIT_BYTES;
+
+struct Channel(OwnedFd);
+
+impl Channel {
+    fn pair(limit: Duration) -> io::Result<(Self, OwnedFd)> {
+        let (own, other) =
+            socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
+        [Timeout::Recv, Timeout::Send]
+            .into_iter()
+            .try_for_each(|way| set_socket_timeout(&own, way, Some(limit)))?;
+        Ok((Self(own), other))
+    }
+
+    fn send(&self, message: &[u8], descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
+        let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = SendAncillaryBuffer::new(&mut room);
+        if !descriptors.is_empty() {
+            control.push(SendAncillaryMessage::ScmRights(descriptors));
+        }
+        rustix::io::retry_on_intr(|| {
+            sendmsg(&self.0, &[IoSlice::new(message)], &mut control, SendFlags::NOSIGNAL)
+        })?;
+        Ok(())
+    }
+
+    fn receive(&self) -> io::Result<(Vec<u8>, Option<OwnedFd>)> {
+        let (mut message, mut room) =
+            (vec![0; MESSAGE_LIMIT_BYTES], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+        let mut control = RecvAncillaryBuffer::new(&mut room);
+        let receive =
+            || recvmsg(&self.0, &mut [IoSliceMut::new(&mut message)], &mut control, RecvFlags::CMSG_CLOEXEC);
+        let length = rustix::io::retry_on_intr(receive)?.bytes;
+        message.truncate(length);
+        let descriptor = control.drain().find_map(|part| {
+            if let RecvAncillaryMessage::ScmRights(mut all) = part { all.next() } else { None }
+        });
+        if length == 0 {
+            Err(io::Error::other("the other process has ended"))
+        } else {
+            Ok((message, descriptor))
+        }
+    }
+
+    fn expect(&self, word: &str) -> io::Result<()> {
+        if self.receive()?.0 == word.as_bytes() {
+            Ok(())
+        } else {
+            Err(io::Error::other("the other process is out of step"))
+        }
+    }
+}
+
+/// Returns the new process's id. `stop` is called once it is ready. Blocks.
+pub(super) fn hand_over(
+    store: &'static Store,
+    mut descriptors: Vec<(String, OwnedFd)>,
+    stop: impl FnOnce(u32),
+) -> io::Result<u32> {
+    let ((channel, theirs), (purges, their_purges)) =
+        (Channel::pair(STEP_LIMIT)?, Channel::pair(PURGE_LIMIT)?);
+    descriptors.push((PURGES.into(), their_purges));
+    // By its name, not by /proc/self/exe: the point is to run the file that has replaced this one.
+    let mut words = std::env::args_os();
+    let mut child = Command::new(words.next().unwrap_or_default())
+        .args(words)
+        .env(MARK, "1")
+        .stdin(Stdio::from(theirs))
+        .spawn()?;
+
+    let first = || {
+        descriptors
+            .into_iter()
+            .try_for_each(|(name, descriptor)| channel.send(name.as_bytes(), &[descriptor.as_fd()]))?;
+        channel.send(b"end", &[])?;
+        channel.expect("disk?")
+    };
+    first().map_err(|error| give_up(&mut child, &error))?;
+    store.hand_over(Box::new(move |batch| {
+        batch
+            .iter()
+            .try_for_each(|purge| purges.send(&purge.encode(), &[]).and_then(|()| purges.expect("settled")))
+    }));
+    if let Err(error) = channel.send(b"disk", &[]).and_then(|()| channel.expect("ready")) {
+        let error = give_up(&mut child, &error);
+        store.take_back();
+        return Err(error);
+    }
+    store.retire();
+    stop(child.id());
+    let _ = channel.send(b"go", &[]);
+    Ok(child.id())
+}
+
+fn give_up(child: &mut Child, error: &io::Error) -> io::Error {
+    // One that is on its way out gets a moment to say why.
+    std::thread::sleep(Duration::from_millis(100));
+    let _ = child.kill();
+    io::Error::other(child.wait().map_or(error.to_string(), |status| format!("{error} ({status})")))
+}
+
+/// The process that this one replaces.
+pub struct Predecessor(Channel);
+
+impl Predecessor {
+    /// Takes what it has left, if there is one. Call it before opening any log or port.
+    pub fn meet() -> io::Result<Option<Self>> {
+        if std::env::var_os(MARK).is_none() {
+            return Ok(None);
+        }
+        let channel = Channel(io::stdin().as_fd().try_clone_to_owned()?);
+        while let (name, Some(descriptor)) = channel.receive()? {
+            inherited::add(String::from_utf8_lossy(&name).into(), descriptor);
+        }
+        Ok(Some(Self(channel)))
+    }
+
+    pub(super) fn ask_for_disk(&self) -> io::Result<()> {
+        self.0.send(b"disk?", &[])?;
+        self.0.expect("disk")
+    }
+
+    /// Its last requests can still invalidate, for as long as it lives.
+    pub(super) fn heed_purges(&self, store: &'static Store) -> io::Result<()> {
+        let channel = Channel(inherited::take(PURGES).pop().ok_or(io::ErrorKind::NotFound)?);
+        let heed = move || -> io::Result<()> {
+            loop {
+                let purge = Purge::decode(&channel.receive()?.0).ok_or(io::ErrorKind::InvalidData)?;
+                store.purge(&purge).map_err(io::Error::other)?;
+                store.disk.iter().for_each(|disk| disk.settle_blocking());
+                channel.send(b"settled", &[])?;
+            }
+        };
+        std::thread::Builder::new().name("predecessor".into()).spawn(heed).map(drop)
+    }
+
+    /// If it has died meanwhile, the ports are ours all the same.
+    pub(super) fn relieve(self) {
+        let _ = self.0.send(b"ready", &[]).and_then(|()| self.0.expect("go"));
+    }
+}

@@ -1,0 +1,45 @@
+//! Leaving the directory to a new process, while this one finishes its requests.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use super::journal::Note;
+use super::{Disk, control, device};
+
+const WRITE_WAIT: Duration = Duration::from_secs(5);
+
+impl Disk {
+    pub(super) fn is_handed_over(&self) -> bool {
+        self.is_handed_over.load(SeqCst)
+    }
+
+    /// `barrier` must return only when no object is being added. Afterwards nothing in the directory
+    /// is changed, but what is open can still be read. Blocks.
+    pub(in crate::store) fn hand_over(&self, barrier: impl FnOnce()) {
+        if self.is_handed_over() {
+            return;
+        }
+        // Never released, so that no segment is rewritten or deleted again.
+        std::mem::forget(self.reclaiming.lock());
+        control::close(self);
+        self.is_handed_over.store(true, SeqCst);
+        barrier();
+        self.wait_until_written(WRITE_WAIT);
+        for segment in self.all_segments() {
+            // The new process could not invalidate a record that appeared after its recovery.
+            let state = segment.state.lock();
+            if state.end() > state.written_bytes {
+                self.journal.add(Note::Segment(segment.id));
+            }
+        }
+        if !self.journal.stop(Instant::now() + WRITE_WAIT) {
+            self.abandon_contents();
+        }
+        self.directory.unlock();
+    }
+
+    /// For when invalidations can no longer be recorded. The next start finds an empty cache.
+    pub(in crate::store) fn abandon_contents(&self) {
+        let _ = device::remove(&self.directory.journal_path());
+    }
+}

@@ -1,0 +1,73 @@
+//! After a new process has taken over, requests that are still in progress here can invalidate what
+//! it has. So invalidations are passed on, and are not acknowledged before it has applied them.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use super::{Purge, Selector, Store};
+use crate::runtime::helpers::offload;
+
+/// Sends purges to the successor, and blocks until it has settled them.
+pub type Courier = Box<dyn FnMut(&[Purge]) -> io::Result<()> + Send>;
+
+#[derive(Default)]
+pub(super) struct Succession {
+    has_courier: AtomicBool,
+    courier: Mutex<Option<Courier>>,
+    unsent: Mutex<Vec<Purge>>,
+}
+
+impl Succession {
+    pub(super) fn pass_on(&self, purge: impl FnOnce() -> Purge) {
+        if self.has_courier.load(SeqCst) {
+            self.unsent.lock().push(purge());
+        }
+    }
+
+    pub(super) async fn settle(&'static self) {
+        if !self.has_courier.load(SeqCst) {
+            return;
+        }
+        let send = move || {
+            // The courier first: an earlier call may be carrying this caller's purge.
+            let mut courier = self.courier.lock();
+            let purges = std::mem::take(&mut *self.unsent.lock());
+            courier.as_mut().map_or(Ok(()), |courier| courier(&purges))
+        };
+        if let Err(error) = offload(send).await {
+            tracing::warn!("cannot pass an invalidation on to the new process: {error}");
+        }
+    }
+}
+
+impl Store {
+    /// Leaves the disk to a new process. Blocks.
+    pub fn hand_over(&self, courier: Courier) {
+        *self.succession.courier.lock() = Some(courier);
+        self.succession.has_courier.store(true, SeqCst);
+        self.disk.iter().for_each(|disk| disk.hand_over(|| self.at_one_sequence(|_, _| ())));
+    }
+
+    /// The new process has failed. This one goes on in memory alone, and so the disk's contents go out of date.
+    pub fn take_back(&self) {
+        self.succession.has_courier.store(false, SeqCst);
+        if let Some(disk) = self.disk {
+            disk.abandon_contents();
+            tracing::error!("the disk cache is given up. It starts empty after a restart or an upgrade");
+        }
+    }
+
+    /// The new process is about to serve, and its purges will not come here. So nothing here may be used again.
+    pub fn retire(&self) {
+        self.at_one_sequence(|sequence, shards| {
+            self.oldest_storable.store(u64::MAX, SeqCst);
+            self.impose(
+                &Purge { selector: Selector::All, text: Vec::new(), is_soft: false },
+                sequence,
+                shards,
+            );
+        });
+    }
+}

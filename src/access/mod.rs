@@ -57,6 +57,8 @@ fn passes(test: &Test, facts: Facts<'_>, in_doubt: bool) -> bool {
             facts.visitor.map_or(in_doubt, |address| address.is_loopback() || address == facts.local.ip())
         }
         Test::Methods(methods) => methods.cover(facts.presented.request.method_text()),
-        Test::Variables(conditions) => conditions.iter().any(|condition| condition.holds(facts.variables)),
+        Test::Variables(conditions) => conditions
+            .iter()
+            .any(|condition| facts.variables.is_set_for_access(&condition.name) != condition.is_negated),
     }
 }

@@ -1,8 +1,9 @@
 //! Finding the `.htaccess` files under the served directories, and making a section of each.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::builder::Builder;
@@ -19,12 +20,15 @@ enum Sighting {
 }
 
 /// By directory.
-type Sightings = BTreeMap<String, Sighting>;
+type Sightings = BTreeMap<PathBuf, Sighting>;
+
+/// How many paths to one directory are followed. Links can make their number grow exponentially.
+const VISIT_LIMIT: u8 = 16;
 
 pub(super) fn read_all(builder: &mut Builder, reader: &mut Reader) {
     // Hosts often share their directories.
     let mut searches = HashMap::<(String, Vec<String>), Sightings>::new();
-    let mut sections = HashMap::<(String, Sighting, Overrides), Rank>::new();
+    let mut sections = HashMap::<(PathBuf, Sighting, Overrides), Rank>::new();
     let mut indexes = HashMap::<Vec<Rank>, Arc<Matchers>>::new();
     for host in 0..builder.config.hosts.all.len() {
         let mut names = builder.config.hosts.all[host].profile.files.access_file_names.clone();
@@ -41,7 +45,7 @@ pub(super) fn read_all(builder: &mut Builder, reader: &mut Reader) {
             if overrides != Overrides::default() {
                 let rank = *(sections.entry((directory.clone(), sighting.clone(), overrides)))
                     .or_insert_with(|| read_one(builder, reader, &directory, &sighting, overrides));
-                index.add(Matcher::Prefix(directory), rank);
+                index.add_prefix(prefix_of(&directory), rank);
                 ranks.push(rank);
             }
         }
@@ -68,55 +72,66 @@ fn starts(builder: &Builder, number: usize) -> BTreeSet<String> {
     roots.flat_map(|root| overridable().filter_map(move |(_, open)| deeper(root, open))).collect()
 }
 
+/// The form in which sections name it: the root is empty.
+fn prefix_of(directory: &Path) -> &[u8] {
+    directory.as_os_str().as_bytes().strip_suffix(b"/").unwrap_or(directory.as_os_str().as_bytes())
+}
+
+#[derive(Default)]
+struct Search<'a> {
+    names: &'a [String],
+    /// By device and inode.
+    visits: HashMap<(u64, u64), u8>,
+    above: Vec<(u64, u64)>,
+    sightings: Sightings,
+}
+
 fn search(start: &str, names: &[String]) -> Sightings {
-    let mut sightings = Sightings::new();
-    start.match_indices('/').for_each(|(at, _)| look_in(&start[..at], names, &mut sightings));
-    descend(start, names, &mut Vec::new(), &mut sightings);
-    sightings
+    let (start, mut search) = (Path::new("/").join(start), Search { names, ..Search::default() });
+    start.ancestors().for_each(|directory| search.look_in(directory));
+    search.descend(&start);
+    search.sightings
 }
 
-fn look_in(directory: &str, names: &[String], sightings: &mut Sightings) {
-    let exists = |name: &&String| Path::new(&format!("{directory}/{name}")).symlink_metadata().is_ok();
-    sightings.extend(names.iter().find(exists).map(|name| (directory.into(), Sighting::File(name.clone()))));
-}
-
-/// Follows links, as requests do. `above` identifies the directories on the way here.
-fn descend(directory: &str, names: &[String], above: &mut Vec<(u64, u64)>, sightings: &mut Sightings) {
-    let path = format!("{directory}/");
-    let Ok(identity) = Path::new(&path).metadata().map(|found| (found.dev(), found.ino())) else { return };
-    let entries = match std::fs::read_dir(&path) {
-        Ok(_) if above.contains(&identity) => Err("it is a link to a directory above it".into()),
-        listing => listing.map_err(|error| format!("it cannot be listed: {error}")),
-    };
-    let entries = match entries {
-        Ok(entries) => entries,
-        Err(cause) => return drop(sightings.insert(directory.into(), Sighting::Opaque(cause))),
-    };
-    look_in(directory, names, sightings);
-    above.push(identity);
-    let may_be_directory =
-        |entry: &std::fs::DirEntry| entry.file_type().is_ok_and(|kind| kind.is_dir() || kind.is_symlink());
-    // Collected, so that a deep tree holds one descriptor.
-    for name in entries.flatten().filter(may_be_directory).map(|entry| entry.file_name()).collect::<Vec<_>>()
-    {
-        match name.to_str() {
-            Some(name) => descend(&format!("{path}{name}"), names, above, sightings),
-            None if Path::new(&path).join(&name).is_dir() => {
-                sightings.insert(
-                    directory.into(),
-                    Sighting::Opaque(format!("the name {name:?} in it is not UTF-8")),
-                );
-            }
-            None => {}
-        }
+impl Search<'_> {
+    fn look_in(&mut self, directory: &Path) {
+        let found = self.names.iter().find(|name| directory.join(name).symlink_metadata().is_ok());
+        self.sightings.extend(found.map(|name| (directory.into(), Sighting::File(name.clone()))));
     }
-    above.pop();
+
+    /// Follows links, as requests do.
+    fn descend(&mut self, directory: &Path) {
+        let Some(found) = directory.metadata().ok().filter(|found| found.is_dir()) else { return };
+        let identity = (found.dev(), found.ino());
+        let visits = self.visits.entry(identity).or_default();
+        *visits = visits.saturating_add(1);
+        let entries = match std::fs::read_dir(directory) {
+            Ok(_) if self.above.contains(&identity) => Err("it is a link to a directory above it".into()),
+            Ok(_) if *visits > VISIT_LIMIT => Err(format!("more than {VISIT_LIMIT} paths lead to it")),
+            listing => listing.map_err(|error| format!("it cannot be listed: {error}")),
+        };
+        let entries = match entries {
+            Ok(entries) => entries,
+            Err(cause) => return drop(self.sightings.insert(directory.into(), Sighting::Opaque(cause))),
+        };
+        self.look_in(directory);
+        // The real directories first, so that it is links that run into the limit.
+        let kinds = entries.flatten().filter_map(|entry| Some((entry.file_type().ok()?, entry.path())));
+        let mut below: Vec<_> = kinds
+            .filter(|(kind, _)| kind.is_dir() || kind.is_symlink())
+            .map(|(kind, path)| (kind.is_symlink(), path))
+            .collect();
+        below.sort_unstable();
+        self.above.push(identity);
+        below.iter().for_each(|(_, path)| self.descend(path));
+        self.above.pop();
+    }
 }
 
-fn allowed_in(builder: &Builder, host: usize, directory: &str) -> Overrides {
+fn allowed_in(builder: &Builder, host: usize, directory: &Path) -> Overrides {
     let (hosts, mut ranks) = (&builder.config.hosts, Vec::new());
     for owner in [0, host] {
-        let _ = hosts.all[owner].sections.directories.find(format!("{directory}/").as_bytes(), &mut ranks);
+        let _ = hosts.all[owner].sections.directories.find(prefix_of(directory), &mut ranks);
     }
     ranks.retain(|rank| rank.directory_depth().is_some());
     ranks.sort_unstable();
@@ -126,41 +141,45 @@ fn allowed_in(builder: &Builder, host: usize, directory: &str) -> Overrides {
 fn read_one(
     builder: &mut Builder,
     reader: &mut Reader,
-    directory: &str,
+    directory: &Path,
     sighting: &Sighting,
     allowed: Overrides,
 ) -> Rank {
     let (place, text, allowed) = match sighting {
         Sighting::File(name) => {
-            let path = format!("{directory}/{name}");
+            let path = directory.join(name);
             // Opening a pipe would wait for ever.
-            let text = if Path::new(&path).is_file() {
+            let text = if path.is_file() {
                 include::read(path.as_ref())
             } else {
                 Err(std::io::Error::other("it is not a file"))
             };
-            let place = Place::of(path);
+            let place = Place::of(path.display());
             let text =
                 text.inspect_err(|error| builder.findings.error(&place, format!("cannot read it: {error}")));
             (place, text.unwrap_or_default(), allowed)
         }
         Sighting::Opaque(cause) => {
-            let place = Place::of(directory);
-            builder.findings.notice(
-                &place,
-                format!("{directory} is not served, as it could hide a .htaccess file: {cause}"),
-            );
+            let place = Place::of(directory.display());
+            builder
+                .findings
+                .notice(&place, format!("{place} is not served, as it could hide a .htaccess file: {cause}"));
             (place, b"Require all denied\nDeny from all".to_vec(), Overrides::ALL)
         }
     };
     let lines = reader.read_text(&text, place.clone(), &mut builder.findings);
-    builder.line =
-        Line { name: "<Directory".into(), words: vec![directory.into()], place, children: Vec::new() }.into();
+    builder.line = Line {
+        name: "<Directory".into(),
+        words: vec![directory.display().to_string()],
+        place,
+        children: Vec::new(),
+    }
+    .into();
     builder.overrides = Some(allowed);
     let rank = builder.read_section(
         Stage::Directory,
-        directory.matches('/').count(),
-        Matcher::Prefix(directory.into()),
+        directory.components().count() - 1,
+        Matcher::Prefix(directory.display().to_string()),
         lines,
     );
     builder.overrides = None;

@@ -99,6 +99,10 @@ impl Pattern {
         ROOM.with_borrow_mut(|room| Ok(self.0.captures_read(room, text).map_err(|_| TooComplex)?.is_some()))
     }
 
+    pub fn mentions_escapes(&self) -> bool {
+        self.0.as_str().contains('%')
+    }
+
     /// The number and the name of each group that has one.
     pub fn names(&self) -> impl Iterator<Item = (usize, &str)> {
         self.0.capture_names().iter().enumerate().filter_map(|(group, name)| Some((group, name.as_deref()?)))

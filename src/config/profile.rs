@@ -39,6 +39,7 @@ pub struct Profile {
 
     pub files: FileSettings,
     pub expiry: Expiry,
+    pub early_edits: Vec<Arc<FieldEdit>>,
     pub request_edits: Vec<Arc<FieldEdit>>,
     pub response_edits: Vec<Arc<FieldEdit>>,
     pub(super) setters: Vec<Arc<Setter>>,

@@ -11,12 +11,15 @@ pub struct Variables {
     bytes: Vec<u8>,
     /// Each assignment in turn: a name, and its value unless it was unset.
     assignments: Vec<(Range<usize>, Option<Range<usize>>)>,
+    /// How many of them `SetEnvIf` made. They come first.
+    conditional: usize,
 }
 
 impl Variables {
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.assignments.clear();
+        self.conditional = 0;
     }
 
     pub fn set(&mut self, name: &str, value: Option<&[u8]>) {
@@ -27,14 +30,31 @@ impl Variables {
         self.assignments.push((append(name.as_bytes()), value.map(append)));
     }
 
+    pub(super) fn end_conditional(&mut self) {
+        self.conditional = self.assignments.len();
+    }
+
+    /// As in httpd, access rules come before `SetEnv` and `UnsetEnv`.
+    pub fn is_set_for_access(&self, name: &str) -> bool {
+        self.last_among(&self.assignments[..self.conditional], name).flatten().is_some()
+    }
+
     pub fn get(&self, name: &str) -> Option<&[u8]> {
         self.last_assignment(name).flatten()
     }
 
     /// Tells a variable that was unset from one that no rule has mentioned.
     pub fn last_assignment(&self, name: &str) -> Option<Option<&[u8]>> {
+        self.last_among(&self.assignments, name)
+    }
+
+    fn last_among(
+        &self,
+        assignments: &[(Range<usize>, Option<Range<usize>>)],
+        name: &str,
+    ) -> Option<Option<&[u8]>> {
         let is_named = |place: &Range<usize>| self.bytes[place.clone()].eq_ignore_ascii_case(name.as_bytes());
-        let (_, value) = self.assignments.iter().rfind(|(place, _)| is_named(place))?;
+        let (_, value) = assignments.iter().rfind(|(place, _)| is_named(place))?;
         Some(value.clone().map(|place| &self.bytes[place]))
     }
 }
@@ -89,7 +109,18 @@ impl Setter {
         let mut groups = Groups::default();
         if let Some((subject, pattern)) = &self.test {
             subject.write(Facts { variables, ..facts }, text)?;
-            let Some(found) = pattern.find(text)? else { return Ok(()) };
+            let mut found = pattern.find(text)?;
+            // Outside sections, httpd compares the path before it is decoded.
+            let sent = facts.presented.request.target().path;
+            if found.is_none()
+                && matches!(subject, Subject::Fact(Fact::Path))
+                && sent != &text[..]
+                && pattern.mentions_escapes()
+            {
+                sent.clone_into(text);
+                found = pattern.find(text)?;
+            }
+            let Some(found) = found else { return Ok(()) };
             groups = found;
         }
         for (name, template) in &self.assignments {

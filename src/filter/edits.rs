@@ -7,7 +7,7 @@ use crate::config::Profile;
 use crate::config::pattern::{Pattern, TooComplex};
 use crate::config::profile::{EditAction, FieldEdit};
 use crate::config::template::{Captured, Fact, Facts, Template};
-use crate::http::{FieldsMut, HEAD_LIMIT_BYTES, Name, list};
+use crate::http::{Fields, FieldsMut, HEAD_LIMIT_BYTES, Name, list};
 use crate::policy::is_forwarding_claim;
 
 /// Allocates nothing once `scratch` has grown. Afterwards, a field that names the site is the operator's.
@@ -19,6 +19,16 @@ pub fn edit_request(fields: &mut FieldsMut<'_>, profile: &Profile, facts: Facts<
         .iter()
         .filter(|edit| applies(edit, facts))
         .for_each(|edit| apply(edit, fields, facts, scratch));
+}
+
+/// The edits that come before variables and access rules.
+pub fn edit_request_early(
+    fields: &mut FieldsMut<'_>,
+    profile: &Profile,
+    facts: Facts<'_>,
+    scratch: &mut Vec<u8>,
+) {
+    profile.early_edits.iter().for_each(|edit| apply(edit, fields, facts, scratch));
 }
 
 fn names_site(name: Name) -> bool {
@@ -46,10 +56,37 @@ pub(super) fn edit_response(
                     || update.spelt(edit.name.as_bytes()).next().is_some()
             }
         };
-        if is_due {
-            apply(edit, fields, facts, &mut scratch);
+        match &edit.action {
+            _ if !is_due => {}
+            EditAction::Set(value) if must_spare(edit, fields.view(), maker) => {
+                let merge = FieldEdit {
+                    name: edit.name.clone(),
+                    action: EditAction::Merge(value.clone()),
+                    condition: None,
+                    ..**edit
+                };
+                apply(&merge, fields, facts, &mut scratch);
+            }
+            EditAction::Unset | EditAction::Replace { .. } if must_spare(edit, fields.view(), maker) => {}
+            _ => apply(edit, fields, facts, &mut scratch),
         }
     }
+}
+
+/// In httpd, `always` cannot touch an origin's lines. Where those keep users' pages apart, it cannot here.
+fn must_spare(edit: &FieldEdit, fields: Fields<'_>, maker: Maker<'_>) -> bool {
+    let is_personal = |member: &[u8]| {
+        [&b"private"[..], b"no-store", b"no-cache"]
+            .iter()
+            .any(|word| member.to_ascii_lowercase().starts_with(word))
+    };
+    edit.always
+        && matches!(maker, Maker::Origin | Maker::Validation(_))
+        && match Name::of(edit.name.as_bytes()) {
+            Name::Vary => true,
+            name @ (Name::CacheControl | Name::CdnCacheControl) => fields.members(name).any(is_personal),
+            _ => false,
+        }
 }
 
 /// Appends all that edits take from the request and that no `Vary` will name, so that what was made

@@ -9,7 +9,7 @@ use crate::config::template::Facts;
 use crate::http::{Fields, Name, OwnedFields, ResponseHead, split_once};
 use crate::policy::tags;
 
-pub use edits::{edit_request, write_realm};
+pub use edits::{edit_request, edit_request_early, write_realm};
 
 #[derive(Clone, Copy)]
 pub enum Maker<'a> {

@@ -36,8 +36,8 @@ use std::time::Instant;
 use crate::access::{self, Verdict};
 use crate::config::Config;
 use crate::config::routes::{Destination, Rejection, Router};
+use crate::http::Method;
 use crate::http::uri::Target;
-use crate::http::{Method, RequestCopy};
 use crate::origin::{self, Backend, OriginError, Pool};
 use crate::policy::key::KeyBuilder;
 use crate::policy::{Wishes, scope};
@@ -259,7 +259,7 @@ impl Service {
     /// The request that the same client would have made for another target.
     fn reroute(&self, request: &OwnedRequest, target: Target<'_>) -> Rc<OwnedRequest> {
         let Local { router, routed, .. } = &mut *self.local.borrow_mut();
-        let mut other = RequestCopy::of(request.sent().request);
+        let mut other = request.copy();
         other.set_target(target);
         routed.route(other.view(), &request.peer, router, self.config());
         OwnedRequest::new(other, &request.peer, routed, router)

@@ -37,7 +37,8 @@ pub(super) struct Routed {
     pub(super) route: Route,
     is_trusted: bool,
     visitor: Option<IpAddr>,
-    /// The request after `RequestHeader`, if the profile has any.
+    /// The request after the `early` forms of `RequestHeader`, and after the others, if there are any.
+    early: RequestCopy,
     edited: RequestCopy,
     /// Empty if it is the profile's.
     realm: Vec<u8>,
@@ -59,9 +60,23 @@ impl Routed {
                 }
             }
         }
-        let sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
-        let arrival = Arrival { presented: &sent, local: peer.endpoint.address, visitor: self.visitor };
-        router.route(arrival, &mut self.route);
+        let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
+        let (local, visitor) = (peer.endpoint.address, self.visitor);
+        router.route(Arrival { presented: &sent, local, visitor }, &mut self.route);
+        if !self.route.profile.early_edits.is_empty() {
+            let facts =
+                Arrival { presented: &sent, local, visitor }.facts(&self.route.path, &self.route.variables);
+            self.early.assign(request);
+            filter::edit_request_early(
+                &mut self.early.fields_mut(),
+                &self.route.profile,
+                facts,
+                &mut self.scratch,
+            );
+            sent.request = self.early.view();
+            router.route(Arrival { presented: &sent, local, visitor }, &mut self.route);
+        }
+        let arrival = Arrival { presented: &sent, local, visitor };
 
         let (profile, facts) = (&*self.route.profile, arrival.facts(&self.route.path, &self.route.variables));
         self.realm.clear();
@@ -70,13 +85,14 @@ impl Routed {
             filter::write_realm(profile, facts, &mut self.realm);
         }
         if !profile.request_edits.is_empty() {
-            self.edited.assign(request);
+            self.edited.assign(sent.request);
             filter::edit_request(&mut self.edited.fields_mut(), profile, facts, &mut self.scratch);
         }
     }
 
-    /// The request as the client sent it.
-    pub(super) fn sent<'a>(&self, request: Request<'a>, peer: &'a Peer) -> Presented<'a> {
+    /// The request as the client sent it, as far as any rule can tell.
+    pub(super) fn sent<'a>(&'a self, request: Request<'a>, peer: &'a Peer) -> Presented<'a> {
+        let request = if self.route.profile.early_edits.is_empty() { request } else { self.early.view() };
         Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted)
     }
 
@@ -128,24 +144,30 @@ pub struct OwnedRequest {
 impl OwnedRequest {
     /// `routed` is what has been made of `sent`.
     pub(super) fn new(sent: RequestCopy, peer: &Peer, routed: &Routed, router: &mut Router) -> Rc<Self> {
-        let is_edited = !routed.route.profile.request_edits.is_empty();
-        let edited = if is_edited { routed.edited.clone() } else { RequestCopy::default() };
-        let mut routed = Routed {
-            route: routed.route.clone(),
-            realm: routed.realm.clone(),
-            edited,
-            scratch: Vec::new(),
-            ..*routed
+        let (profile, mut route) = (&routed.route.profile, routed.route.clone());
+        let arrival = Arrival {
+            presented: &routed.sent(sent.view(), peer),
+            local: peer.endpoint.address,
+            visitor: routed.visitor,
         };
-        let presented = routed.sent(sent.view(), peer);
-        let arrival =
-            Arrival { presented: &presented, local: peer.endpoint.address, visitor: routed.visitor };
-        router.set_variables(arrival, &mut routed.route);
+        router.set_variables(arrival, &mut route);
+        let copy = |request: &RequestCopy, edits: &[_]| {
+            if edits.is_empty() { RequestCopy::default() } else { request.clone() }
+        };
+        let (early, edited) =
+            (copy(&routed.early, &profile.early_edits), copy(&routed.edited, &profile.request_edits));
+        let routed =
+            Routed { route, realm: routed.realm.clone(), early, edited, scratch: Vec::new(), ..*routed };
         Rc::new(Self { sent, peer: peer.clone(), routed })
     }
 
     pub fn head(&self) -> &RequestHead {
         self.sent.view().head
+    }
+
+    /// Of what the client sent, before any edit.
+    pub(super) fn copy(&self) -> RequestCopy {
+        self.sent.clone()
     }
 
     pub(super) fn sent(&self) -> Presented<'_> {

@@ -176,6 +176,7 @@ compared! {
     cached_static_site
     mapped_files
     access_files
+    access_by_variables
     proxy_paths
     headers_and_variables
     cache_keys

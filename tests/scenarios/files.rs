@@ -319,3 +319,23 @@ fn media_types_come_from_the_table_and_from_directives() {
         scene.send("GET /a.css.gz").response().has("Content-Encoding", "gzip").has("ETag", "\"1\"");
     });
 }
+
+#[test]
+fn the_search_for_access_files_copes_with_odd_trees() {
+    use std::os::unix::ffi::OsStrExt;
+    let folder = Folder::new();
+    for level in 0..30 {
+        folder.write(&format!("www/{level}/a"), "");
+        ["x", "y"]
+            .iter()
+            .for_each(|name| folder.link(&format!("www/{level}/{name}"), &format!("www/{}", level + 1)));
+    }
+    folder.write("shut/.htaccess", "Require all denied");
+    folder.write("shut/a", "");
+    std::fs::rename(folder.path("shut"), folder.path("www").join(std::ffi::OsStr::from_bytes(b"caf\xe9")))
+        .unwrap();
+    let path =
+        folder.write("httpd.conf", "DocumentRoot www\n<Directory www>\nAllowOverride All\n</Directory>");
+    let cache = Cache::start(&format!("--config {}", path.display()));
+    assert_eq!(["/0/a", "/caf%E9/a"].map(|path| ask(&cache, &format!("GET {path}")).status()), [200, 403]);
+}

@@ -122,3 +122,18 @@ fn expiry_goes_by_type_and_spares_what_has_its_own() {
         assert!(scene.hit("GET /b").field("Expires").is_some());
     });
 }
+
+#[test]
+fn always_never_takes_away_what_keeps_users_apart() {
+    let text = "Header always set Vary Origin\nHeader always set Cache-Control max-age=600\n<Location /b>\nHeader always unset Vary\n</Location>";
+    proxy_scenario(text, |scene| {
+        for path in ["/a", "/b"] {
+            scene
+                .fetch(&format!("GET {path}\nCookie: alice"), "200\nVary: Cookie", "")
+                .has("Vary", "Cookie, Origin")
+                .has_status("stored");
+            assert!(!scene.is_cached(&format!("GET {path}\nCookie: bob")));
+        }
+        scene.fetch("GET /c", "200\nCache-Control: private", "").has_status("detail=private");
+    });
+}

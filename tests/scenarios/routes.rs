@@ -227,3 +227,9 @@ fn directives_add_to_an_origin_that_a_flag_names() {
     assert_eq!(scene.send("TRACE /").response().status(), 405);
     scene.fetch("GET /a%2Fb", FRESH, "").has_status("stored");
 }
+
+#[test]
+fn a_proxy_section_matches_the_scheme_as_it_was_written() {
+    let text = "ProxyPass / ws://127.0.0.1:1/\n<Proxy ws://127.0.0.1:1/>\nRequire all denied\n</Proxy>";
+    config_scenario(text, &[], |scene, _| assert_eq!(scene.send("GET /a").response().status(), 403));
+}

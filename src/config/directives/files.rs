@@ -145,6 +145,22 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         "Likewise their `Content-Language`",
         |builder, words| add(builder, Trait::Language, &words[0], &words[1..]),
     ),
+    directive(
+        "AddHandler",
+        "type-map EXTENSION...",
+        FILE_INFO,
+        "Debian's default, which is skipped. Any other handler is an error",
+        |builder, words| {
+            if words[0] != "type-map" {
+                return Err(
+                    "quickhit runs no programs. Leave them on the origin, and map their paths with ProxyPass"
+                        .into(),
+                );
+            }
+            builder.notice("AddHandler type-map is skipped: such files are served as they are");
+            Ok(())
+        },
+    ),
     directive("RemoveType", "EXTENSION...", FILE_INFO, "These extensions name no type", |builder, words| {
         add(builder, Trait::Type, "", words)
     }),
@@ -303,7 +319,11 @@ fn allow_override(builder: &mut Builder, words: &[String]) -> Outcome {
         let path = builder.path(&builder.config.hosts.sections[rank.index()].line.words[0])?;
         let fixed =
             path.find(['*', '?', '[']).map_or(&*path, |at| &path[..path[..at].rfind('/').unwrap_or(0)]);
-        builder.pending.overridable.push((builder.host, fixed.into()));
+        // A search from the fixed part would not get through a home directory that cannot be listed.
+        let matching =
+            include::expand(path.as_ref()).unwrap_or_default().into_iter().filter(|_| fixed != path);
+        let starts = matching.map(|found| values::plain_path(&found)).chain([fixed.into()]);
+        builder.pending.overridable.extend(starts.map(|start| (builder.host, start)));
     }
     builder.change(move |profile| profile.files.overrides = overrides)
 }

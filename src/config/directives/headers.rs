@@ -10,7 +10,8 @@ use crate::config::profile::{EditAction, FieldEdit, Overrides, Providers};
 use crate::config::routes::ENABLING_VARIABLE;
 use crate::config::template::{Fact, Template};
 use crate::config::variables::{Condition, Setter, Subject};
-use crate::http::{Name, is_token};
+use crate::http::{Field, Name, is_token};
+use crate::policy::is_forwarding_claim;
 
 const FILE_INFO: Context = Anywhere(Overrides::FILE_INFO);
 /// Variables by which httpd works around old software.
@@ -35,7 +36,16 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         "The same for a request, before the cache and the origin see it",
         |builder, words| {
             let Some(edit) = edit(builder, words)? else { return Ok(()) };
-            builder.change(move |profile| profile.request_edits.push(Arc::clone(&edit)))
+            // A stranger's forwarding fields are dropped later, so those are edited after that.
+            let field =
+                Field { name: Name::of(edit.name.as_bytes()), spelling: edit.name.as_bytes(), value: b"" };
+            let says_early = words.last().is_some_and(|word| word.eq_ignore_ascii_case("early"))
+                && words.len() > 2 + usize::from(edit.template().is_some());
+            let is_early = says_early && !is_forwarding_claim(&field) && field.name != Name::Host;
+            builder.change(move |profile| {
+                (if is_early { &mut profile.early_edits } else { &mut profile.request_edits })
+                    .push(Arc::clone(&edit))
+            })
         },
     ),
     directive(
@@ -145,6 +155,13 @@ fn edit(builder: &mut Builder, words: &[String]) -> Result<Option<Arc<FieldEdit>
 
 fn set_if(builder: &mut Builder, subject: &str, words: &[String], ignores_case: bool) -> Outcome {
     let is_name = subject.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    if is_forwarding_claim(&Field {
+        name: Name::of(subject.as_bytes()),
+        spelling: subject.as_bytes(),
+        value: b"",
+    }) {
+        builder.notice(format!("{subject} is seen only in requests from a --trusted-proxy"));
+    }
     let subject = match subject.to_ascii_lowercase().as_str() {
         "remote_addr" | "remote_host" | "server_addr" | "request_method" | "request_protocol"
         | "request_uri" => Subject::Fact(Fact::named(subject)?),
@@ -162,6 +179,9 @@ fn set_if(builder: &mut Builder, subject: &str, words: &[String], ignores_case: 
 
 fn add_setter(builder: &mut Builder, setter: Setter) -> Outcome {
     for (name, value) in &setter.assignments {
+        if name.eq_ignore_ascii_case("no-proxy") {
+            return Err("the variable no-proxy is not supported. `ProxyPass PATH !` and `ProxyPassMatch REGEX !` do its work".into());
+        }
         if IDLE_VARIABLES.split_whitespace().any(|idle| idle == name) {
             builder.notice(
                 "variables that make httpd work around old software, such as nokeepalive, have no effect",

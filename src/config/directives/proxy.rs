@@ -69,6 +69,19 @@ pub(super) const DIRECTIVES: &[Directive] = &[
             builder.change(move |profile| profile.omits_forwarding_fields = !on)
         },
     ),
+    directive(
+        "ProxyErrorOverride",
+        "On|Off",
+        Path,
+        "Only Off: an origin's error pages are passed on",
+        |_, words| {
+            if values::switch(&words[0])? {
+                Err("an origin's error pages cannot be replaced".into())
+            } else {
+                Ok(())
+            }
+        },
+    ),
     directive("ProxyRequests", "On|Off", Host, "Only Off: quickhit is no forward proxy", |_, words| {
         if values::switch(&words[0])? { Err("quickhit is no forward proxy".into()) } else { Ok(()) }
     }),
@@ -122,7 +135,12 @@ fn target(
         balancers::tune(builder, &mut member.tuning, &parameters)?;
         builder.upstream(Upstream::of(member))
     };
-    Ok(ProxyTarget { upstream, path: template, keeps_spelling: !nocanon.is_empty() })
+    Ok(ProxyTarget {
+        upstream,
+        path: template,
+        keeps_spelling: !nocanon.is_empty(),
+        is_websocket: url.starts_with("ws://"),
+    })
 }
 
 /// Into where the origin is, and the path.

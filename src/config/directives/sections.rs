@@ -103,7 +103,7 @@ fn directory(builder: &mut Builder, words: &[String], children: Vec<Line>) -> Ou
             let path = builder.path(text)?;
             let depth = path.matches('/').count();
             let wildcards =
-                has_wildcards(text).then(|| Pattern::wildcards(&path, "[^/]", "/")).transpose()?;
+                has_wildcards(text).then(|| Pattern::wildcards(&path, "[^/]", "(?:/|$)")).transpose()?;
             Ok((wildcards.map_or(Matcher::Prefix(path), Matcher::Pattern), depth))
         }
     });

@@ -13,6 +13,7 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
     ),
     ("quickhit's own pages name no server and no person", "ServerAdmin ServerTokens ServerSignature"),
     ("logs are always buffered", "BufferedLogs"),
+    ("no extension has a handler", "RemoveHandler"),
     ("locks are in memory", "CacheLockPath"),
     (
         "a fill always runs ahead of its readers",
@@ -45,7 +46,7 @@ pub(in crate::config) const UNSUPPORTED: &[(&str, &str)] = &[
     ),
     (
         "quickhit runs no programs. Leave them on the origin, and map their paths with ProxyPass",
-        "SetHandler AddHandler Action ScriptAlias ScriptAliasMatch php_value php_flag php_admin_value php_admin_flag",
+        "SetHandler Action ScriptAlias ScriptAliasMatch php_value php_flag php_admin_value php_admin_flag",
     ),
     (
         "httpd's expressions are not evaluated. <LocationMatch> and SetEnvIf cover most uses",

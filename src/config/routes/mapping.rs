@@ -1,7 +1,7 @@
 //! The rules that map a path to an origin, a file or another URL.
 
 use super::Rejection;
-use super::path::{after_prefix, escaped_after_prefix, may_climb};
+use super::path::{after_prefix, escaped_after_prefix, escaped_part, may_climb};
 use super::sections::Matcher;
 use crate::config::pattern::Groups;
 use crate::config::template::{Captured, Part, Template};
@@ -32,13 +32,15 @@ impl Matcher {
 
 /// What was captured is decoded, so it is escaped again: no client can add a `?` or a parameter.
 fn write_url(template: &Template, captured: Captured<'_>, out: &mut Vec<u8>) {
-    for part in &template.0 {
-        match part {
-            Part::Text(text) => uri::encode_unsafe(text.as_bytes(), out),
-            Part::Group(number) if out.contains(&b'?') => uri::encode_parameter(captured.group(*number), out),
-            Part::Group(number) => append_path(out, captured.group(*number)),
-            Part::Fact(_) => {}
-        }
+    template.0.iter().for_each(|part| write_part(part, captured, out));
+}
+
+fn write_part(part: &Part, captured: Captured<'_>, out: &mut Vec<u8>) {
+    match part {
+        Part::Text(text) => uri::encode_unsafe(text.as_bytes(), out),
+        Part::Group(number) if out.contains(&b'?') => uri::encode_parameter(captured.group(*number), out),
+        Part::Group(number) => append_path(out, captured.group(*number)),
+        Part::Fact(_) => {}
     }
 }
 
@@ -70,12 +72,14 @@ pub(in crate::config) struct ProxyTarget {
     pub(in crate::config) path: Template,
     /// `nocanon`: empty segments reach the origin.
     pub(in crate::config) keeps_spelling: bool,
+    /// It was written with `ws://`, and so are its `<Proxy>` sections.
+    pub(in crate::config) is_websocket: bool,
 }
 
 pub(super) enum Proxied {
     NoMatch,
     Excluded,
-    To(usize),
+    To { upstream: usize, is_websocket: bool },
 }
 
 impl ProxyRule {
@@ -89,7 +93,15 @@ impl ProxyRule {
         let Some(found) = self.matcher.look_in(asked.decoded)? else { return Ok(Proxied::NoMatch) };
         let Some(target) = &self.target else { return Ok(Proxied::Excluded) };
         let groups = if let Found::Groups(groups) = found { groups } else { Groups::default() };
-        write_url(&target.path, Captured::of(asked.decoded, &groups), out);
+        for part in &target.path.0 {
+            match part {
+                // As it was spelt, so that an encoded slash stays one.
+                Part::Group(number) if !out.contains(&b'?') => {
+                    out.extend_from_slice(escaped_part(asked.escaped, groups.range(*number)))
+                }
+                part => write_part(part, Captured::of(asked.decoded, &groups), out),
+            }
+        }
         scratch.clear();
         scratch.extend(uri::decoded(asked.target.path));
         let spelling =
@@ -113,7 +125,7 @@ impl ProxyRule {
             return Err(Rejection::BadPath);
         }
         append_query(out, asked.target.query);
-        Ok(Proxied::To(target.upstream))
+        Ok(Proxied::To { upstream: target.upstream, is_websocket: target.is_websocket })
     }
 }
 

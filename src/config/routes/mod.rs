@@ -179,14 +179,18 @@ impl Router {
         let none = Variables::default();
         let facts = arrival.facts(&route.path, &none);
         // As in httpd, every SetEnvIf runs before any SetEnv.
-        let setters = |is_conditional| {
-            route.profile.setters.iter().filter(move |setter| setter.test.is_some() == is_conditional)
-        };
-        let apply = |setter: &Arc<super::variables::Setter>| {
-            setter.apply(facts, &mut route.variables, &mut self.scratch)
-        };
-        if setters(true).chain(setters(false)).try_for_each(apply).is_err() {
-            route.destination = Destination::Rejected(Rejection::TooComplex);
+        for is_conditional in [true, false] {
+            let mut setters =
+                route.profile.setters.iter().filter(|setter| setter.test.is_some() == is_conditional);
+            if setters
+                .try_for_each(|setter| setter.apply(facts, &mut route.variables, &mut self.scratch))
+                .is_err()
+            {
+                route.destination = Destination::Rejected(Rejection::TooComplex);
+            }
+            if is_conditional {
+                route.variables.end_conditional();
+            }
         }
     }
 
@@ -216,13 +220,15 @@ impl Router {
         let in_sections =
             ranks.iter().filter_map(|rank| Some((rank, hosts.sections[rank.index()].proxy.as_ref()?)));
         let innermost = in_sections.max_by_key(|(rank, _)| **rank).map(|(_, rule)| rule);
-        let mut upstream = None;
+        let (mut upstream, mut is_by_websocket_rule) = (None, false);
         let mut default_upstream = hosts.default_upstream;
         for rule in innermost.into_iter().chain(&host.proxies) {
             match rule.map(asked, out, scratch)? {
                 Proxied::NoMatch => continue,
                 Proxied::Excluded => default_upstream = None,
-                Proxied::To(chosen) => upstream = Some(chosen),
+                Proxied::To { upstream: chosen, is_websocket } => {
+                    (upstream, is_by_websocket_rule) = (Some(chosen), is_websocket)
+                }
             }
             break;
         }
@@ -233,6 +239,9 @@ impl Router {
                 }
             }
             if let Some(root_length) = map_to_file(host, asked.decoded, default_upstream.is_none(), out)? {
+                if escaped.windows(3).any(|escape| escape.eq_ignore_ascii_case(b"%2f")) {
+                    return Err(Rejection::NotFound);
+                }
                 find_file_sections(hosts, host, owners, out, ranks)?;
                 return Ok(Destination::File(root_length));
             }
@@ -241,7 +250,14 @@ impl Router {
         let upstream = upstream.or(default_upstream).ok_or(Rejection::NotFound)?;
         if owners.iter().any(|sections| !sections.proxies.is_empty()) {
             scratch.clear();
-            scratch.extend_from_slice(config.upstreams[upstream].name.as_bytes());
+            let name = &config.upstreams[upstream].name;
+            scratch.extend(
+                name.strip_prefix("http")
+                    .filter(|_| is_by_websocket_rule)
+                    .map_or(["", name], |rest| ["ws", rest])
+                    .iter()
+                    .flat_map(|part| part.bytes()),
+            );
             scratch.extend(uri::decoded(uri::Target::parse(out).path));
             owners.iter().try_for_each(|sections| sections.proxies.find(scratch, ranks))?;
         }
@@ -320,11 +336,18 @@ fn finish(presented: &Presented<'_>, route: &mut Route) -> Result<Destination, R
     }
     if matches!(
         destination,
-        Destination::Origin(_) | Destination::File(_) | Destination::Rejected(Rejection::NotFound)
+        Destination::Origin(_)
+            | Destination::File(_)
+            | Destination::Redirect { .. }
+            | Destination::Rejected(Rejection::NotFound)
     ) {
         let (asked, mut location) =
             (Asked { target: presented.request.target(), escaped: &[], decoded: path }, Vec::new());
-        for redirect in &profile.redirects {
+        // Only one that is for all of its section outranks the host's own.
+        let has_redirect = matches!(destination, Destination::Redirect { .. });
+        for redirect in
+            profile.redirects.iter().filter(|redirect| !has_redirect || redirect.matcher.is_none())
+        {
             if let Some(status) = redirect.map(asked, &mut location)? {
                 *target = location;
                 return Ok(Destination::Redirect { status, is_guarded: true });

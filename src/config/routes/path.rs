@@ -58,7 +58,25 @@ pub(super) fn after_prefix<'a>(path: &'a [u8], prefix: &str) -> Option<&'a [u8]>
         .filter(|rest| prefix.ends_with('/') || matches!(rest, [] | [b'/', ..]))
 }
 
-/// The same part of the escaped path. `None` if the prefix was spelt with an encoded slash.
+/// The spelling of a part of the decoded path.
+pub(super) fn escaped_part(escaped: &[u8], part: std::ops::Range<usize>) -> &[u8] {
+    let start_of = |offset: usize| {
+        let (mut at, mut count, mut previous) = (0, 0, 0);
+        while let Some(byte) = uri::decoded(&escaped[at..]).next() {
+            if (previous, byte) != (b'/', b'/') {
+                if count == offset {
+                    break;
+                }
+                count += 1;
+            }
+            (at, previous) = (at + if escaped[at] == b'%' { 3 } else { 1 }, byte);
+        }
+        at
+    };
+    if escaped.contains(&b'%') { &escaped[start_of(part.start)..start_of(part.end)] } else { &escaped[part] }
+}
+
+/// The same as [`after_prefix`] in the escaped path. `None` if the prefix was spelt with an encoded slash.
 pub(super) fn escaped_after_prefix<'a>(mut escaped: &'a [u8], prefix: &str) -> Option<&'a [u8]> {
     for byte in prefix.bytes() {
         let width = if escaped.starts_with(b"%") && byte != b'/' { 3 } else { 1 };

@@ -81,13 +81,15 @@ pub(in crate::config) struct Matchers {
 impl Matchers {
     pub(in crate::config) fn add(&mut self, matcher: Matcher, rank: Rank) {
         match matcher {
-            Matcher::Prefix(prefix) => {
-                self.lengths |= 1 << (prefix.len() % 128);
-                self.longest = self.longest.max(prefix.len());
-                self.prefixes.entry(prefix.as_bytes().into()).or_default().push(rank);
-            }
+            Matcher::Prefix(prefix) => self.add_prefix(prefix.as_bytes(), rank),
             Matcher::Pattern(pattern) => self.patterns.push((pattern, rank)),
         }
+    }
+
+    pub(in crate::config) fn add_prefix(&mut self, prefix: &[u8], rank: Rank) {
+        self.lengths |= 1 << (prefix.len() % 128);
+        self.longest = self.longest.max(prefix.len());
+        self.prefixes.entry(prefix.into()).or_default().push(rank);
     }
 
     pub(super) fn is_empty(&self) -> bool {

@@ -118,7 +118,7 @@ impl Trial {
             rows.extend(
                 hosts.all[self.router.host].scope.rules_for(&self.route.path).map(|rule| ("Rule", rule)),
             );
-            rows.extend([("Cached", cached.into()), ("Key", self.key().escape_ascii().to_string())]);
+            rows.extend([("Caching", cached.into()), ("Key", self.key().escape_ascii().to_string())]);
         }
         rows
     }

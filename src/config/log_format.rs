@@ -41,9 +41,11 @@ pub enum Item {
     ReceivedBytes,
     /// In units of this many microseconds.
     Duration(u64),
-    CommonTime,
-    /// For strftime.
-    Time(String),
+    /// For strftime. The text stays the same for a period, so it is made once.
+    Time {
+        format: String,
+        period_micros: i64,
+    },
     /// Since 1970, in units of this many microseconds.
     Epoch(u64),
     /// The same within the second.
@@ -152,18 +154,24 @@ fn item(letter: char, argument: &str) -> Option<Item> {
 
 fn time(format: &str) -> Option<Item> {
     Some(match format {
-        "" => Item::CommonTime,
+        "" => return time("[%d/%b/%Y:%H:%M:%S %z]"),
         "sec" => Item::Epoch(1_000_000),
         "msec" => Item::Epoch(1000),
         "usec" => Item::Epoch(1),
         "msec_frac" => Item::Fraction(1000),
         "usec_frac" => Item::Fraction(1),
         _ if format.starts_with("end:") => return None,
-        _ => jiff::fmt::strtime::format(
-            format,
-            &jiff::Timestamp::UNIX_EPOCH.to_zoned_datetime(jiff::tz::TimeZone::UTC),
-        )
-        .ok()
-        .map(|_| Item::Time(format.into()))?,
+        _ => {
+            let at = |micros| {
+                let time = jiff::Timestamp::from_microsecond(micros).ok()?;
+                jiff::fmt::strtime::format(format, &time.to_zoned_datetime(jiff::tz::TimeZone::UTC)).ok()
+            };
+            let start = at(0)?;
+            let lasts = |period: &i64| at(period - 1).is_some_and(|end| end == start);
+            Item::Time {
+                format: format.into(),
+                period_micros: [1_000_000, 1000].into_iter().find(lasts).unwrap_or(1),
+            }
+        }
     })
 }

@@ -37,19 +37,14 @@ pub(super) struct AccessLogs {
 
 struct Clock {
     zone: TimeZone,
-    /// The last second that was written in the common format.
-    common: (i64, Vec<u8>),
+    /// For each format, the number of the last period that was written, and its text.
+    recent: Vec<(String, i64, Vec<u8>)>,
 }
 
 impl AccessLogs {
     pub(super) fn new(outputs: &[Arc<Output>], zone: TimeZone) -> Self {
         let buffers = outputs.iter().map(|output| (Arc::clone(output), Vec::new())).collect();
-        Self {
-            buffers,
-            clock: Clock { zone, common: (0, Vec::new()) },
-            value: Vec::new(),
-            spare_head: Vec::new(),
-        }
+        Self { buffers, clock: Clock { zone, recent: Vec::new() }, value: Vec::new(), spare_head: Vec::new() }
     }
 
     pub(super) fn write(&mut self, subject: Subject<'_>) {
@@ -102,8 +97,7 @@ fn write_line(
             Item::Epoch(unit) => write::decimal(out, began.as_microsecond() as u64 / unit),
             Item::Fraction(1) => write::display(out, format_args!("{:06}", began.subsec_microsecond())),
             Item::Fraction(_) => write::display(out, format_args!("{:03}", began.subsec_millisecond())),
-            Item::CommonTime => clock.write_common(began, out),
-            Item::Time(format) => clock.write(began, format, out),
+            Item::Time { format, period_micros } => clock.write(began, format, *period_micros, out),
             Item::LocalPort => write::decimal(out, peer.endpoint.address.port()),
             Item::ProcessId => write::decimal(out, std::process::id()),
             Item::Result => out.extend_from_slice(record.outcome().result().as_bytes()),
@@ -137,13 +131,14 @@ fn write_text(item: &Item, subject: Subject<'_>, out: &mut Vec<u8>) {
         (Item::File, _) => out.extend_from_slice(subject.file),
         (Item::Variable(name), _) => _ = write_variable(subject, name, out),
         (Item::ResponseField(name), _) => {
-            let lines = subject.record.head.iter().flat_map(|head| head.split(|&byte| byte == b'\n'));
-            for (_, value) in lines
-                .map(|line| split_once(line, b':'))
-                .filter(|(own, _)| own.eq_ignore_ascii_case(name.as_bytes()))
-            {
-                out.extend_from_slice(if out.is_empty() { b"" } else { b", " });
-                out.extend_from_slice(value.unwrap_or_default().trim_ascii());
+            let head = subject.record.head.as_deref().unwrap_or_default();
+            for line in memchr::memchr_iter(b'\n', head).map(|end| &head[end + 1..]) {
+                if line.get(name.len()) == Some(&b':')
+                    && line[..name.len()].eq_ignore_ascii_case(name.as_bytes())
+                {
+                    out.extend_from_slice(if out.is_empty() { b"" } else { b", " });
+                    out.extend_from_slice(split_once(&line[name.len() + 1..], b'\n').0.trim_ascii());
+                }
             }
         }
         (Item::Fact(fact), Some((facts, _))) => fact.write(facts, out),
@@ -210,19 +205,19 @@ fn escape(mut value: &[u8], is_json: bool, out: &mut Vec<u8>) {
 }
 
 impl Clock {
-    fn write(&self, time: Timestamp, format: &str, out: &mut Vec<u8>) {
-        // The format was tried when it was loaded.
-        let _ =
-            BrokenDownTime::from(&time.to_zoned_datetime(self.zone.clone())).format(format, StdIoWrite(out));
-    }
-
-    fn write_common(&mut self, time: Timestamp, out: &mut Vec<u8>) {
-        if self.common.0 != time.as_second() {
-            let mut text = std::mem::take(&mut self.common.1);
+    fn write(&mut self, time: Timestamp, format: &str, period_micros: i64, out: &mut Vec<u8>) {
+        let known = self.recent.iter().position(|(own, ..)| own == format).unwrap_or_else(|| {
+            self.recent.push((format.into(), i64::MIN, Vec::new()));
+            self.recent.len() - 1
+        });
+        let (_, period, text) = &mut self.recent[known];
+        if *period != time.as_microsecond() / period_micros {
+            *period = time.as_microsecond() / period_micros;
             text.clear();
-            self.write(time, "[%d/%b/%Y:%H:%M:%S %z]", &mut text);
-            self.common = (time.as_second(), text);
+            // The format was tried when it was loaded.
+            let _ = BrokenDownTime::from(&time.to_zoned_datetime(self.zone.clone()))
+                .format(format, StdIoWrite(&mut *text));
         }
-        out.extend_from_slice(&self.common.1);
+        out.extend_from_slice(text);
     }
 }

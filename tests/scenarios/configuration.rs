@@ -162,7 +162,7 @@ fn flags_beat_directives_and_directives_beat_the_file() {
         "CacheMaxExpire 2 # -c:1",
         "CacheDefaultExpire 3 # --default-expire",
         "ExpiresActive on",
-        "Cached in memory",
+        "Caching in memory",
     ];
     assert_says((0, printed), 0, &expected);
 }
@@ -173,7 +173,7 @@ fn debians_cache_disk_conf_loads_unchanged() {
     let text =
         "Include /etc/apache2/mods-available/cache.load\nInclude /etc/apache2/mods-available/cache_disk.*
                 ProxyPass / http://127.0.0.1:1/\nCacheEnable disk /";
-    assert_says(check(&Folder::new(), text, "/"), 0, &["Cached in memory and on disk"]);
+    assert_says(check(&Folder::new(), text, "/"), 0, &["Caching in memory and on disk"]);
     output_of(&mut command("check --config /etc/apache2/mods-available/cache_disk.conf"));
 }
 

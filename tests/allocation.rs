@@ -50,6 +50,20 @@ const SITE: &str = r#"
         <LocationMatch ^/(?!open)(?<name>\w+)>
             Require ip 127.0.0.0/8
         </LocationMatch>
+        RewriteEngine On
+        RewriteCond %{HTTP_USER_AGENT} (mozilla) [NC]
+        RewriteRule ^/(large)$ ORIGIN/$1?for=%1 [P,QSA,E=SIZE:$1]
+        <Location /varies>
+            SetOutputFilter DEFLATE;BROTLI_COMPRESS
+        </Location>
+        <Location /page>
+            AuthType Basic
+            AuthName shop
+            AuthUserFile tests/httpd/users
+            AuthBasicProvider socache file
+            AuthnCacheProvideFor file
+            Require user bob
+        </Location>
         CustomLog /dev/null json env=cache-hit
         CustomLog /dev/null combined
         <Proxy *>
@@ -91,7 +105,7 @@ fn start_origin() -> SocketAddr {
             };
             let validators = "ETag: \"v1\"\r\nLast-Modified: Sun, 06 Nov 1994 08:49:37 GMT";
             let head = format!(
-                "HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\n{validators}\r\n{vary}Connection: close"
+                "HTTP/1.1 200 OK\r\nCache-Control: public, max-age=600\r\n{validators}\r\n{vary}Connection: close"
             );
             write!(stream, "{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
         }
@@ -103,7 +117,8 @@ fn start_origin() -> SocketAddr {
 fn round(connection: &mut BufReader<TcpStream>, depth: usize) -> usize {
     let mut hits = 0;
     for (line, fields, status) in REQUESTS {
-        let request = format!("{line} HTTP/1.1\r\n{BROWSER}{fields}\r\n");
+        let request =
+            format!("{line} HTTP/1.1\r\n{BROWSER}Authorization: Basic Ym9iOmJ1aWxkZXI=\r\n{fields}\r\n");
         connection.get_mut().write_all(request.repeat(depth).as_bytes()).unwrap();
         for _ in 0..depth {
             let head = read_head(connection);

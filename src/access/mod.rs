@@ -1,12 +1,20 @@
 //! Whether a client may have what it asks for. Whatever is in doubt is refused.
 
+mod logins;
+mod password;
+mod user_file;
+
 use crate::config::guard::{Guard, Requirement, Test};
 use crate::config::template::Facts;
+
+pub use logins::{LoginError, Logins, verify};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Granted,
     Denied,
+    /// It depends on who the user is.
+    NeedsLogin,
 }
 
 /// Allocates nothing.
@@ -14,7 +22,8 @@ pub fn check(guard: &Guard, facts: Facts<'_>) -> Verdict {
     let method = facts.presented.request.method_text();
     let required = guard.requirement.as_deref().filter(|requirement| requirement.covers(method));
     let by_requirement = || required.map(|required| judge(required, facts, false).unwrap_or(Verdict::Denied));
-    let Some(lists) = &guard.lists else { return by_requirement().unwrap_or(Verdict::Granted) };
+    let by_default = if guard.is_closed { Verdict::Denied } else { Verdict::Granted };
+    let Some(lists) = &guard.lists else { return by_requirement().unwrap_or(by_default) };
     let is_listed = lists.admit(method, |test| passes(test, facts, false), |test| passes(test, facts, true));
     match (is_listed, lists.is_either_enough(method)) {
         (true, true) => Verdict::Granted,
@@ -28,6 +37,9 @@ pub fn check(guard: &Guard, facts: Facts<'_>) -> Verdict {
 fn judge(requirement: &Requirement, facts: Facts<'_>, is_negated: bool) -> Option<Verdict> {
     let method = facts.presented.request.method_text();
     let (members, decisive) = match requirement {
+        Requirement::One(_, Test::AnyUser | Test::Users(_)) if facts.presented.user.is_none() => {
+            return Some(Verdict::NeedsLogin);
+        }
         Requirement::One(_, test) => {
             return Some(if passes(test, facts, is_negated) { Verdict::Granted } else { Verdict::Denied });
         }
@@ -42,7 +54,7 @@ fn judge(requirement: &Requirement, facts: Facts<'_>, is_negated: bool) -> Optio
     let verdicts = members.iter().filter_map(|member| {
         if member.covers(method) { judge(member, facts, is_negated) } else { for_others }
     });
-    verdicts.reduce(|all, next| if all == decisive { all } else { next })
+    verdicts.max_by_key(|verdict| (*verdict == decisive, *verdict == Verdict::NeedsLogin))
 }
 
 /// `in_doubt` is the answer for a client whose address is not known.
@@ -50,6 +62,8 @@ fn passes(test: &Test, facts: Facts<'_>, in_doubt: bool) -> bool {
     match test {
         Test::Everyone => true,
         Test::Nobody => false,
+        Test::AnyUser => facts.presented.user.is_some(),
+        Test::Users(names) => names.iter().any(|name| Some(name.as_bytes()) == facts.presented.user),
         Test::Networks(networks) => facts
             .visitor
             .map_or(in_doubt, |address| networks.iter().any(|network| network.contains(&address))),

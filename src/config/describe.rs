@@ -93,6 +93,7 @@ impl Trial {
             Destination::Origin(upstream) => {
                 ("Origin", format!("{}{}", config.upstreams[upstream].name, sent.escape_ascii()))
             }
+            Destination::Forward { .. } => ("Origin", "the site in the URL, as a forward proxy".into()),
             Destination::File(_) => ("File", String::from_utf8_lossy(target).escape_debug().to_string()),
             Destination::Redirect { status, .. } => {
                 ("Redirect", format!("{status} {}", target.escape_ascii()))
@@ -101,7 +102,12 @@ impl Trial {
                 ("Refused", format!("{} {}", rejection.answer().0, rejection.answer().1))
             }
         });
-        if let Destination::Origin(_) | Destination::File(_) = self.route.destination {
+        if profile.outcome.is_protected {
+            rows.push(("Access", "checked on every request".into()));
+        }
+        if let Destination::Origin(_) | Destination::Forward { .. } | Destination::File(_) =
+            self.route.destination
+        {
             let has_disk = profile.outcome.uses_disk && config.cache_directory.is_some();
             let cached = match profile.outcome.refusal {
                 Some(refusal) => {
@@ -110,7 +116,7 @@ impl Trial {
                 None if self.route.variables.get("no-cache").is_some() => {
                     "no, as the no-cache variable is set"
                 }
-                None if has_disk && matches!(self.route.destination, Destination::Origin(_)) => {
+                None if has_disk && !matches!(self.route.destination, Destination::File(_)) => {
                     "in memory and on disk"
                 }
                 None => "in memory",

@@ -1,6 +1,7 @@
 //! Access rules as they were written. `access` applies them to requests.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
@@ -12,6 +13,40 @@ pub struct Guard {
     pub requirement: Option<Arc<Requirement>>,
     /// The same for `Order`, `Allow`, `Deny` and `Satisfy`.
     pub lists: Option<Arc<Lists>>,
+    pub login: Login,
+    /// Whoever no rule covers is refused, as by a forward proxy.
+    pub is_closed: bool,
+}
+
+/// How users prove who they are.
+#[derive(Clone, Debug, Default)]
+pub struct Login {
+    pub is_basic: bool,
+    pub realm: Option<String>,
+    pub user_file: Option<Arc<std::path::Path>>,
+    /// A user whom the rules refuse gets 403, and is not asked again.
+    pub forbids_others: bool,
+    /// As in httpd, logins are remembered only if both `AuthBasicProvider` and `AuthnCacheProvideFor` say so.
+    pub(super) consults_cache: bool,
+    pub(super) fills_cache: bool,
+    pub(super) cache_time: Option<Duration>,
+    pub cache_context: LoginContext,
+}
+
+impl Login {
+    /// How long a login holds without another look at the file.
+    pub fn lifetime(&self) -> Option<Duration> {
+        (self.consults_cache && self.fills_cache).then(|| self.cache_time.unwrap_or(Duration::from_secs(300)))
+    }
+}
+
+/// Where a remembered login holds.
+#[derive(Clone, Debug, Default)]
+pub enum LoginContext {
+    #[default]
+    Directory,
+    Server,
+    Named(String),
 }
 
 /// The methods that a `<Limit>` or a `<LimitExcept>` covers. By default, all.
@@ -38,6 +73,8 @@ pub enum Test {
     Methods(Methods),
     /// Any of them.
     Variables(Vec<Condition>),
+    AnyUser,
+    Users(Vec<String>),
 }
 
 #[derive(Debug)]
@@ -124,7 +161,8 @@ impl Guard {
     /// Whether a GET needs no check, whoever sends it.
     pub(super) fn admits_every_reader(&self) -> bool {
         let required = self.requirement.as_ref().filter(|requirement| requirement.covers(b"GET"));
-        let meets_requirement = required.is_none_or(|requirement| requirement.admits_every_reader());
+        let by_default = !self.is_closed || self.lists.is_some();
+        let meets_requirement = required.map_or(by_default, |requirement| requirement.admits_every_reader());
         let Some(lists) = &self.lists else { return meets_requirement };
         let is_listed = lists.admit(b"GET", Test::passes_every_reader, |_| true);
         is_listed && (meets_requirement || lists.is_either_enough(b"GET"))

@@ -7,12 +7,11 @@ use std::sync::Arc;
 use super::builder::{Builder, Layer};
 use super::findings::{Findings, Place};
 use super::profile::{Providers, Reversal};
-use super::routes::{Change, Host, Matcher};
+use super::routes::{Change, Host, Matcher, Prefix};
 use super::setting::{Scope, Setting};
 use super::syntax::{Line, Reader, words};
 use super::upstream::Member;
 use super::{Config, DirectiveFlag, Profile, Upstream, directives, htaccess, settings, values};
-use crate::http::uri;
 
 /// The command line. A reload starts from it again.
 #[derive(Clone, Default)]
@@ -97,6 +96,7 @@ impl Config {
         apply_flags(&mut builder, flags, listen);
         settle_operations(&mut builder);
         inherit(&mut builder.config);
+        directives::forwarding::check(&mut builder);
         reader.is_restricted = true;
         htaccess::read_all(&mut builder, &mut reader);
         settle_storage(&mut builder, flags);
@@ -137,7 +137,7 @@ fn apply_flags(builder: &mut Builder, flags: &Flags, listen: Vec<std::net::Socke
     }
     config.hosts.flags = flags.apply(config, &mut Findings::default());
 
-    let decoded = |prefix: &String| uri::decoded(prefix.as_bytes()).collect::<Vec<_>>();
+    let decoded = |prefix: &String| Prefix::new(None, prefix);
     let has_backend_flag = !config.origins.is_empty() || config.root.is_some();
     if !config.enabled.is_empty() {
         config.hosts.all.iter_mut().for_each(|host| host.scope.enabled.clear());
@@ -224,6 +224,7 @@ fn inherit(config: &mut Config) {
         host.redirects.extend(main.redirects.iter().cloned());
         host.file_aliases.extend(main.file_aliases.iter().cloned());
         host.document_root = host.document_root.take().or(main.document_root.clone());
+        host.forwarding.inherit(&main.forwarding);
         host.scope.enabled.extend(main.scope.enabled.iter().cloned());
         host.scope.disabled.extend(main.scope.disabled.iter().cloned());
 
@@ -238,8 +239,8 @@ fn inherit(config: &mut Config) {
     let has_main_sections = !hosts.all[0].sections.is_empty();
     for host in &mut hosts.all {
         hosts.flags.iter().for_each(|change| (change.apply)(&mut host.profile));
-        let has_rules =
-            !(host.proxies.is_empty() && host.redirects.is_empty() && host.file_aliases.is_empty());
+        let has_rules = host.rewrites.is_active()
+            || !(host.proxies.is_empty() && host.redirects.is_empty() && host.file_aliases.is_empty());
         host.is_transparent = !has_rules && !has_main_sections && host.sections.is_empty();
     }
 }

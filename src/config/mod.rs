@@ -4,7 +4,9 @@
 mod builder;
 pub mod describe;
 mod directives;
+pub mod filters;
 mod findings;
+pub mod forwarding;
 pub mod guard;
 mod htaccess;
 mod load;
@@ -38,6 +40,8 @@ pub use findings::{Finding, Findings};
 pub use load::Flags;
 pub use profile::Profile;
 pub use setting::{Form, Setting};
+pub use syntax::include::read as read_limited;
+pub use syntax::to_utf8;
 pub use table::{GROUPS, settings};
 pub use upstream::Upstream;
 

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::filters::Filters;
 use super::guard::Guard;
 use super::log_format::AccessLog;
 use super::media::MediaTypes;
@@ -39,6 +40,7 @@ pub struct Profile {
 
     pub files: FileSettings,
     pub expiry: Expiry,
+    pub filters: Filters,
     pub early_edits: Vec<Arc<FieldEdit>>,
     pub request_edits: Vec<Arc<FieldEdit>>,
     pub response_edits: Vec<Arc<FieldEdit>>,

@@ -51,19 +51,23 @@ pub enum Fact {
     Query,
     Visitor,
     LocalAddress,
+    User,
     /// `t=` and microseconds since 1970.
     Time,
 }
 
 impl Fact {
     /// One of httpd's `%{NAME}`.
-    pub(super) fn named(name: &str) -> Result<Self, String> {
+    pub fn named(name: &str) -> Result<Self, String> {
         let upper = name.to_ascii_uppercase();
         Ok(match (upper.split_once(':'), upper.as_str()) {
-            (Some(("HTTP" | "REQ", field)), _) => Self::Field(field.into()),
+            (Some(("HTTP" | "REQ", field)), _) => Self::Field(name[name.len() - field.len()..].into()),
+            (Some(("ENV" | "REQENV", "REMOTE_USER")), _) => Self::User,
             (Some(("ENV" | "REQENV", variable)), _) => Self::Variable(variable.into(), ""),
-            (_, "HTTP_HOST" | "HTTP_ACCEPT" | "HTTP_COOKIE" | "HTTP_REFERER" | "HTTP_USER_AGENT") => {
-                Self::Field(upper["HTTP_".len()..].replace('_', "-"))
+            (_, "HTTP_USER_AGENT") => Self::Field("User-Agent".into()),
+            (_, "HTTP_HOST" | "HTTP_ACCEPT" | "HTTP_COOKIE" | "HTTP_REFERER") => {
+                let (initial, rest) = upper["HTTP_".len()..].split_at(1);
+                Self::Field(initial.to_owned() + &rest.to_ascii_lowercase())
             }
             (_, "REQUEST_METHOD") => Self::Method,
             (_, "REQUEST_PROTOCOL" | "SERVER_PROTOCOL") => Self::Protocol,
@@ -74,6 +78,7 @@ impl Fact {
             (_, "REQUEST_URI") => Self::Path,
             (_, "QUERY_STRING") => Self::Query,
             (_, "REMOTE_ADDR" | "REMOTE_HOST") => Self::Visitor,
+            (_, "REMOTE_USER") => Self::User,
             (_, "SERVER_ADDR") => Self::LocalAddress,
             _ => return Err(format!("%{{{name}}} is not supported")),
         })
@@ -96,6 +101,7 @@ impl Fact {
             Self::Query => out.extend_from_slice(request.target().query.unwrap_or_default()),
             Self::Visitor => facts.visitor.iter().for_each(|address| write::address(out, *address)),
             Self::LocalAddress => write::display(out, facts.local.ip()),
+            Self::User => out.extend_from_slice(facts.presented.user.unwrap_or_default()),
             Self::Time => {
                 let since = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
                 write::display(out, format_args!("t={}", since.as_micros()));
@@ -121,6 +127,7 @@ impl<'a> Captured<'a> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Part {
     Text(String),
+    /// From 10 up, those of a `RewriteCond`.
     Group(usize),
     Fact(Fact),
 }
@@ -179,6 +186,9 @@ impl Template {
             Ok(Some(match (format.split_at_checked(1), variable) {
                 (Some(("%", rest)), _) => (Part::Text("%".into()), rest),
                 (Some(("t", rest)), _) => (Part::Fact(Fact::Time), rest),
+                (_, Some(("REMOTE_USER", rest))) if rest.starts_with('e') => {
+                    (Part::Fact(Fact::User), &rest[1..])
+                }
                 (_, Some((name, rest))) if rest.starts_with('e') => {
                     (Part::Fact(Fact::Variable(name.into(), "(null)")), &rest[1..])
                 }

@@ -170,6 +170,10 @@ impl Member {
         })
     }
 
+    pub fn of(site: OwnedSite) -> Self {
+        Self { site, socket: None, path: String::new(), tuning: Tuning::default() }
+    }
+
     /// What its own links start with.
     pub fn url(&self) -> String {
         format!("{}{}", self.site, self.path)

@@ -22,6 +22,10 @@ impl Variables {
         self.conditional = 0;
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.assignments.is_empty()
+    }
+
     pub fn set(&mut self, name: &str, value: Option<&[u8]>) {
         let mut append = |part: &[u8]| {
             self.bytes.extend_from_slice(part);

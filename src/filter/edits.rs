@@ -92,8 +92,11 @@ fn must_spare(edit: &FieldEdit, fields: Fields<'_>, maker: Maker<'_>) -> bool {
 /// Appends all that edits take from the request and that no `Vary` will name, so that what was made
 /// for one client is not served to another.
 pub fn write_realm(profile: &Profile, facts: Facts<'_>, out: &mut Vec<u8>) {
-    let of_site = profile.request_edits.iter().filter(|edit| names_site(Name::of(edit.name.as_bytes())));
-    for edit in profile.response_edits.iter().chain(of_site).filter(|edit| edit.depends_on_request()) {
+    let identifying = profile.request_edits.iter().filter(|edit| {
+        let mut used = edit.template().into_iter().flat_map(Template::facts);
+        names_site(Name::of(edit.name.as_bytes())) || used.any(|fact| *fact == Fact::User)
+    });
+    for edit in profile.response_edits.iter().chain(identifying).filter(|edit| edit.depends_on_request()) {
         let applies = applies(edit, facts);
         out.extend_from_slice(if applies { b"\r+" } else { b"\r-" });
         let used = edit.template().filter(|_| applies).into_iter().flat_map(Template::facts);

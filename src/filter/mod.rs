@@ -1,12 +1,15 @@
 //! What the configuration changes in messages on their way through.
 
+pub mod compress;
 mod edits;
 mod expires;
+pub mod include;
 pub mod reversal;
 
-use crate::config::Profile;
+use crate::config::filters::Chain;
+use crate::config::routes::Route;
 use crate::config::template::Facts;
-use crate::http::{Fields, Name, OwnedFields, ResponseHead, split_once};
+use crate::http::{Fields, Name, OwnedFields, ResponseHead, media_type, split_once};
 use crate::policy::tags;
 
 pub use edits::{edit_request, edit_request_early, write_realm};
@@ -23,13 +26,8 @@ pub enum Maker<'a> {
 }
 
 /// Applies `AddDefaultCharset`, mod_expires and `Header`, in httpd's order, to a head that may then be stored.
-pub fn edit_response(
-    head: &mut ResponseHead,
-    maker: Maker<'_>,
-    profile: &Profile,
-    facts: Facts<'_>,
-    now: i64,
-) {
+pub fn edit_response(head: &mut ResponseHead, maker: Maker<'_>, route: &Route, facts: Facts<'_>, now: i64) {
+    let profile = &*route.profile;
     if let Some(charset) = &profile.files.types.default_charset {
         add_charset(&mut head.fields, charset);
     }
@@ -40,6 +38,23 @@ pub fn edit_response(
         tags::keeping(head, |head| {
             edits::edit_response(&mut head.fields.edit(), maker, &profile.response_edits, facts)
         });
+    }
+    let is_filtered = !matches!(maker, Maker::Server) && profile.filters.may_apply(route.name());
+    if is_filtered && compress::may_apply(head, chain_for(head, route)) {
+        add_to_vary(&mut head.fields, Name::AcceptEncoding.text());
+    }
+}
+
+pub fn chain_for(head: &ResponseHead, route: &Route) -> Chain {
+    let content_type = head.fields.view().first(Name::ContentType).unwrap_or_default();
+    route.profile.filters.chain(route.name(), media_type(content_type))
+}
+
+/// In one line, because some caches read no more.
+pub fn add_to_vary(fields: &mut OwnedFields, name: &[u8]) {
+    if !fields.view().lists(Name::Vary, name) {
+        let names = fields.view().members(Name::Vary).chain([name]).collect::<Vec<_>>().join(&b',');
+        fields.set(Name::Vary, &names);
     }
 }
 

@@ -1,6 +1,7 @@
 //! HTTP message syntax: heads, framing, dates, lists and ranges. No I/O.
 
 pub mod body;
+mod coding;
 pub mod credentials;
 pub mod date;
 pub mod etag;
@@ -14,6 +15,7 @@ pub mod uri;
 pub mod write;
 
 pub use body::{BodyDecoder, BodyError, Framing};
+pub use coding::Coding;
 pub use fields::{Field, Fields, FieldsMut, OwnedFields};
 pub use name::Name;
 pub use request::{Method, Request, RequestCopy, RequestError, RequestHead};
@@ -88,4 +90,9 @@ pub fn is_worth_parsing(head: &[u8], parsed_bytes: usize) -> bool {
         && (parsed_bytes == 0
             || head.len() >= HEAD_LIMIT_BYTES
             || memchr::memchr(b'\n', &head[parsed_bytes..]).is_some())
+}
+
+/// A `Content-Type` without its parameters.
+pub fn media_type(content_type: &[u8]) -> &[u8] {
+    split_once(content_type, b';').0.trim_ascii()
 }

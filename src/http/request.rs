@@ -4,7 +4,7 @@ use std::mem::MaybeUninit;
 
 use super::body::LENGTH_LIMIT_BYTES;
 use super::fields::{FieldIndex, Span};
-use super::uri::{Authority, Site, Target};
+use super::uri::{Authority, Scheme, Site, Target};
 use super::{FIELD_LIMIT, Fields, FieldsMut, Framing, HEAD_LIMIT_BYTES, Name, Version, parse_decimal};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -17,6 +17,7 @@ pub enum Method {
     Delete,
     Options,
     Trace,
+    Connect,
     Other,
 }
 
@@ -30,6 +31,7 @@ impl Method {
             "DELETE" => Self::Delete,
             "OPTIONS" => Self::Options,
             "TRACE" => Self::Trace,
+            "CONNECT" => Self::Connect,
             _ => Self::Other,
         }
     }
@@ -63,8 +65,6 @@ pub enum RequestError {
     TransferEncoding,
     #[error("chunked is the only transfer coding supported")]
     UnknownCoding,
-    #[error("CONNECT is not supported")]
-    Connect,
     #[error("100-continue is the only expectation supported")]
     Expectation,
     #[error("the request line is longer than 64 KiB")]
@@ -79,7 +79,7 @@ impl RequestError {
             Self::TargetTooLong => 414,
             Self::Expectation => 417,
             Self::HeadTooLarge => 431,
-            Self::UnknownCoding | Self::Connect => 501,
+            Self::UnknownCoding => 501,
             Self::Version => 505,
             _ => 400,
         }
@@ -96,7 +96,10 @@ pub struct RequestHead {
     pub keep_alive: bool,
     pub expects_continue: bool,
     pub wants_websocket: bool,
+    /// The scheme of a target in absolute form.
+    pub absolute: Option<Scheme>,
     method_text: Span,
+    proxy_authorization: Option<Span>,
     path: Span,
     query: Option<Span>,
     host: Option<(Span, Option<u16>)>,
@@ -122,9 +125,7 @@ impl RequestHead {
         };
 
         let method = parsed.method.unwrap_or_default();
-        if method == "CONNECT" {
-            return Err(RequestError::Connect);
-        }
+
         self.method = Method::of(method);
         self.method_text = Span::locate(input, method.as_bytes());
         self.version = Version::from_minor(parsed.version);
@@ -145,14 +146,20 @@ impl RequestHead {
         if authority.is_none() && (fields.has(Name::Host) || self.version == Version::Http11) {
             return Err(RequestError::Host);
         }
+        self.absolute = None;
         let path_and_query = match text {
+            _ if self.method == Method::Connect => {
+                let named = Authority::parse(text).filter(|named| named.port.is_some());
+                (authority, self.absolute) = (Some(named.ok_or(RequestError::Target)?), Some(Scheme::Http));
+                &[]
+            }
             _ if memchr::memchr(b'#', text).is_some() => return Err(RequestError::Target),
             [b'/', ..] => text,
             b"*" if self.method == Method::Options => text,
             _ => {
-                // The absolute form outranks Host. Its scheme is only a claim, so it is not used.
+                // The absolute form outranks Host. Its scheme is only a claim, and counts only for a forward proxy.
                 let (site, rest) = Site::split(text).ok_or(RequestError::Target)?;
-                authority = Some(site.authority);
+                (authority, self.absolute) = (Some(site.authority), Some(site.scheme));
                 rest
             }
         };
@@ -167,7 +174,10 @@ impl RequestHead {
         let fields = self.index.over(input);
         let modern = self.version == Version::Http11;
         self.framing = framing(self.version, fields)?;
-        self.keep_alive = self.version.persists(fields);
+        // What follows a CONNECT that fails may be meant for the tunnel.
+        self.keep_alive = self.version.persists(fields) && self.method != Method::Connect;
+        self.proxy_authorization =
+            fields.only(Name::ProxyAuthorization).map(|value| Span::locate(input, value));
         self.wants_websocket = modern
             && self.method == Method::Get
             && self.framing == Framing::EMPTY
@@ -241,6 +251,15 @@ impl<'a> Request<'a> {
         self.head.host.map(|(host, port)| Authority { host: host.of(self.bytes), port })
     }
 
+    /// The site that a target in absolute form names.
+    pub fn named_site(self) -> Option<Site<'a>> {
+        Some(Site { scheme: self.head.absolute?, authority: self.authority()? })
+    }
+
+    pub fn proxy_authorization(self) -> Option<&'a [u8]> {
+        self.head.proxy_authorization.map(|value| value.of(self.bytes))
+    }
+
     pub fn fields(self) -> Fields<'a> {
         self.head.index.over(self.bytes)
     }
@@ -272,6 +291,13 @@ impl RequestCopy {
 
     pub fn fields_mut(&mut self) -> FieldsMut<'_> {
         FieldsMut { bytes: &mut self.bytes, index: &mut self.head.index }
+    }
+
+    /// Makes it a plain GET without a body.
+    pub fn become_get(&mut self) {
+        let head = &mut self.head;
+        (head.method, head.method_text) = (Method::Get, Span::append(&mut self.bytes, b"GET"));
+        (head.framing, head.expects_continue, head.wants_websocket) = (Framing::EMPTY, false, false);
     }
 
     /// `target` must hold only what a request line can.

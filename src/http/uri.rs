@@ -221,6 +221,13 @@ pub fn encode_unsafe(text: &[u8], out: &mut Vec<u8>) {
     percent_encode(text, ESCAPED).for_each(|part| out.extend_from_slice(part.as_bytes()));
 }
 
+/// The same for text from a client, which must not end the path or the query that it goes into.
+pub fn encode_within(text: &[u8], is_in_query: bool, out: &mut Vec<u8>) {
+    const IN_PATH: &AsciiSet = &QUERY_ESCAPED.add(b'?');
+    let escaped = if is_in_query { &QUERY_ESCAPED } else { IN_PATH };
+    percent_encode(text, escaped).for_each(|part| out.extend_from_slice(part.as_bytes()));
+}
+
 const QUERY_ESCAPED: AsciiSet = CONTROLS
     .add(b' ')
     .add(b'"')

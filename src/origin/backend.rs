@@ -40,9 +40,16 @@ impl Backend {
         if let Some(known) = all.iter().filter_map(Weak::upgrade).find(|known| known.member == *member) {
             return Ok(known);
         }
-        let backend = Arc::new(Self {
-            member: member.clone(),
-            addresses: member.socket.is_none().then(|| Addresses::watch(&member.site)).transpose()?,
+        let addresses = member.socket.is_none().then(|| Addresses::watch(&member.site, Some)).transpose()?;
+        let backend = Self::new(member.clone(), addresses);
+        all.push(Arc::downgrade(&backend));
+        Ok(backend)
+    }
+
+    pub(super) fn new(member: Member, addresses: Option<Arc<Addresses>>) -> Arc<Self> {
+        Arc::new(Self {
+            member,
+            addresses,
             active: 0.into(),
             connections: 0.into(),
             requests: 0.into(),
@@ -51,9 +58,7 @@ impl Backend {
             fails_checks: false.into(),
             waiting: 0.into(),
             queue: Mutex::default(),
-        });
-        all.push(Arc::downgrade(&backend));
-        Ok(backend)
+        })
     }
 
     pub fn is_up(&self) -> bool {

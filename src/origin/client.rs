@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::exchange::{self, Awaited};
 use super::pool::CONNECT_LIMIT;
 use super::{OriginError, Outgoing, Pool, Response, Upload};
-use crate::http::ResponseHead;
+use crate::http::{Framing, Method, OwnedFields, ResponseHead};
 use crate::runtime::Tick;
 
 /// A request that cannot be repeated takes only a connection this recent: origins close idle ones
@@ -150,6 +150,20 @@ impl Client {
                 Err(error) => return Err(error),
             }
         }
+    }
+
+    /// A new connection on which nothing has been said, as if it had switched protocols.
+    pub async fn tunnel(&self, timeout: Duration) -> Result<Box<Response>, OriginError> {
+        let outgoing = Outgoing {
+            message: b"",
+            method: Method::Connect,
+            offers_upgrade: true,
+            has_body: false,
+            timeout,
+        };
+        let (_, awaited, _) = self.start(outgoing, Duration::ZERO, &mut Vec::new()).await?;
+        let head = ResponseHead::new(101, OwnedFields::default(), None);
+        awaited.into_response(ResponseHead { framing: Framing::UntilClose, keep_alive: false, ..head }).await
     }
 
     /// Begins a request whose body follows in pieces, and so can never be repeated.

@@ -9,6 +9,8 @@ use crate::runtime::{Expired, ReceiveError};
 pub enum OriginError {
     #[error("cannot resolve its name: {0}")]
     Resolve(String),
+    #[error("its address is not public, and ProxyAllowPrivate does not name it")]
+    NotPublic,
     #[error("cannot connect: {0}")]
     Connect(String),
     #[error("it was silent for longer than --origin-timeout")]
@@ -36,6 +38,7 @@ impl OriginError {
     pub fn token(&self) -> &'static str {
         match self {
             Self::Resolve(_) | Self::Connect(_) => "origin-unreachable",
+            Self::NotPublic => "forbidden",
             Self::Timeout => "origin-timeout",
             Self::Busy => "origin-busy",
             Self::Closed | Self::Io(_) => "origin-closed",

@@ -9,6 +9,7 @@ pub mod health;
 mod pool;
 mod resolver;
 mod response;
+mod strangers;
 
 pub use backend::Backend;
 pub use client::Client;
@@ -17,3 +18,4 @@ pub use exchange::{Outgoing, Upload};
 pub use pool::Pool;
 use resolver::Addresses;
 pub use response::{Body, Response};
+pub use strangers::Strangers;

@@ -17,6 +17,11 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// Enough that a few names whose servers hang do not hold up the rest.
 const THREAD_LIMIT: usize = 8;
 
+/// No lookup fails with this.
+const REFUSED: io::ErrorKind = io::ErrorKind::ConnectionRefused;
+
+type Guard = fn(Vec<SocketAddr>) -> Option<Vec<SocketAddr>>;
+
 static SCHEDULE: Mutex<Schedule> = Mutex::new(Schedule { jobs: Vec::new(), threads: 0 });
 static SCHEDULE_CHANGED: Condvar = Condvar::new();
 
@@ -71,20 +76,22 @@ pub struct Addresses {
 #[derive(Default)]
 struct State {
     /// `None` until the first lookup ends. A failure never replaces an answer.
-    outcome: Option<Result<Arc<[SocketAddr]>, String>>,
+    outcome: Option<io::Result<Arc<[SocketAddr]>>>,
     is_doubted: bool,
     waiters: Waiters,
 }
 
 impl Addresses {
-    /// Returns at once, whether or not the name resolves.
-    pub fn watch(site: &OwnedSite) -> io::Result<Arc<Self>> {
+    /// Returns at once, whether or not the name resolves. `guard` may refuse what it resolves to.
+    pub fn watch(site: &OwnedSite, guard: Guard) -> io::Result<Arc<Self>> {
         let (host, port) = (site.host.trim_matches(['[', ']']).to_owned(), site.view().port());
+        let guarded = move |found| guard(found).ok_or(io::Error::from(REFUSED));
         if let Ok(address) = host.parse::<IpAddr>() {
-            let state = State { outcome: Some(Ok([(address, port).into()].into())), ..State::default() };
-            return Ok(Arc::new(Self { state: Mutex::new(state) }));
+            let addresses = Self::default();
+            addresses.record(guarded(vec![(address, port).into()]));
+            return Ok(addresses.into());
         }
-        Self::watch_with(PAUSE, move || Ok((host.as_str(), port).to_socket_addrs()?.collect()))
+        Self::watch_with(PAUSE, move || guarded((host.as_str(), port).to_socket_addrs()?.collect()))
     }
 
     fn watch_with(
@@ -111,8 +118,8 @@ impl Addresses {
         match outcome {
             Ok(found) if !found.is_empty() => state.outcome = Some(Ok(found.into())),
             _ if matches!(state.outcome, Some(Ok(_))) => {}
-            Ok(_) => state.outcome = Some(Err("it has no address".into())),
-            Err(error) => state.outcome = Some(Err(error.to_string())),
+            Ok(_) => state.outcome = Some(Err(io::Error::other("it has no address"))),
+            Err(error) => state.outcome = Some(Err(error)),
         }
         state.waiters.wake_all();
     }
@@ -130,8 +137,10 @@ impl Addresses {
         loop {
             let parker = {
                 let mut state = self.state.lock();
-                match state.outcome.clone() {
-                    Some(outcome) => return outcome.map_err(OriginError::Resolve),
+                match &state.outcome {
+                    Some(Ok(found)) => return Ok(Arc::clone(found)),
+                    Some(Err(error)) if error.kind() == REFUSED => return Err(OriginError::NotPublic),
+                    Some(Err(error)) => return Err(OriginError::Resolve(error.to_string())),
                     None => state.waiters.join(),
                 }
             };

@@ -21,6 +21,9 @@ pub struct Modified {
 }
 
 impl Modified {
+    /// For a response that no date can describe.
+    pub const UNKNOWN: Self = Self { unix_seconds: i64::MAX, is_strong: false };
+
     pub fn of(response: Fields<'_>, received: Moment) -> Self {
         let (date, stated) = (date_of(response, received), date_in(response, Name::LastModified, received));
         Self { unix_seconds: stated.unwrap_or(date), is_strong: stated.is_some_and(|stated| stated < date) }
@@ -31,6 +34,8 @@ impl Modified {
 pub struct Validators<'a> {
     pub status: u16,
     pub etag: Option<&'a [u8]>,
+    /// What a content coding adds to it.
+    pub etag_suffix: &'static [u8],
     pub modified: Modified,
 }
 
@@ -71,7 +76,9 @@ pub fn requested_ranges(request: Request<'_>) -> Option<RangeSet<'_>> {
 fn is_unchanged(request: Fields<'_>, response: &Validators<'_>, now: Moment) -> bool {
     if request.has(Name::IfNoneMatch) {
         let mut tags = request.all(Name::IfNoneMatch).flat_map(etag::list);
-        return tags.any(|tag| tag == b"*" || response.etag.is_some_and(|own| etag::weak_match(own, tag)));
+        let is_own =
+            |tag| response.etag.is_some_and(|own| etag::weak_match_with(own, response.etag_suffix, tag));
+        return tags.any(|tag| tag == b"*" || is_own(tag));
     }
     date_in(request, Name::IfModifiedSince, now).is_some_and(|since| response.modified.unix_seconds <= since)
 }
@@ -135,8 +142,12 @@ mod tests {
     fn status(request: &str, status: u16, response: &str) -> u16 {
         let (sample, response) = (Sample::new(request), samples::response(status, response));
         let fields = response.fields.view();
-        let validators =
-            Validators { status, etag: fields.only(Name::ETag), modified: Modified::of(fields, NOW) };
+        let validators = Validators {
+            etag_suffix: b"",
+            status,
+            etag: fields.only(Name::ETag),
+            modified: Modified::of(fields, NOW),
+        };
         match select(sample.presented().request, &validators, NOW) {
             Selection::NotModified => 304,
             Selection::Whole => status,

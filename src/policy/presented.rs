@@ -18,6 +18,10 @@ pub struct Presented<'a> {
     pub realm: &'a [u8],
     /// Whether the configuration has edited the fields, after dropping those that do not count.
     pub is_edited: bool,
+    /// Who has logged in, once the password has been checked.
+    pub user: Option<&'a [u8]>,
+    /// Filters need the body as it is, so the origin does not get `Accept-Encoding`.
+    pub hides_codings: bool,
 }
 
 impl<'a> Presented<'a> {
@@ -30,7 +34,16 @@ impl<'a> Presented<'a> {
             site.authority =
                 claimed(Name::XForwardedHost).and_then(Authority::parse).unwrap_or(site.authority);
         }
-        Self { request, site, client, trusted, realm: &[], is_edited: false }
+        Self {
+            request,
+            site,
+            client,
+            trusted,
+            realm: &[],
+            is_edited: false,
+            user: None,
+            hides_codings: false,
+        }
     }
 
     pub fn fields(&self) -> Fields<'a> {
@@ -43,8 +56,10 @@ impl<'a> Presented<'a> {
 
     /// The fields that may reach the origin: a stranger's claims about forwarding do not.
     pub fn believed_fields(&self) -> impl Iterator<Item = Field<'a>> + Clone + use<'a> {
-        let trusted = self.trusted || self.is_edited;
-        self.fields().iter().filter(move |field| trusted || !is_forwarding_claim(field))
+        let (trusted, hides_codings) = (self.trusted || self.is_edited, self.hides_codings);
+        self.fields().iter().filter(move |field| {
+            (trusted || !is_forwarding_claim(field)) && !(hides_codings && field.name == Name::AcceptEncoding)
+        })
     }
 }
 

@@ -3,7 +3,7 @@
 use super::directives::Directives;
 use super::freshness::{explicit_lifetime, heuristic_lifetime, whole_seconds};
 use super::{Freshness, Presented, Refusal, Rules, Timing, invalidation, vary};
-use crate::http::{Field, Fields, Method, Name, ResponseHead, split_once};
+use crate::http::{Field, Fields, Method, Name, ResponseHead, media_type};
 
 pub struct Terms {
     pub freshness: Freshness,
@@ -149,9 +149,9 @@ fn is_understood(status: u16) -> bool {
 }
 
 fn is_event_stream(fields: Fields<'_>) -> bool {
-    fields.first(Name::ContentType).is_some_and(|value| {
-        split_once(value, b';').0.trim_ascii().eq_ignore_ascii_case(b"text/event-stream")
-    })
+    fields
+        .first(Name::ContentType)
+        .is_some_and(|value| media_type(value).eq_ignore_ascii_case(b"text/event-stream"))
 }
 
 #[cfg(test)]

@@ -14,6 +14,8 @@
 
 use std::io::Write;
 
+use sha2::{Digest, Sha256};
+
 use super::{Presented, Rules};
 use crate::http::{Fields, Name, is_token, list, split_once};
 
@@ -45,8 +47,10 @@ pub fn expected_variant(sibling: &[u8], presented: &Presented<'_>) -> Vec<u8> {
     record_all(records(sibling).map(|(name, _)| name), presented, None)
 }
 
-pub fn same_names(one: &[u8], other: &[u8]) -> bool {
-    records(one).map(|(name, _)| name).eq(records(other).map(|(name, _)| name))
+/// Whether they show that the origin has changed what it varies on. Each realm may have another origin.
+pub fn conflict(one: &[u8], other: &[u8]) -> bool {
+    one[..realm_length(one)] == other[..realm_length(other)]
+        && records(one).map(|(name, _)| name).ne(records(other).map(|(name, _)| name))
 }
 
 /// The selecting names, and their values: all that [`expected_variant`] can know of a variant.
@@ -143,11 +147,20 @@ fn normalise(spelling: &[u8], presented: &Presented<'_>, emit: &mut impl FnMut(&
             emit_displayed(format_args!(",{}", presented.client), emit);
             true
         }
+        Name::AcceptEncoding if presented.hides_codings => false,
+        // No password is kept.
+        Name::Authorization => {
+            let mut digest = Sha256::new();
+            emit_joined(lines, b"\r", &mut |part| digest.update(part)) && {
+                digest.finalize().iter().for_each(|byte| emit(&[b'a' + byte / 16, b'a' + byte % 16]));
+                true
+            }
+        }
         Name::AcceptEncoding | Name::AcceptLanguage if emit_preferences(presented.fields(), name, emit) => {
             presented.fields().has(name)
         }
         // Not lists: a comma in these is data, and so is the space beside it.
-        _ if ["cookie", "authorization", "user-agent", "referer", "origin"]
+        _ if ["cookie", "user-agent", "referer", "origin"]
             .iter()
             .any(|opaque| opaque.as_bytes() == spelling) =>
         {

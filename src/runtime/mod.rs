@@ -29,7 +29,7 @@ pub use mailbox::{Parker, Waiters, yield_to_others};
 pub use mapping::Mapping;
 pub use output::Output;
 pub use socket::Socket;
-pub use task::spawn;
+pub use task::{Task, spawn, start};
 pub use watch::Watch;
 
 /// Returns what this thread has freed to the system now. The allocator would wait for the thread to
@@ -37,4 +37,10 @@ pub use watch::Watch;
 pub fn release_free_memory() {
     // SAFETY: it takes no pointer, and may be called from any thread at any time.
     unsafe { libmimalloc_sys::mi_collect(true) }
+}
+
+pub fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).expect("Linux has a source of randomness");
+    bytes
 }

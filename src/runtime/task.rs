@@ -11,6 +11,21 @@ pub fn spawn(work: impl Future<Output = ()> + 'static) {
     monoio::spawn(AssertUnwindSafe(work).catch_unwind());
 }
 
+/// The same for work whose result is wanted. Dropping the handle leaves the task running.
+pub fn start<T: 'static>(work: impl Future<Output = T> + 'static) -> Task<T> {
+    #[expect(clippy::disallowed_methods, reason = "this is the wrapper")]
+    Task(monoio::spawn(AssertUnwindSafe(work).catch_unwind()))
+}
+
+pub struct Task<T>(monoio::task::JoinHandle<std::thread::Result<T>>);
+
+impl<T> Task<T> {
+    /// `None` after a panic.
+    pub async fn result(self) -> Option<T> {
+        self.0.await.ok()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::io::{Read, Write};

@@ -142,9 +142,7 @@ fn write_text(item: &Item, subject: Subject<'_>, out: &mut Vec<u8>) {
             }
         }
         (Item::Fact(fact), Some((facts, _))) => fact.write(facts, out),
-        (Item::User, Some((facts, _))) => {
-            out.extend_from_slice(facts.variables.get("REMOTE_USER").unwrap_or_default())
-        }
+
         (Item::RequestLine, Some((_, request))) => {
             out.extend(request.method_text().iter().chain(b" "));
             request.target().write(out);

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::send::Held;
 use super::{OwnedRequest, Service, log_failure};
 use crate::config::Profile;
+use crate::filter::compress;
 use crate::http::{Field, Name, ResponseHead};
 use crate::origin::{Body, Response};
 use crate::policy::conditions::Modified;
@@ -106,7 +107,10 @@ impl Admission<'_> {
     ) -> (Held, Result<(), Refusal>) {
         match self.draft(head, timing, u64::MAX) {
             Ok(draft) => {
-                draft.commit(self.key, stale.content(), |entry| ticket.commit_refreshed(entry, stale))
+                let keeps_forms = !compress::forbids(head.fields.view());
+                draft.commit(self.key, stale.content(), |entry| {
+                    ticket.commit_refreshed(if keeps_forms { entry.succeeding(stale) } else { entry }, stale)
+                })
             }
             Err(refusal) => {
                 ticket.refuse(refusal);

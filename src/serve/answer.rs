@@ -7,7 +7,7 @@ use super::report::Report;
 use super::{Outline, Sink};
 use crate::config::Profile;
 use crate::http::range::write_content_range;
-use crate::http::{Method, Request, date, status_has_body, write};
+use crate::http::{Coding, Method, Request, date, status_has_body, write};
 use crate::policy::conditions::{self, Parts, Selection, Validators};
 use crate::runtime::Moment;
 use crate::store::{Entry, Section};
@@ -61,19 +61,33 @@ pub(super) struct Answer<'a> {
     pub(super) report: Report,
     /// Field lines for this client alone.
     pub(super) own_fields: &'a [u8],
+    /// That of the body which is sent in place of the entry's.
+    pub(super) coding: Option<Coding>,
 }
 
 impl Answer<'_> {
+    pub(super) fn validators(&self) -> Validators<'_> {
+        Validators { etag_suffix: self.coding.map_or(&[], Coding::etag_suffix), ..self.entry.validators() }
+    }
+
     /// Writes the head. `total` is the length of the whole body.
     pub(super) fn begin(&self, shape: Shape, total: Option<u64>, now: Moment, sink: &mut impl Sink) -> Plan {
         let (entry, out) = (self.entry, sink.head());
+        let suffix = self.coding.map_or(&[][..], Coding::etag_suffix);
         let mut start = |status, end| {
             write::own_status_line(out, status);
-            out.extend_from_slice(entry.between(Section::General, end));
+            if end != Section::General {
+                entry.write_with_etag_suffix(Section::General, end, suffix, out);
+            }
         };
         let (outline, plan) = match shape {
             Shape::Whole => {
-                out.extend_from_slice(entry.between(Section::StatusLine, Section::Body));
+                if let Some(coding) = self.coding {
+                    entry.write_with_etag_suffix(Section::StatusLine, Section::WholeOnly, suffix, out);
+                    write::field(out, b"Content-Encoding", coding.token());
+                } else {
+                    out.extend_from_slice(entry.between(Section::StatusLine, Section::Body));
+                }
                 if !status_has_body(entry.validators().status) {
                     (Outline::Nothing(None), Plan::Nothing)
                 } else if self.request.head.method == Method::Head {

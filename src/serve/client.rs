@@ -21,6 +21,15 @@ pub enum Outline {
     /// A body, and its length if that is known.
     Body(Option<u64>),
     WebSocket,
+    /// After `CONNECT`.
+    Tunnel,
+}
+
+/// The filters that a response has been through already, or does not need.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Settled {
+    pub includes: bool,
+    pub coding: bool,
 }
 
 pub trait Sink {
@@ -28,6 +37,8 @@ pub trait Sink {
     fn follow(&mut self, terms: &ConnectionTerms);
     /// What the cache did, for a sink that keeps a record.
     fn note(&mut self, _report: Report) {}
+    /// For a sink that runs filters.
+    fn settle(&mut self, _settled: Settled) {}
     /// Passes on a 1xx response if that can be done without waiting.
     fn interim(&mut self, head: &ResponseHead);
     /// Where to append the status line and the fields, in HTTP/1.1 syntax and without framing.
@@ -52,4 +63,28 @@ pub trait Source {
     fn consume(&mut self);
     /// From now on, all that the client sends is data.
     fn become_tunnel(&mut self);
+}
+
+pub(super) struct NoBody;
+
+impl Source for NoBody {
+    async fn fill(&mut self) -> Result<(), ReceiveError> {
+        Ok(())
+    }
+
+    fn data(&self) -> &[u8] {
+        &[]
+    }
+
+    fn is_last(&self) -> bool {
+        true
+    }
+
+    fn trailers(&self) -> Option<&OwnedFields> {
+        None
+    }
+
+    fn consume(&mut self) {}
+
+    fn become_tunnel(&mut self) {}
 }

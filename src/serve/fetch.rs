@@ -64,14 +64,13 @@ impl Fetch<'_> {
         loop {
             let conditions = validating.map(|(_, head)| head.fields.view());
             let asking = if self.as_asked { Asking::AsAsked } else { Asking::Whole(conditions) };
-            let mut message = forward::request_head(request, asking);
+            let mut message = forward::request_head(service, request, asking);
             if let Some(piece) = self.piece {
                 forward::write_range(&mut message, piece.range().as_ref());
             }
             message.extend_from_slice(b"\r\n");
             let mut response = service
-                .origin(request)
-                .request(forward::outgoing(request, method, &message), &mut interim)
+                .ask_origin(request, forward::outgoing(request, method, &message), &mut interim)
                 .await?;
             forward::adopt(&mut response, service, request);
             // Our own 304 is edited after it has been merged with what is stored.

@@ -1,6 +1,7 @@
 //! What a proxy changes in the messages that it forwards (RFC 9110 section 7.6).
 
 use super::{OwnedRequest, Service};
+use crate::config::routes::Destination;
 use crate::filter::{self, Maker, reversal};
 use crate::http::{Field, Fields, Method, Name, ResponseHead, date, parse_decimal, write};
 use crate::origin::{Outgoing, Response};
@@ -22,7 +23,7 @@ pub(super) fn hops_left(presented: &Presented<'_>) -> Option<u64> {
 }
 
 /// The head for the origin, without its framing and its empty line.
-pub(super) fn request_head(owned: &OwnedRequest, asking: Asking<'_>) -> Vec<u8> {
+pub(super) fn request_head(service: &Service, owned: &OwnedRequest, asking: Asking<'_>) -> Vec<u8> {
     let (presented, profile) = (&owned.presented(), owned.profile());
     let (request, site) = (presented.request, presented.site);
     let from_operator = |name| presented.fields().first(name).filter(|_| presented.is_edited);
@@ -63,7 +64,15 @@ pub(super) fn request_head(owned: &OwnedRequest, asking: Asking<'_>) -> Vec<u8> 
         validation::write_conditions(&mut out, stored);
     }
 
-    write::field(&mut out, b"Via", request.head.version.via());
+    if presented.hides_codings {
+        write::field(&mut out, b"Accept-Encoding", b"identity");
+    }
+    let own_via = service
+        .shared
+        .via
+        .as_deref()
+        .filter(|_| matches!(owned.route().destination, Destination::Forward { .. }));
+    write::field(&mut out, b"Via", own_via.unwrap_or(request.head.version.via()));
     if profile.omits_forwarding_fields {
         return out;
     }
@@ -120,12 +129,14 @@ pub(super) fn adopt(response: &mut Response, service: &Service, request: &OwnedR
             fields.remove(name);
         }
     }
-    reversal::apply(fields, profile, &service.config().upstreams[request.upstream()], request.own_site());
+    if let Destination::Origin(upstream) = request.route().destination {
+        reversal::apply(fields, profile, &service.config().upstreams[upstream], request.own_site());
+    }
 }
 
 /// Applies the configuration's edits.
 pub(super) fn edit(head: &mut ResponseHead, maker: Maker<'_>, request: &OwnedRequest) {
     request.with_facts(|facts| {
-        filter::edit_response(head, maker, request.profile(), facts, Moment::now().unix_seconds)
+        filter::edit_response(head, maker, request.route(), facts, Moment::now().unix_seconds)
     });
 }

@@ -143,7 +143,7 @@ impl FileBody<'_> {
             let (entry, open) = (Arc::clone(self.entry), Arc::clone(&self.open));
             spawn(async move {
                 if let Err(error) = fetch_piece(&service, &request, &entry, &open, writer).await {
-                    super::log_failure(&service.origin(&request).name, entry.key().text, &error);
+                    service.log_failure(&request, &error);
                 }
             });
         }
@@ -160,11 +160,11 @@ async fn fetch_piece(
 ) -> Result<(), OriginError> {
     // Without If-Range, which would answer a change with all of the new body and a match with
     // fewer fields to compare.
-    let mut message = forward::request_head(request, Asking::Whole(None));
+    let mut message = forward::request_head(service, request, Asking::Whole(None));
     forward::write_range(&mut message, Some(&writer.range()));
     message.extend_from_slice(b"\r\n");
     let mut response =
-        service.origin(request).request(forward::outgoing(request, Method::Get, &message), drop).await?;
+        service.ask_origin(request, forward::outgoing(request, Method::Get, &message), drop).await?;
     forward::edit(&mut response.head, Maker::Origin, request);
     match slicing::compare_part(&entry.head(), &response.head, &writer.range()) {
         PartVerdict::Fits => {
@@ -173,7 +173,7 @@ async fn fetch_piece(
             let head = slicing::whole_head(&response.head, open.length());
             let is_shared = storability::assess(&head, &presented, entry.key().text, response.timing, rules)
                 .is_ok()
-                && vary::same_names(&vary::variant(head.fields.view(), &presented, rules), entry.variant());
+                && !vary::conflict(&vary::variant(head.fields.view(), &presented, rules), entry.variant());
             if is_shared { receive_piece(response.body, writer).await } else { Ok(()) }
         }
         PartVerdict::Outdates => {

@@ -76,7 +76,7 @@ pub(super) async fn answer(
         key: key.view(),
         wishes,
         rules: &profile.rules,
-        deadline: Tick::after(service.origin(request).timeout(profile.origin_timeout)),
+        deadline: Tick::after(service.origin_timeout(request)),
         waits: 0,
         sibling: None,
         needs_range_alone: false,

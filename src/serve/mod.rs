@@ -2,15 +2,19 @@
 //!
 //! [`Service::quick`] answers a fresh hit on the spot. Every other request goes to
 //! [`Service::handle`], which checks access, and then reads a local file, passes the request to the
-//! origin, or looks it up, waits, and fetches.
+//! origin, or looks it up, waits, and fetches. Any filters for this client pull from that.
 
 mod access_log;
 mod admit;
 mod answer;
 mod client;
+mod expansion;
 mod fetch;
+mod filtered;
 mod forward;
+mod fragment;
 mod from_file;
+mod gate;
 mod local;
 mod lookup;
 mod multipart;
@@ -20,25 +24,27 @@ mod pass;
 mod purge;
 mod quick;
 mod relay;
+mod rendition;
 mod report;
 mod request;
 mod send;
 mod shared;
 mod slice;
+mod tap;
 mod tunnel;
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use crate::access::{self, Verdict};
+use crate::access::Logins;
 use crate::config::Config;
-use crate::config::routes::{Destination, Rejection, Router};
-use crate::http::Method;
-use crate::http::uri::Target;
-use crate::origin::{self, Backend, OriginError, Pool};
+use crate::config::routes::{Destination, Router};
+use crate::http::uri::{OwnedSite, Target};
+use crate::http::{Method, Name, RequestCopy, ResponseHead};
+use crate::origin::{self, Backend, OriginError, Outgoing, Pool, Response, Strangers};
 use crate::policy::key::KeyBuilder;
 use crate::policy::{Wishes, scope};
 use crate::runtime::spawn;
@@ -49,18 +55,22 @@ use access_log::{AccessLogs, Subject};
 use observe::{Observed, Record};
 use request::Routed;
 
-pub use client::{Broken, Outline, Sink, Source};
+pub use client::{Broken, Outline, Settled, Sink, Source};
 pub use page::Page;
 pub use quick::{Cursor, Quick};
 pub use report::{Forward, Report};
 pub use request::{Endpoint, OwnedRequest, Peer};
 pub use shared::{Resources, Shared};
 
+/// Another request to answer instead, as when a directory's index is not a plain file.
+type Handover = Option<Rc<OwnedRequest>>;
+
 /// One worker's means of answering requests under one configuration.
 pub struct Service {
     shared: Arc<Shared>,
     /// For each of the configuration's upstreams.
-    origins: Vec<origin::Client>,
+    origins: Vec<Rc<origin::Client>>,
+    strangers: RefCell<Strangers>,
     pools: Vec<Rc<Pool>>,
     /// Neither is ever borrowed across a wait.
     local: RefCell<Local>,
@@ -74,6 +84,7 @@ struct Local {
     router: Router,
     routed: Routed,
     logs: AccessLogs,
+    logins: Logins,
 }
 
 /// What outlasts a reload.
@@ -100,13 +111,14 @@ impl Service {
         let upstreams = shared.config.upstreams.iter().zip(&shared.backends);
         let origins = upstreams
             .map(|(upstream, backends)| {
-                origin::Client::new(upstream.name.clone(), backends.iter().map(&mut pool_of))
+                origin::Client::new(upstream.name.clone(), backends.iter().map(&mut pool_of)).into()
             })
             .collect();
         let local = Local {
             keys: KeyBuilder::default(),
             router: Router::new(Arc::clone(&shared.config)),
             routed: Routed::default(),
+            logins: Logins::default(),
             logs: AccessLogs::new(&shared.logs, shared.zone.clone()),
         };
         let first = || {
@@ -123,6 +135,7 @@ impl Service {
         });
         Rc::new(Self {
             origins,
+            strangers: RefCell::default(),
             pools: pools.into_values().collect(),
             local: local.into(),
             lasting,
@@ -157,6 +170,7 @@ impl Service {
     ) -> Result<(), Broken> {
         let mut observed =
             Observed { sink, record: Record::new(began, self.shared.logs_response_fields.then(Vec::new)) };
+        let request = &mut Rc::clone(request);
         let result = self.dispatch(request, source, &mut observed).await;
         if let Some(popular) = &mut self.lasting.borrow_mut().popular {
             let key = self.key(request);
@@ -188,39 +202,63 @@ impl Service {
         }
     }
 
+    /// After a login, `first` is a request that knows its user.
     async fn dispatch(
+        self: &Rc<Self>,
+        first: &mut Rc<OwnedRequest>,
+        source: &mut impl Source,
+        sink: &mut impl Sink,
+    ) -> Result<(), Broken> {
+        if first.request().method_text() == b"PURGE" {
+            Box::pin(purge::answer(self, first)).await.answer(first, sink);
+            return Ok(());
+        }
+        let mut other = None;
+        loop {
+            let request = other.as_mut().unwrap_or(&mut *first);
+            if let Err(page) = self.check_access(request).await {
+                page.answer(request, sink);
+                return Ok(());
+            }
+            other = if request.is_filtered() {
+                Box::pin(filtered::answer(self, request, source, sink)).await?
+            } else {
+                self.produce(request, source, sink).await?
+            };
+            if other.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// The response, before the filters that run for each client.
+    async fn produce(
         self: &Rc<Self>,
         request: &Rc<OwnedRequest>,
         source: &mut impl Source,
         sink: &mut impl Sink,
-    ) -> Result<(), Broken> {
-        if request.request().method_text() == b"PURGE" {
-            Box::pin(purge::answer(self, request)).await.answer(request, sink);
-            return Ok(());
-        }
-        let mut request = Rc::clone(request);
-        let page = loop {
-            let route = request.route();
-            let is_guarded = !matches!(route.destination, Destination::Redirect { is_guarded: false, .. });
-            if is_guarded
-                && request.with_facts(|facts| access::check(&route.profile.guard, facts)) != Verdict::Granted
+    ) -> Result<Handover, Broken> {
+        let route = request.route();
+        match route.destination {
+            _ if self
+                .shared
+                .via
+                .as_ref()
+                .is_some_and(|own| request.request().fields().lists(Name::Via, own)) =>
             {
-                break Page::rejected(Rejection::Forbidden);
+                Page::LOOP.answer(request, sink)
             }
-            request = match route.destination {
-                Destination::Rejected(rejection) => break Page::rejected(rejection),
-                Destination::Redirect { status, .. } => {
-                    break Page::redirect(status, &route.target, &request);
-                }
-                Destination::Origin(_) => return self.proxy(&request, source, sink).await,
-                Destination::File(_) => match Box::pin(local::answer(self, &request, sink)).await? {
-                    Some(index) => index,
-                    None => return Ok(()),
-                },
-            };
-        };
-        page.answer(&request, sink);
-        Ok(())
+            Destination::Rejected(rejection) => Page::rejected(rejection).answer(request, sink),
+            Destination::Redirect { status, .. } => {
+                Page::redirect(status, &route.target, request).answer(request, sink)
+            }
+            Destination::File(_) => return Box::pin(local::answer(self, request, sink)).await,
+            _ if request.head().method == Method::Connect => {
+                Box::pin(tunnel::connect(self, request, source, sink)).await?
+            }
+            Destination::Origin(_) | Destination::Forward { .. } => self.proxy(request, source, sink).await?,
+        }
+        Ok(None)
     }
 
     async fn proxy(
@@ -250,19 +288,48 @@ impl Service {
         popular.iter_mut().for_each(Popular::publish);
         self.local.borrow_mut().logs.flush();
         self.pools.iter().for_each(|pool| pool.close_expired());
+        self.strangers.borrow_mut().forget_idle();
     }
 
     pub fn free_descriptors(&self) {
         self.pools.iter().for_each(|pool| pool.close_idle());
+        self.strangers.take();
     }
 
     /// The request that the same client would have made for another target.
     fn reroute(&self, request: &OwnedRequest, target: Target<'_>) -> Rc<OwnedRequest> {
-        let Local { router, routed, .. } = &mut *self.local.borrow_mut();
         let mut other = request.copy();
         other.set_target(target);
-        routed.route(other.view(), &request.peer, router, self.config());
-        OwnedRequest::new(other, &request.peer, routed, router)
+        self.adopt(other, &request.peer, None, request.is_included)
+    }
+
+    /// The same request with other fields. It has passed the access rules.
+    fn vary(&self, request: &OwnedRequest, edit: impl FnOnce(&mut RequestCopy)) -> Rc<OwnedRequest> {
+        let mut other = request.copy();
+        edit(&mut other);
+        let other = self.adopt(other, &request.peer, request.sent().user, request.is_included);
+        // A rewrite rule could read the fields, and send it where it has no access.
+        let is_same =
+            other.route().target == request.route().target && Rc::ptr_eq(other.profile(), request.profile());
+        if is_same {
+            other
+        } else {
+            self.adopt(request.copy(), &request.peer, request.sent().user, request.is_included)
+        }
+    }
+
+    fn adopt(
+        &self,
+        copy: RequestCopy,
+        peer: &Peer,
+        user: Option<&[u8]>,
+        is_included: bool,
+    ) -> Rc<OwnedRequest> {
+        let Local { router, routed, .. } = &mut *self.local.borrow_mut();
+        routed.route(copy.view(), peer, user, router, self.config());
+        let mut request = OwnedRequest::new(copy, peer, routed, router);
+        request.is_included = is_included;
+        request.into()
     }
 
     fn key(&self, request: &OwnedRequest) -> OwnedKey {
@@ -273,14 +340,43 @@ impl Service {
             .into()
     }
 
-    fn origin(&self, request: &OwnedRequest) -> &origin::Client {
-        &self.origins[request.upstream()]
+    fn origin(&self, request: &OwnedRequest) -> Result<Rc<origin::Client>, OriginError> {
+        match request.route().destination {
+            Destination::Origin(upstream) => Ok(Rc::clone(&self.origins[upstream])),
+            Destination::Forward { allows_private } => {
+                Ok(self.strangers.borrow_mut().client(request.sent().site, allows_private)?)
+            }
+            _ => unreachable!("only requests for an origin get this far"),
+        }
+    }
+
+    /// Sends a request that is all in `outgoing`.
+    async fn ask_origin(
+        &self,
+        request: &OwnedRequest,
+        outgoing: Outgoing<'_>,
+        interim: impl FnMut(ResponseHead),
+    ) -> Result<Box<Response>, OriginError> {
+        self.origin(request)?.request(outgoing, interim).await
+    }
+
+    /// The longest that the request's origin may be silent.
+    fn origin_timeout(&self, request: &OwnedRequest) -> Duration {
+        let usual = request.profile().origin_timeout;
+        if let Destination::Origin(upstream) = request.route().destination {
+            self.origins[upstream].timeout(usual)
+        } else {
+            usual
+        }
     }
 
     fn log_failure(&self, request: &OwnedRequest, error: &OriginError) {
         let mut subject = [request.request().method_text(), b" "].concat();
         request.request().target().write(&mut subject);
-        log_failure(&self.origin(request).name, &subject, error);
+        match request.route().destination {
+            Destination::Origin(upstream) => log_failure(&self.origins[upstream].name, &subject, error),
+            _ => log_failure(&OwnedSite::from(request.sent().site), &subject, error),
+        }
     }
 }
 

@@ -25,6 +25,7 @@ impl Page {
         Self::new(504, "only-if-cached", "the request has only-if-cached, and nothing stored can answer it");
     pub const SLOW_HEAD: Self = Self::new(408, "client-timeout", "the request head took too long to arrive");
     pub(super) const SLOW_BODY: Self = Self::new(408, "client-timeout", "the request body stalled");
+    pub(super) const LOOP: Self = Self::new(508, "loop", "this proxy has forwarded the request before");
     pub(super) const LAST_HOP: Self = Self::new(200, "max-forwards", "Max-Forwards ran out at this cache");
 
     pub(super) const fn new(status: u16, detail: &'static str, message: &'static str) -> Self {
@@ -51,9 +52,9 @@ impl Page {
         let (status, message) = rejection.answer();
         let detail = match rejection {
             Rejection::BadPath => "bad-request",
-            Rejection::Forbidden => "forbidden",
+            Rejection::Forbidden | Rejection::Port => "forbidden",
             Rejection::NotFound => "not-found",
-            Rejection::Trace | Rejection::AboutServer => "method",
+            Rejection::Trace | Rejection::Connect | Rejection::AboutServer => "method",
             Rejection::TooComplex => "pattern-limit",
         };
         Self::new(status, detail, message)
@@ -76,6 +77,7 @@ impl Page {
     pub(super) fn origin_failed(error: &OriginError, forward: Forward) -> Self {
         let (status, message) = match error {
             OriginError::Timeout => (504, "the origin server did not answer in time"),
+            OriginError::NotPublic => (403, "this proxy connects only to public addresses"),
             OriginError::Busy => (503, "the origin server is too busy"),
             _ if error.is_bad_response() => (502, "the origin server sent an invalid response"),
             _ => (502, "the origin server cannot be reached"),

@@ -63,7 +63,7 @@ pub(super) async fn pass(
         (key, ticket)
     });
     let pass = Pass { service, request, presented, refusal, own: Cell::new(own) };
-    let message = forward::request_head(request, Asking::AsAsked);
+    let message = forward::request_head(service, request, Asking::AsAsked);
     if source.is_last() && source.trailers().is_none() {
         pass.send_at_once(message, source, sink).await
     } else {
@@ -93,11 +93,11 @@ impl Pass<'_> {
             has_body: head.framing != Framing::EMPTY,
             ..forward::outgoing(self.request, head.method, &message)
         };
-        match self.service.origin(self.request).request(outgoing, |interim| sink.interim(&interim)).await {
+        match self.service.ask_origin(self.request, outgoing, |interim| sink.interim(&interim)).await {
             Ok(mut response) if response.head.status == 101 => {
                 forward::adopt(&mut response, self.service, self.request);
                 let report = Report::Fetched(self.trip(101, Err(self.refusal)));
-                tunnel::run(self.service, self.request, response, report, source, sink).await
+                tunnel::upgrade(self.service, self.request, response, report, source, sink).await
             }
             result => self.respond(result, sink).await,
         }
@@ -122,10 +122,11 @@ impl Pass<'_> {
             b"\r\n"
         });
         let outgoing = Outgoing { has_body: true, ..forward::outgoing(self.request, head.method, &message) };
-        let (upload, mut awaited) = match self.service.origin(self.request).begin(outgoing).await {
-            Ok(halves) => halves,
-            Err(error) => return self.respond(Err(error), sink).await,
-        };
+        let (upload, mut awaited) =
+            match async { self.service.origin(self.request)?.begin(outgoing).await }.await {
+                Ok(halves) => halves,
+                Err(error) => return self.respond(Err(error), sink).await,
+            };
 
         let (is_uploading, is_responding) = (Cell::new(true), Cell::new(false));
         let sending = async {

@@ -8,14 +8,14 @@ use std::time::Instant;
 use super::answer::{Answer, Plan, Shape};
 use super::observe::{Observed, Record};
 use super::report::Report;
-use super::{Lasting, Local, OwnedRequest, Peer, Service, Sink};
+use super::{Lasting, Local, OwnedRequest, Peer, Service, Sink, gate, rendition};
 use crate::access::{self, Verdict};
 use crate::config::routes::Destination;
 use crate::http::{Request, RequestCopy};
 use crate::policy::reuse::{self, Reuse};
 use crate::policy::{Wishes, scope};
 use crate::runtime::Moment;
-use crate::store::{Blocks, Content};
+use crate::store::{Blocks, Content, INLINE_LIMIT_BYTES};
 
 /// How much of a large body is queued at once. More would only hold memory while the socket is full.
 const BATCH_BYTES: usize = 2 * 1024 * 1024;
@@ -58,11 +58,13 @@ impl Service {
         sink: &mut impl Sink,
     ) -> Quick {
         let local = &mut *self.local.borrow_mut();
-        local.routed.route(request, peer, &mut local.router, self.config());
+        local.routed.route(request, peer, None, &mut local.router, self.config());
+        let may_pass =
+            !local.routed.route.profile.outcome.is_protected || self.passes_at_once(request, peer, local);
         sink.follow(&local.routed.route.profile.connection);
         let head = self.shared.logs_response_fields.then(|| std::mem::take(&mut local.logs.spare_head));
         let mut observed = Observed { sink, record: Record::new(began, head) };
-        let quick = self.hit(request, peer, local, &mut observed);
+        let quick = if may_pass { self.hit(request, peer, local, &mut observed) } else { None };
         let (Local { routed, logs, router, .. }, mut record) = (local, observed.record);
         if let Some(quick) = &quick {
             record.body_bytes +=
@@ -74,8 +76,25 @@ impl Service {
         }
         logs.spare_head = record.head.unwrap_or_default();
         quick.unwrap_or_else(|| {
-            Quick::Declined(OwnedRequest::new(RequestCopy::of(request), peer, routed, router))
+            Quick::Declined(OwnedRequest::new(RequestCopy::of(request), peer, routed, router).into())
         })
+    }
+
+    /// Whether the access rules admit the request, if need be with a login that is cached.
+    fn passes_at_once(&self, request: Request<'_>, peer: &Peer, local: &mut Local) -> bool {
+        let Local { routed, router, logins, .. } = local;
+        let sent = routed.sent(request, peer);
+        let (guard, facts) = (&routed.route.profile.guard, routed.facts(&sent, peer));
+        let user = match access::check(guard, facts) {
+            Verdict::NeedsLogin => gate::offered(sent.request, &routed.route)
+                .and_then(|offered| logins.recall(&guard.login, facts, offered)),
+            verdict => return verdict == Verdict::Granted,
+        };
+        user.is_some() && {
+            routed.route(request, peer, user, router, self.config());
+            access::check(&routed.route.profile.guard, routed.facts(&routed.sent(request, peer), peer))
+                == Verdict::Granted
+        }
     }
 
     /// Writes nothing unless it returns something.
@@ -89,17 +108,13 @@ impl Service {
         let (Local { keys, routed, .. }, Lasting { hot, popular }) = (local, &mut *self.lasting.borrow_mut());
         let (profile, sent) = (&*routed.route.profile, routed.sent(request, peer));
         let may_be_stored = match routed.route.destination {
-            Destination::Origin(_) => profile.outcome.refusal.is_none(),
+            Destination::Origin(_) | Destination::Forward { .. } => profile.outcome.refusal.is_none(),
             Destination::File(_) => true,
             _ => false,
         };
         let (presented, rules) = (routed.present(sent), &profile.rules);
         let (request, wishes) = (presented.request, Wishes::of(presented.fields(), rules));
-        if !may_be_stored
-            || scope::bypass(&presented, &wishes).is_some()
-            || (profile.outcome.is_protected
-                && access::check(&profile.guard, routed.facts(&sent, peer)) != Verdict::Granted)
-        {
+        if !may_be_stored || scope::bypass(&presented, &wishes).is_some() {
             return None;
         }
         let entry =
@@ -108,23 +123,37 @@ impl Service {
         if reuse::decide(&entry.freshness, &wishes, now.tick, rules) != Reuse::Fresh {
             return None;
         }
-        let shape = Shape::of(request, &entry.validators(), entry.length(), now);
+        let (served, coded) = if routed.is_filtered {
+            rendition::ready(self, &entry, &routed.route, routed.facts(&sent, peer))?
+        } else {
+            (&**entry, None)
+        };
+        let ((coding, coded), report) =
+            (coded.unzip(), entry.file().map_or(Report::Hit, super::local::hit_report));
+        let answer =
+            Answer { profile, request, entry: served, report, own_fields: &routed.route.vary, coding };
+        let total = coded.map(|body| body.length()).or(served.length());
+        let shape = Shape::of(request, &answer.validators(), total, now);
         // The line for a long download is written when it is known how much was sent.
-        let is_logged_late = !profile.logs.is_empty() && entry.length() > Some(BATCH_BYTES as u64);
+        let is_logged_late = !profile.logs.is_empty() && total > Some(BATCH_BYTES as u64);
         if matches!(shape, Shape::Several(_)) || is_logged_late {
             return None;
         }
 
         entry.count_use();
-        let report = entry.file().map_or(Report::Hit, super::local::hit_report);
         if let Some(popular) = popular {
             popular.count(entry.key().hash(), entry.key().text, report.outcome().is_hit());
         }
-        let answer = Answer { profile, request, entry: &entry, report, own_fields: &[] };
-        let Plan::Bytes(range) = answer.begin(shape, entry.length(), now, sink) else {
+
+        let Plan::Bytes(range) = answer.begin(shape, total, now, sink) else {
             return Some(Quick::Answered);
         };
-        Some(match entry.content() {
+        let content = match coded {
+            Some(body) if body.length() <= INLINE_LIMIT_BYTES as u64 => Content::Inline(body.first()),
+            Some(body) => Content::Blocks(Arc::clone(body)),
+            None => served.content(),
+        };
+        Some(match content {
             Content::Inline(body) => {
                 sink.copy(&body[range.start as usize..range.end as usize]);
                 Quick::Answered

@@ -6,6 +6,7 @@ use super::answer::{Answer, Plan, Shape};
 use super::report::Report;
 use super::send::Held;
 use super::{Broken, Outline, OwnedRequest, Service, Sink};
+use crate::filter;
 use crate::http::{Method, Name};
 use crate::origin::Response;
 use crate::policy::Presented;
@@ -51,16 +52,21 @@ impl Relay {
     fn begin(&self, request: &OwnedRequest, report: Report, sink: &mut impl Sink) -> Option<Range<u64>> {
         let (Response { head, timing, .. }, profile, presented) =
             (&*self.response, request.profile(), request.presented());
-        let (shape, request) = (self.shape(&presented), presented.request);
+        let own_fields = &request.route().vary;
+        // The client's conditions say nothing about a page's source.
+        let is_source = request.is_filtered() && filter::chain_for(head, request.route()).syntaxes.any();
+        let (shape, request) =
+            (if is_source { Shape::Whole } else { self.shape(&presented) }, presented.request);
         if shape != Shape::Whole {
             let held = Held::for_one_client(Key::NONE, head, Content::Inline(&[]), *timing);
-            let answer = Answer { profile, request, entry: &held.entry, report, own_fields: &[] };
+            let answer = Answer { profile, request, entry: &held.entry, report, own_fields, coding: None };
             let Plan::Bytes(part) = answer.begin(shape, head.content_length, timing.received, sink) else {
                 return None;
             };
             return Some(part);
         }
         head.write(sink.head());
+        sink.head().extend_from_slice(own_fields);
         report.write(sink, request.method_text(), None, profile);
         if head.has_body() && request.head.method != Method::Head {
             sink.end_head(Outline::Body(head.content_length));
@@ -79,12 +85,9 @@ impl Relay {
         if !self.applies_conditions || !(has_condition || asked.has(Name::Range)) {
             return Shape::Whole;
         }
-        let modified = if has_date {
-            Modified::of(fields, now)
-        } else {
-            Modified { unix_seconds: i64::MAX, is_strong: false }
-        };
-        let validators = Validators { status: head.status, etag: fields.first(Name::ETag), modified };
+        let modified = if has_date { Modified::of(fields, now) } else { Modified::UNKNOWN };
+        let validators =
+            Validators { status: head.status, etag: fields.first(Name::ETag), etag_suffix: b"", modified };
         match Shape::of(presented.request, &validators, head.content_length, now) {
             // The parts may be in any order, and the body goes by only once.
             Shape::Several(_) => Shape::Whole,

@@ -11,7 +11,7 @@ use crate::config::template::Facts;
 use crate::config::{Config, Profile};
 use crate::filter;
 use crate::http::uri::{OwnedSite, Site};
-use crate::http::{Name, Request, RequestCopy, RequestHead};
+use crate::http::{Method, Name, Request, RequestCopy, RequestHead};
 use crate::policy::Presented;
 
 /// The server's end of a connection.
@@ -37,6 +37,9 @@ pub(super) struct Routed {
     pub(super) route: Route,
     is_trusted: bool,
     visitor: Option<IpAddr>,
+    /// Empty until a login.
+    user: Vec<u8>,
+    pub(super) is_filtered: bool,
     /// The request after the `early` forms of `RequestHeader`, and after the others, if there are any.
     early: RequestCopy,
     edited: RequestCopy,
@@ -47,7 +50,15 @@ pub(super) struct Routed {
 
 impl Routed {
     /// Reuses this value's memory, so that a hit allocates nothing.
-    pub(super) fn route(&mut self, request: Request<'_>, peer: &Peer, router: &mut Router, config: &Config) {
+    pub(super) fn route(
+        &mut self,
+        request: Request<'_>,
+        peer: &Peer,
+        user: Option<&[u8]>,
+        router: &mut Router,
+        config: &Config,
+    ) {
+        user.unwrap_or_default().clone_into(&mut self.user);
         self.is_trusted = config.trusts(peer.address);
         self.visitor = Some(peer.address);
         if self.is_trusted {
@@ -61,6 +72,7 @@ impl Routed {
             }
         }
         let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
+        sent.user = user;
         let (local, visitor) = (peer.endpoint.address, self.visitor);
         router.route(Arrival { presented: &sent, local, visitor }, &mut self.route);
         if !self.route.profile.early_edits.is_empty() {
@@ -80,8 +92,10 @@ impl Routed {
 
         let (profile, facts) = (&*self.route.profile, arrival.facts(&self.route.path, &self.route.variables));
         self.realm.clear();
-        if profile.outcome.reads_variables {
+        self.is_filtered = profile.filters.may_apply(self.route.name());
+        if profile.outcome.reads_variables || !self.route.realm.is_empty() {
             self.realm.extend_from_slice(profile.outcome.realm.as_bytes());
+            self.realm.extend_from_slice(&self.route.realm);
             filter::write_realm(profile, facts, &mut self.realm);
         }
         if !profile.request_edits.is_empty() {
@@ -93,7 +107,12 @@ impl Routed {
     /// The request as the client sent it, as far as any rule can tell.
     pub(super) fn sent<'a>(&'a self, request: Request<'a>, peer: &'a Peer) -> Presented<'a> {
         let request = if self.route.profile.early_edits.is_empty() { request } else { self.early.view() };
-        Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted)
+        let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
+        sent.user = (!self.user.is_empty()).then_some(&self.user);
+        if let Destination::Forward { .. } = self.route.destination {
+            sent.site = request.named_site().unwrap_or(sent.site);
+        }
+        sent
     }
 
     /// The request as the cache and the origin see it.
@@ -105,6 +124,7 @@ impl Routed {
             site: profile.keyed_site(sent.site),
             realm: if self.realm.is_empty() { profile.outcome.realm.as_bytes() } else { &self.realm },
             is_edited,
+            hides_codings: self.is_filtered,
             ..sent
         }
     }
@@ -139,11 +159,13 @@ pub struct OwnedRequest {
     sent: RequestCopy,
     pub(super) peer: Peer,
     pub(super) routed: Routed,
+    /// It is for a fragment of a page, which runs its filters.
+    pub(super) is_included: bool,
 }
 
 impl OwnedRequest {
     /// `routed` is what has been made of `sent`.
-    pub(super) fn new(sent: RequestCopy, peer: &Peer, routed: &Routed, router: &mut Router) -> Rc<Self> {
+    pub(super) fn new(sent: RequestCopy, peer: &Peer, routed: &Routed, router: &mut Router) -> Self {
         let (profile, mut route) = (&routed.route.profile, routed.route.clone());
         let arrival = Arrival {
             presented: &routed.sent(sent.view(), peer),
@@ -156,9 +178,16 @@ impl OwnedRequest {
         };
         let (early, edited) =
             (copy(&routed.early, &profile.early_edits), copy(&routed.edited, &profile.request_edits));
-        let routed =
-            Routed { route, realm: routed.realm.clone(), early, edited, scratch: Vec::new(), ..*routed };
-        Rc::new(Self { sent, peer: peer.clone(), routed })
+        let routed = Routed {
+            route,
+            realm: routed.realm.clone(),
+            user: routed.user.clone(),
+            early,
+            edited,
+            scratch: Vec::new(),
+            ..*routed
+        };
+        Self { sent, peer: peer.clone(), routed, is_included: false }
     }
 
     pub fn head(&self) -> &RequestHead {
@@ -199,12 +228,17 @@ impl OwnedRequest {
         self.profile().own_site(self.sent().site)
     }
 
-    /// Only for a request that goes to an origin.
-    pub(super) fn upstream(&self) -> usize {
-        match self.route().destination {
-            Destination::Origin(upstream) => upstream,
-            _ => unreachable!("only requests for an origin get this far"),
-        }
+    pub(super) fn is_for_file(&self) -> bool {
+        matches!(self.route().destination, Destination::File(_))
+    }
+
+    /// Whether its response may need filters.
+    pub(super) fn is_filtered(&self) -> bool {
+        let head = self.head();
+        self.routed.is_filtered
+            && !self.is_included
+            && !head.wants_websocket
+            && head.method != Method::Connect
     }
 
     /// httpd's `no-cache` variable prevents storing, but not hits.

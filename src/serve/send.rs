@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::answer::{Answer, Plan, Shape};
 use super::from_file::FileBody;
+use super::rendition::{self, Prepared};
 use super::report::Report;
 use super::{Broken, Cursor, OwnedRequest, Service, Sink};
 use crate::http::range::RangeSpec;
@@ -14,7 +15,7 @@ use crate::http::{OwnedFields, Request};
 use crate::policy::conditions::{self, Selection};
 use crate::runtime::{Moment, Tick};
 use crate::store::disk::OpenBody;
-use crate::store::{Content, Entry, Reader, Step, Stream};
+use crate::store::{Blocks, Content, Entry, Reader, Step, Stream};
 use crate::telemetry::log::Quoted;
 
 /// How long a range request waits for a body of unknown length to end, and so show its length.
@@ -48,21 +49,36 @@ impl Held {
         report: Report,
         sink: &mut impl Sink,
     ) -> Result<(), Broken> {
+        let mut prepared = Prepared::default();
+        if owned.is_filtered() {
+            // A file has a refusal wherever nothing is cached, and is in memory nevertheless.
+            let is_stored =
+                self.entry.file().is_some() || report.trip().is_none_or(|trip| trip.stored.is_ok());
+            prepared = Box::pin(rendition::prepare(service, owned, &mut self, is_stored)).await;
+            sink.settle(prepared.settled);
+        }
         let (entry, profile, request) = (Arc::clone(&self.entry), owned.profile(), owned.request());
+        let mut own_fields = std::mem::take(&mut self.own_fields);
+        own_fields.extend_from_slice(&owned.route().vary);
+        let (coding, coded) = prepared.coded.unzip();
+        let answer = Answer { profile, request, entry: &entry, report, own_fields: &own_fields, coding };
+        let total = coded.as_ref().map(|body| body.length()).or(entry.length());
         let (mut shape, total) = match entry.content() {
-            Content::Filling(stream) if stream.announced_length.is_none() => {
+            _ if prepared.ignores_conditions => (Shape::Whole, total),
+            Content::Filling(stream) if stream.announced_length.is_none() && coded.is_none() => {
                 shape_without_length(request, &entry, &stream).await
             }
-            _ => (Shape::of(request, &entry.validators(), entry.length(), Moment::now()), entry.length()),
+            _ => (Shape::of(request, &answer.validators(), total, Moment::now()), total),
         };
         if let (Shape::Several(parts), Some(_)) = (&mut shape, &self.reader) {
             // A body that turns out to be unstorable goes by only once.
             parts.sort_unstable_by_key(|part| part.start);
         }
-        let answer = Answer { profile, request, entry: &entry, report, own_fields: &self.own_fields };
+
         let mut trailers = None;
         match answer.begin(shape, total, Moment::now(), sink) {
             Plan::Nothing => return Ok(()),
+            Plan::Bytes(range) if let Some(body) = coded => send_blocks(body, range, sink).await?,
             Plan::Bytes(range) => trailers = self.send_bytes(service, owned, range, sink).await?,
             Plan::Multipart(multipart) => {
                 for (introduction, range) in multipart.parts {
@@ -73,6 +89,18 @@ impl Held {
             }
         }
         sink.end_body(trailers.as_ref());
+        Ok(())
+    }
+
+    /// Without a head.
+    pub(super) async fn send_whole_body(
+        mut self,
+        service: &Rc<Service>,
+        request: &Rc<OwnedRequest>,
+        sink: &mut impl Sink,
+    ) -> Result<(), Broken> {
+        self.send_bytes(service, request, 0..self.entry.length().unwrap_or(Plan::END), sink).await?;
+        sink.end_body(None);
         Ok(())
     }
 
@@ -87,13 +115,7 @@ impl Held {
         let file_body = |open| FileBody { service, request, entry: &self.entry, open };
         match self.entry.content() {
             Content::Inline(body) => sink.copy(&body[range.start as usize..range.end as usize]),
-            Content::Blocks(blocks) => {
-                let mut cursor = Cursor::new(blocks, range);
-                while let Some(rest) = cursor.advance(sink) {
-                    sink.flush().await?;
-                    cursor = rest;
-                }
-            }
+            Content::Blocks(blocks) => send_blocks(blocks, range, sink).await?,
             Content::File(open) => Box::pin(file_body(open).send(&mut range, sink)).await?,
             Content::Local(file) => {
                 for start in range.clone().step_by(BATCH_BYTES) {
@@ -121,6 +143,15 @@ impl Held {
         }
         Ok(None)
     }
+}
+
+async fn send_blocks(blocks: Arc<Blocks>, range: Range<u64>, sink: &mut impl Sink) -> Result<(), Broken> {
+    let mut cursor = Cursor::new(blocks, range);
+    while let Some(rest) = cursor.advance(sink) {
+        sink.flush().await?;
+        cursor = rest;
+    }
+    Ok(())
 }
 
 pub(super) enum Stop {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use jiff::tz::TimeZone;
 
@@ -32,6 +33,10 @@ impl Resources {
 pub struct Shared {
     pub config: Arc<Config>,
     pub store: &'static Store,
+    /// Each reload has a higher one.
+    pub(super) number: u64,
+    /// A forward proxy's member of `Via`, by which it knows a request that it has sent.
+    pub(super) via: Option<Vec<u8>>,
     /// For each of the configuration's upstreams.
     pub(crate) backends: Vec<Vec<Arc<Backend>>>,
     pub(super) files: Arc<Files>,
@@ -54,11 +59,15 @@ impl Shared {
             config.hosts.profiles().flat_map(|profile| &profile.logs).filter_map(|log| log.format.get());
         let logs_response_fields = formats.any(|format| format.reads_response());
         drop(formats);
+        static COUNT: AtomicU64 = AtomicU64::new(0);
+        let via = || format!("1.1 quickhit-{:08x}", u32::from_le_bytes(crate::runtime::random())).into();
         Ok(Arc::new(Self {
+            number: COUNT.fetch_add(1, Ordering::Relaxed),
+            via: config.hosts.has_forward_proxy().then(via),
             store,
             backends: backends.collect::<io::Result<_>>()?,
             files: files.charged_to(store).into(),
-            zone: if logs.is_empty() { TimeZone::UTC } else { TimeZone::system() },
+            zone: TimeZone::system(),
             logs,
             logs_response_fields,
             config,

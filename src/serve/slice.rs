@@ -62,7 +62,8 @@ impl Admission<'_> {
                 return None;
             }
         };
-        let validators = Validators { status: 200, etag: draft.etag(), modified: draft.modified };
+        let validators =
+            Validators { status: 200, etag_suffix: b"", etag: draft.etag(), modified: draft.modified };
         if !slicing::has_strong_validator(&validators) {
             // A range near the start goes on to fetch it whole. Others need not try this again.
             if !matches!(piece, FirstPiece::Index(0)) {

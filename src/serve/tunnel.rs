@@ -1,15 +1,40 @@
-//! Copying bytes both ways after a WebSocket handshake.
+//! Copying bytes both ways after a WebSocket handshake or a `CONNECT`.
 
 use std::cell::Cell;
 
 use futures_lite::future;
 
-use super::report::Report;
-use super::{Broken, Outline, OwnedRequest, Service, Sink, Source};
+use super::report::{Forward, Report, Trip};
+use super::{Broken, Outline, OwnedRequest, Page, Service, Sink, Source};
+use crate::http::write;
 use crate::origin::Response;
+use crate::policy::Refusal;
 use crate::runtime::{Tick, until};
 
-pub(super) async fn run(
+pub(super) async fn connect(
+    service: &Service,
+    request: &OwnedRequest,
+    source: &mut impl Source,
+    sink: &mut impl Sink,
+) -> Result<(), Broken> {
+    let (forward, profile) = (Forward::Method, request.profile());
+    match async { service.origin(request)?.tunnel(profile.origin_timeout).await }.await {
+        Ok(response) => {
+            write::status_line(sink.head(), 200, b"Connection Established");
+            Report::Fetched(Trip { forward, status: 200, stored: Err(Refusal::Method) })
+                .write(sink, b"CONNECT", None, profile);
+            sink.end_head(Outline::Tunnel);
+            copy(service, response, source, sink).await
+        }
+        Err(error) => {
+            service.log_failure(request, &error);
+            Page::origin_failed(&error, forward).answer(request, sink);
+            Ok(())
+        }
+    }
+}
+
+pub(super) async fn upgrade(
     service: &Service,
     request: &OwnedRequest,
     response: Box<Response>,
@@ -20,8 +45,16 @@ pub(super) async fn run(
     response.head.write(sink.head());
     report.write(sink, b"GET", None, request.profile());
     sink.end_head(Outline::WebSocket);
-    source.become_tunnel();
+    copy(service, response, source, sink).await
+}
 
+async fn copy(
+    service: &Service,
+    response: Box<Response>,
+    source: &mut impl Source,
+    sink: &mut impl Sink,
+) -> Result<(), Broken> {
+    source.become_tunnel();
     let (mut upstream, mut body) = (response.body.upstream(), response.body);
     let active_at = Cell::new(Tick::now());
     let to_origin = async {

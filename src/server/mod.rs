@@ -84,7 +84,7 @@ impl Server {
         let resources = Resources::open(&config).map_err(ServerError::Setup)?;
         process::give_up_root(identity, &config)?;
         let (driver, fallback) = Driver::select(config.io).map_err(ServerError::NoUring)?;
-        helpers::start()?;
+        helpers::start(workers)?;
 
         predecessor.iter().try_for_each(Predecessor::ask_for_disk)?;
         let store = open_store(&config, workers)?;

@@ -13,14 +13,14 @@
 //!
 //! Purge tags that no field shows go before the variant, as `SOH tags LF`.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32};
+use std::sync::{Arc, OnceLock};
 
 use super::budget::Charge;
 use super::disk::OpenBody;
-use super::{Blocks, FileSource, Key, Stream};
-use crate::http::{Field, Name, OwnedFields, ResponseHead, split_once, write};
+use super::{Blocks, FileSource, Form, Key, Rendition, Renditions, Stream};
+use crate::http::{Field, Name, OwnedFields, ResponseHead, etag, media_type, split_once, write};
 use crate::policy::conditions::{Modified, Validators};
 use crate::policy::{Freshness, Presented, tags, vary};
 use crate::runtime::local_file::LocalFile;
@@ -127,6 +127,7 @@ pub struct Entry {
     modified: Modified,
     content: Content<'static>,
     file: Option<Box<FileSource>>,
+    pub(super) renditions: OnceLock<Arc<Renditions>>,
     /// Orders the fetches of one shard by when they began.
     pub(super) sequence: u64,
     /// The sequence under which it is on disk: an earlier one if a refresh was not worth writing.
@@ -182,6 +183,16 @@ impl Entry {
         Self { file: Some(source.into()), ..self }
     }
 
+    /// Takes over what was made of the same body under an earlier head.
+    pub fn succeeding(self, earlier: &Self) -> Self {
+        let kept = earlier.renditions.get().filter(|renditions| renditions.outlast_validation());
+        Self { renditions: kept.cloned().map_or_else(OnceLock::new, OnceLock::from), ..self }
+    }
+
+    pub fn rendition(&self, form: Form) -> Option<&Rendition> {
+        self.renditions.get()?.get(form)
+    }
+
     /// The local file that it was made from.
     pub fn file(&self) -> Option<&FileSource> {
         self.file.as_deref()
@@ -191,7 +202,8 @@ impl Entry {
     pub(super) fn with_content(&self, content: Content<'_>) -> Self {
         let bytes = [&self.bytes[..self.start(Section::Body)], content.inline_bytes()].concat();
         let entry = Self::assemble(bytes, self.layout, self.hash, self.freshness, self.modified, content);
-        Self { sequence: self.sequence, disk_sequence: self.disk_sequence, file: self.file.clone(), ..entry }
+        let (file, renditions) = (self.file.clone(), self.renditions.clone());
+        Self { sequence: self.sequence, disk_sequence: self.disk_sequence, file, renditions, ..entry }
     }
 
     /// For an entry that was read without its body.
@@ -220,6 +232,7 @@ impl Entry {
             modified,
             content: content.detached(),
             file: None,
+            renditions: OnceLock::new(),
             sequence: 0,
             disk_sequence: 0,
             was_found: AtomicBool::new(false),
@@ -238,6 +251,23 @@ impl Entry {
     /// The bytes from the start of one section to the start of another.
     pub fn between(&self, first: Section, end: Section) -> &[u8] {
         &self.bytes[self.start(first)..self.start(end)]
+    }
+
+    /// The same, from a section no later than the general fields. `suffix` goes into the `ETag`.
+    pub fn write_with_etag_suffix(&self, first: Section, end: Section, suffix: &[u8], out: &mut Vec<u8>) {
+        let (mut start, [_, etag_end]) = (self.start(first), self.layout.etag);
+        if let Some(own) = self.validators().etag.filter(|_| !suffix.is_empty()) {
+            let split = etag_end as usize - etag::split_for_suffix(own).1.len();
+            out.extend_from_slice(&self.bytes[start..split]);
+            out.extend_from_slice(suffix);
+            start = split;
+        }
+        out.extend_from_slice(&self.bytes[start..self.start(end)]);
+    }
+
+    pub fn media_type(&self) -> &[u8] {
+        let (line, _) = split_once(self.between(Section::ContentType, Section::WholeOnly), b'\n');
+        media_type(line.get("Content-Type:".len()..).unwrap_or_default())
     }
 
     pub fn key(&self) -> Key<'_> {
@@ -270,7 +300,7 @@ impl Entry {
     pub fn validators(&self) -> Validators<'_> {
         let [start, end] = self.layout.etag.map(|offset| offset as usize);
         let etag = (start < end).then(|| &self.bytes[start..end]);
-        Validators { status: self.layout.status, etag, modified: self.modified }
+        Validators { status: self.layout.status, etag, etag_suffix: b"", modified: self.modified }
     }
 
     pub fn content(&self) -> Content<'_> {

@@ -43,7 +43,7 @@ impl Index {
     pub(super) fn obsolete(&self, entry: &Entry, replaces: Option<u64>) -> Result<Vec<Place>, Refusal> {
         let is_obsolete = |sibling: &Entry| {
             sibling.variant() == entry.variant()
-                || !vary::same_names(sibling.variant(), entry.variant())
+                || vary::conflict(sibling.variant(), entry.variant())
                 || Some(sibling.sequence) == replaces
         };
         (self.variants(entry.key()).filter(|(_, sibling)| is_obsolete(sibling)))

@@ -15,6 +15,7 @@ mod inspect;
 mod key;
 mod local;
 mod purge;
+mod rendition;
 mod shard;
 mod stream;
 mod succession;
@@ -49,6 +50,7 @@ pub use inspect::{Fullness, Variant};
 pub use key::{Key, OwnedKey};
 pub use local::{FileSource, Room};
 pub use purge::{Purge, PurgeError, Selector};
+pub use rendition::{Duty, Form, Gathering, Rendition, Renditions, Workspace};
 pub use stream::{Reader, Step, Stream};
 pub use succession::Courier;
 pub use ticket::Ticket;
@@ -98,14 +100,7 @@ impl Store {
     pub fn new(config: &Config, shards: usize, disk: Option<&'static Disk>) -> &'static Self {
         let shard = || Mutex::new(Shard::new(disk.map_or(0, |disk| disk.first_sequence))).into();
         let has_larger_disk = disk.is_some_and(|disk| disk.largest_body_bytes() >= config.memory_bytes / 2);
-        let random = || {
-            [0, 1]
-                .map(|half| ahash::RandomState::new().hash_one(half).to_le_bytes())
-                .as_flattened()
-                .try_into()
-                .unwrap_or_default()
-        };
-        let mut bans = purge::Bans::new(&disk.map_or_else(random, Disk::secret));
+        let mut bans = purge::Bans::new(&disk.map_or_else(crate::runtime::random, Disk::secret));
         disk.iter().flat_map(|disk| disk.bans()).for_each(|ban| bans.add(ban));
         Box::leak(Box::new(Self {
             ban_count: AtomicU32::new((bans.len() > 0).into()).into(),

@@ -12,7 +12,8 @@ use std::sync::Mutex;
 use crate::harness::*;
 
 const MODULES: &str = "mpm_event authz_core authz_host access_compat alias autoindex cache cache_disk cache_socache dir env \
-    expires file_cache headers mime proxy proxy_http setenvif socache_shmcb";
+    expires file_cache headers mime proxy proxy_http setenvif socache_shmcb \
+    auth_basic authn_core authn_file authn_socache authz_user brotli deflate filter include proxy_connect rewrite";
 
 const FILES: &[(&str, &str)] = &[
     ("www/index.html", "<h1>Home</h1>"),
@@ -29,10 +30,16 @@ const FILES: &[(&str, &str)] = &[
     ("www/local/page.html", "Local"),
     ("www/local/data.note", "Note"),
     ("www/local/keys.ini", "Keys"),
+    ("www/long.txt", include_str!("../browser-fields.txt")),
+    ("www/pages/index.shtml", include_str!("../httpd/page.shtml")),
+    ("www/pages/part.shtml", "<!--#set var=\"inner\" value=\"from $outer\" -->Part"),
+    ("users", include_str!("../httpd/users")),
     ("other/index.html", "Other"),
     ("parts/20-late.conf", "Header append X-Parts late"),
     ("parts/10-early.conf", "Header append X-Parts early"),
 ];
+
+const TEMPLATE: &str = r#" for <!--#echo var="HTTP_X_TEST" --> with <!--#include virtual="/docs/start.htm" -->, long enough to be compressed"#;
 
 /// Answers by the words in the path, and numbers its bodies, so that a body shows which fetch made it.
 fn respond(exchange: Exchange, seen: &Mutex<Vec<String>>) {
@@ -64,6 +71,7 @@ fn respond(exchange: Exchange, seen: &Mutex<Vec<String>>) {
     let padding = " ".repeat(if request.line.contains("large") { 20_000 } else { 0 });
     let body =
         if head.starts_with("304") { String::new() } else { format!("Response {}{padding}", seen.len()) };
+    let body = body + if request.line.contains("template") { TEMPLATE } else { "" };
     let media_type = if request.line.contains(".png") { "image/png" } else { "text/html" };
     exchange.reply(&format!("{head}\nContent-Type: {media_type}\nX-Powered-By: origin"), body);
 }
@@ -96,20 +104,33 @@ fn transcript(text: &str, program: &str, arguments: &[&str], folder: &Folder) ->
     });
     let lines = |mark| text.lines().filter_map(move |line: &str| line.strip_prefix(mark));
     let names: Vec<_> = lines("#= ").flat_map(str::split_whitespace).chain(["X-Cache", "Location"]).collect();
-    let play = || lines("#> ").map(|request| ask(address, request, &names, &seen)).collect();
+    let play = || lines("#> ").map(|request| ask(address, request, &origin, &names, &seen)).collect();
     origin.answering(|exchange| respond(exchange, &seen), play)
 }
 
-fn ask(address: SocketAddr, request: &str, names: &[&str], seen: &Mutex<Vec<String>>) -> String {
+fn ask(
+    address: SocketAddr,
+    request: &str,
+    origin: &Origin,
+    names: &[&str],
+    seen: &Mutex<Vec<String>>,
+) -> String {
     let before = seen.lock().unwrap().len();
     let mut client = Client::connect(address);
-    let response = client.send(&format!("{request}\nConnection: close").replace(" | ", "\n")).response();
+    let text = request.replace("ORIGIN", &origin.address.to_string()).replace(" | ", "\n");
+    let head = client.send(&format!("{text}\nConnection: close")).head();
+    if request.starts_with("CONNECT") {
+        return format!("{request} {}", head.status());
+    }
+    let response = client.finish(head).decoded();
     // httpd has stored a response only by the time it closes.
     client.sees_close();
     // Each server words its own pages.
     let is_own = response.status() >= 300 && response.field("X-Powered-By").is_none();
     let body = if is_own { String::new() } else { response.text() };
-    let is_compared = |name: &&&str| !is_own || name.starts_with("X-") || **name == "Location";
+    let is_compared = |name: &&&str| {
+        !is_own || name.starts_with("X-") || name.ends_with("-Authenticate") || **name == "Location"
+    };
     let fields: Vec<_> =
         names.iter().filter(is_compared).filter_map(|name| Some((name, response.field(name)?))).collect();
     format!(
@@ -183,4 +204,10 @@ compared! {
     forced_caching
     redirects
     lexical
+    logins
+    compression
+    includes
+    filters_around_the_cache
+    rewriting
+    forward_proxy
 }

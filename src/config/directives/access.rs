@@ -9,13 +9,13 @@ use super::{Context, Directive, Outcome, directive, section};
 use crate::config::builder::Builder;
 use crate::config::guard::{Lists, Methods, Requirement, Test};
 use crate::config::profile::Overrides;
-use crate::config::routes::Change;
+use crate::config::routes::{Change, Stage};
 use crate::config::syntax::Line;
 use crate::config::values;
 use crate::config::variables::Condition;
 use crate::http::is_token;
 
-const AUTH_CONFIG: Context = Context::Section(Overrides::AUTH_CONFIG);
+pub(super) const AUTH_CONFIG: Context = Context::Section(Overrides::AUTH_CONFIG);
 const LIMIT: Context = Context::Section(Overrides::LIMIT);
 const EITHER: Context = Context::Section(Overrides(Overrides::AUTH_CONFIG.0 | Overrides::LIMIT.0));
 
@@ -24,7 +24,7 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         "Require",
         "[not] KIND [VALUE]...",
         AUTH_CONFIG,
-        "`all granted`, `all denied`, `ip`, `local`, `method` or `env`. One line of a section must pass, and its lines replace those of outer sections",
+        "`all granted`, `all denied`, `ip`, `local`, `method`, `env`, `user` or `valid-user`. One line of a section must pass, and its lines replace those of outer sections",
         require,
     ),
     section(
@@ -118,6 +118,9 @@ pub(in crate::config) struct Draft {
 /// A section's rules take effect together.
 pub(in crate::config) fn close(builder: &mut Builder) {
     let Draft { members, lists, lines, .. } = std::mem::take(&mut builder.layer.access);
+    if !lines.is_empty() && builder.layer.section.as_ref().is_some_and(|open| open.stage == Stage::Proxy) {
+        builder.host().forwarding.has_access_rule = true;
+    }
     let (requirement, lists) =
         ((!members.is_empty()).then(|| Arc::new(Requirement::AnyOf(members))), lists.map(Arc::new));
     let apply = Arc::new(move |profile: &mut crate::config::Profile| {
@@ -191,10 +194,15 @@ fn require(builder: &mut Builder, words: &[String]) -> Outcome {
         ("env", [_, ..]) => Test::Variables(
             values.iter().map(|name| Condition { name: name.clone(), is_negated: false }).collect(),
         ),
-        ("ip" | "method" | "env", []) => return Err(format!("{kind} needs a value")),
+        ("valid-user", []) => Test::AnyUser,
+        ("user", [_, ..]) if values.iter().any(|name| name.contains("%{")) => {
+            return Err("a user's name cannot be an expression".into());
+        }
+        ("user", [_, ..]) => Test::Users(values.to_vec()),
+        ("ip" | "method" | "env" | "user", []) => return Err(format!("{kind} needs a value")),
         _ => {
             return Err(format!(
-                "{:?} is not supported: expected all, ip, local, method or env",
+                "{:?} is not supported: expected all, ip, local, method, env, user or valid-user",
                 words.join(" ")
             ));
         }

@@ -3,20 +3,21 @@
 use super::Context::{Anywhere, Host, Path};
 use super::{Directive, Outcome, directive};
 use crate::config::builder::Builder;
+use crate::config::forwarding::SitePattern;
 use crate::config::profile::{Overrides, Providers};
-use crate::config::routes::{Matcher, Stage};
+use crate::config::routes::{Matcher, Prefix, Stage};
 use crate::config::setting::within;
 use crate::config::syntax::include;
 use crate::config::table::{BODY_SIZE, LIFETIME};
 use crate::config::{KeptFile, values};
-use crate::http::uri;
+use crate::http::uri::Scheme;
 
 pub(super) const DIRECTIVES: &[Directive] = &[
     directive(
         "CacheEnable",
         "mem|disk|socache [PREFIX]",
         Anywhere(Overrides::CACHE),
-        "Cache the paths that start with the prefix, or in a section all that it covers. `disk` is memory plus disk, and `fd` is `mem`",
+        "Cache the paths that start with the prefix, or in a section all that it covers. A prefix such as `http://.example.com/` is for a forward proxy. `disk` is memory plus disk, and `fd` is `mem`",
         enable,
     ),
     directive(
@@ -86,8 +87,12 @@ pub(super) const DIRECTIVES: &[Directive] = &[
     }),
 ];
 
-fn prefix(text: &str) -> Result<Vec<u8>, String> {
-    Ok(uri::decoded(values::path_prefix(text)?.as_bytes()).collect())
+fn prefix(text: &str) -> Result<Prefix, String> {
+    let Some((scheme, rest)) = text.split_once("://").filter(|_| !text.starts_with('/')) else {
+        return Ok(Prefix::new(None, &values::path_prefix(text)?));
+    };
+    let scheme = Scheme::parse(scheme.as_bytes()).ok_or("only http:// and https:// URLs are proxied")?;
+    SitePattern::parse(scheme, rest).map(|(site, path)| Prefix::new(Some(site), path))
 }
 
 pub(super) fn note_use(builder: &mut Builder, providers: Providers) {

@@ -89,7 +89,7 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         "Options",
         "[+|-]OPTION [OPTION]...",
         Anywhere(Overrides::OPTIONS),
-        "`FollowSymLinks` and `SymLinksIfOwnerMatch` count. `Indexes` lists nothing, and `MultiViews` is an error",
+        "`FollowSymLinks`, `SymLinksIfOwnerMatch` and `Includes` count. `Indexes` lists nothing, and `MultiViews` is an error",
         options,
     ),
     directive(
@@ -265,6 +265,7 @@ enum Feature {
     OwnedLinks,
     Indexes,
     MultiViews,
+    Includes,
     /// It matters only to directives that are errors.
     Idle,
 }
@@ -278,8 +279,8 @@ fn options(builder: &mut Builder, words: &[String]) -> Outcome {
         ("Indexes", Feature::Indexes),
         ("MultiViews", Feature::MultiViews),
         ("ExecCGI", Feature::Idle),
-        ("Includes", Feature::Idle),
-        ("IncludesNOEXEC", Feature::Idle),
+        ("Includes", Feature::Includes),
+        ("IncludesNOEXEC", Feature::Includes),
     ];
     let (replaces, features) = signed(words, &choices)?;
     if features.contains(&(Feature::MultiViews, true)) {
@@ -292,8 +293,12 @@ fn options(builder: &mut Builder, words: &[String]) -> Outcome {
         let files = &mut profile.files;
         if replaces {
             (files.follows_links, files.follows_owned_links) = (Some(false), false);
+            profile.filters.forbids_includes = true;
         }
         for &(feature, on) in &features {
+            if matches!(feature, Feature::All | Feature::Includes) {
+                profile.filters.forbids_includes = !on;
+            }
             match feature {
                 Feature::All | Feature::Links => files.follows_links = Some(on),
                 Feature::OwnedLinks => files.follows_owned_links = on,

@@ -6,9 +6,13 @@ pub(super) mod balancers;
 mod caching;
 mod expires;
 mod files;
+mod filters;
+pub(super) mod forwarding;
 mod headers;
+mod logins;
 pub(super) mod logs;
 mod proxy;
+mod rewrite;
 mod sections;
 mod server;
 pub(super) mod skipped;
@@ -34,6 +38,10 @@ pub(super) const GROUPS: &[(&str, &[Directive])] = &[
     ("Expiry", expires::DIRECTIVES),
     ("Headers and variables", headers::DIRECTIVES),
     ("Access", access::DIRECTIVES),
+    ("Logins", logins::DIRECTIVES),
+    ("Filters", filters::DIRECTIVES),
+    ("Rewriting", rewrite::DIRECTIVES),
+    ("Forward proxy", forwarding::DIRECTIVES),
     ("Access logs", logs::DIRECTIVES),
 ];
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Context::{Host, Path};
+use super::Context::Path;
 use super::sections::url_prefix;
 use super::{Directive, Outcome, balancers, directive};
 use crate::config::builder::{Builder, OpenSection};
@@ -82,9 +82,6 @@ pub(super) const DIRECTIVES: &[Directive] = &[
             }
         },
     ),
-    directive("ProxyRequests", "On|Off", Host, "Only Off: quickhit is no forward proxy", |_, words| {
-        if values::switch(&words[0])? { Err("quickhit is no forward proxy".into()) } else { Ok(()) }
-    }),
 ];
 
 fn pass(builder: &mut Builder, words: &[String], read: fn(&str) -> Result<Matcher, String>) -> Outcome {
@@ -126,21 +123,23 @@ fn target(
     }
     let (nocanon, parameters): (Vec<_>, Vec<_>) =
         parameters.iter().cloned().partition(|word| word.eq_ignore_ascii_case("nocanon"));
-    let upstream = if let Some(name) = balancers::name_in(site) {
-        balancers::set(builder, name.clone(), &parameters)?;
-        balancers::refer_to(builder, name)
-    } else {
-        let mut member =
-            Member::at(site, builder.default_tuning.clone()).map_err(|cause| format!("{url:?}: {cause}"))?;
-        balancers::tune(builder, &mut member.tuning, &parameters)?;
-        builder.upstream(Upstream::of(member))
-    };
     Ok(ProxyTarget {
-        upstream,
+        upstream: upstream(builder, site, &parameters)?,
         path: template,
         keeps_spelling: !nocanon.is_empty(),
         is_websocket: url.starts_with("ws://"),
     })
+}
+
+pub(super) fn upstream(builder: &mut Builder, site: &str, parameters: &[String]) -> Result<usize, String> {
+    if let Some(name) = balancers::name_in(site) {
+        balancers::set(builder, name.clone(), parameters)?;
+        return Ok(balancers::refer_to(builder, name));
+    }
+    let mut member =
+        Member::at(site, builder.default_tuning.clone()).map_err(|cause| format!("{site:?}: {cause}"))?;
+    balancers::tune(builder, &mut member.tuning, parameters)?;
+    Ok(builder.upstream(Upstream::of(member)))
 }
 
 /// Into where the origin is, and the path.

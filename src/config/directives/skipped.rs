@@ -12,6 +12,12 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
          EnableSendfile ProxyIOBufferSize ProxyReceiveBufferSize",
     ),
     ("quickhit's own pages name no server and no person", "ServerAdmin ServerTokens ServerSignature"),
+    ("the credential cache is always ready", "AuthnCacheEnable"),
+    (
+        "only the level of compression can be set",
+        "DeflateBufferSize DeflateMemLevel DeflateWindowSize DeflateFilterNote BrotliCompressionWindow \
+         BrotliCompressionMaxInputBlock BrotliFilterNote",
+    ),
     ("logs are always buffered", "BufferedLogs"),
     ("no extension has a handler", "RemoveHandler"),
     ("locks are in memory", "CacheLockPath"),
@@ -38,6 +44,11 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
 
 /// Advice for directives that are errors, where there is any to give.
 pub(in crate::config) const UNSUPPORTED: &[(&str, &str)] = &[
+    (
+        "only RewriteRule and RewriteCond are, in a host and outside other sections",
+        "RewriteBase RewriteMap RewriteOptions",
+    ),
+    ("AddOutputFilterByType covers most uses", "FilterDeclare FilterProvider FilterChain FilterProtocol"),
     ("httpd has no such directive either; MMapFile is meant", "MMapStatic"),
     (
         "httpd dropped it before 2.2. --disk-size, --memory and CacheDisable do that work",

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use ahash::HashMap;
 
 use super::mapping::{Alias, ProxyRule, Redirect};
+use super::rewriting::Rewrites;
 use super::scope::CacheScope;
 use super::sections::{Change, Matchers, Section, Sections};
 use crate::config::Profile;
+use crate::config::forwarding::Forwarding;
 use crate::config::pattern::{Pattern, has_wildcards};
 use crate::config::syntax::Line;
 
@@ -24,6 +26,7 @@ pub(in crate::config) struct Host {
     pub(in crate::config) changes: Vec<Change>,
     pub(in crate::config) sections: Sections,
     pub(in crate::config) access_files: Arc<Matchers>,
+    pub(in crate::config) rewrites: Rewrites,
 
     // Once loaded, a virtual host has the main server's too.
     pub(in crate::config) proxies: Vec<ProxyRule>,
@@ -31,6 +34,7 @@ pub(in crate::config) struct Host {
     pub(in crate::config) file_aliases: Vec<Alias>,
     pub(in crate::config) document_root: Option<String>,
     pub(in crate::config) scope: CacheScope,
+    pub(in crate::config) forwarding: Forwarding,
 
     /// Its settings outside any section.
     pub(in crate::config) profile: Profile,
@@ -74,6 +78,10 @@ impl Hosts {
 
     pub fn profiles(&self) -> impl Iterator<Item = &Profile> {
         self.all.iter().map(|host| &host.profile)
+    }
+
+    pub fn has_forward_proxy(&self) -> bool {
+        self.all.iter().any(|host| host.forwarding.is_on())
     }
 
     pub(in crate::config) fn index_names(&mut self) {

@@ -45,7 +45,7 @@ fn write_part(part: &Part, captured: Captured<'_>, out: &mut Vec<u8>) {
 }
 
 /// Keeps the path from running into the name of a host.
-fn append_path(out: &mut Vec<u8>, path: &[u8]) {
+pub(super) fn append_path(out: &mut Vec<u8>, path: &[u8]) {
     if !matches!(path, [] | [b'/', ..]) && matches!(Site::split(out), Some((_, []))) && !out.ends_with(b".") {
         out.push(b'/');
     }

@@ -17,11 +17,15 @@ pub(super) struct Situation {
     pub(super) host: usize,
     pub(super) coverage: Coverage,
     pub(super) is_file: bool,
+    pub(super) is_forwarded: bool,
 }
 
 impl Situation {
     pub(super) fn number(self) -> u64 {
-        (self.host as u64) << 16 | u64::from(self.is_file) << 15 | self.coverage.number()
+        (self.host as u64) << 16
+            | u64::from(self.is_file) << 15
+            | u64::from(self.is_forwarded) << 14
+            | self.coverage.number()
     }
 }
 
@@ -40,6 +44,13 @@ impl Hosts {
 
     pub(super) fn merge(&self, situation: Situation, ranks: &[Rank]) -> Profile {
         let mut profile = self.apply_sections(situation.host, ranks);
+        if situation.is_forwarded {
+            // The site is the one in the URL, and it is none of ours.
+            (profile.rules.key_base, profile.preserve_host, profile.uses_canonical_name) =
+                (None, true, false);
+            (profile.omits_forwarding_fields, profile.guard.is_closed) = (true, true);
+            profile.reversals.clear();
+        }
         let providers = match situation.coverage {
             Coverage::Forced(providers) => providers,
             Coverage::Enabled(providers) if !profile.storage.is_disabled => {
@@ -67,7 +78,10 @@ impl Hosts {
                 .any(|edit| edit.depends_on_request())
                 || profile.guard.reads_variables()
                 || (!profile.setters.is_empty() && profile.logs.iter().any(|log| log.reads_variables()))
-                || assignments.any(|(name, _)| name.eq_ignore_ascii_case(super::ENABLING_VARIABLE)),
+                || assignments.any(|(name, _)| {
+                    let mut names = super::CODING_VARIABLES.iter().chain([&super::ENABLING_VARIABLE]);
+                    names.any(|known| name.eq_ignore_ascii_case(known))
+                }),
             is_protected,
         };
         profile
@@ -84,7 +98,11 @@ impl Hosts {
     ) -> String {
         let is_shared = profile.rules.key_base.is_some() && refusal.is_none();
         let host = if is_shared { "" } else { &self.all[situation.host].identity };
-        let kind = if situation.is_file { format!("file {refusal:?}") } else { String::new() };
+        let kind = match situation {
+            Situation { is_file: true, .. } => format!("file {refusal:?}"),
+            Situation { is_forwarded: true, .. } => "forwarded".into(),
+            _ => String::new(),
+        };
         let guard = if is_protected { format!("{:?}", profile.guard) } else { String::new() };
         if [host, &kind, &guard].iter().all(|part| part.is_empty()) {
             return String::new();

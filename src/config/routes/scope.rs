@@ -1,13 +1,35 @@
 //! The URL prefixes of `CacheEnable` and `CacheDisable`.
 
+use crate::config::forwarding::SitePattern;
 use crate::config::profile::Providers;
-use crate::http::uri;
+use crate::http::uri::{self, Site};
 
 #[derive(Clone, Default)]
 pub(in crate::config) struct CacheScope {
+    pub(in crate::config) enabled: Vec<(Prefix, Providers)>,
+    pub(in crate::config) disabled: Vec<Prefix>,
+}
+
+#[derive(Clone)]
+pub(in crate::config) struct Prefix {
+    /// With one, it is for a forward proxy's requests. Without, for all others.
+    pub(in crate::config) site: Option<SitePattern>,
     /// Decoded.
-    pub(in crate::config) enabled: Vec<(Vec<u8>, Providers)>,
-    pub(in crate::config) disabled: Vec<Vec<u8>>,
+    path: Vec<u8>,
+}
+
+impl Prefix {
+    pub(in crate::config) fn new(site: Option<SitePattern>, path: &str) -> Self {
+        Self { site, path: uri::decoded(path.as_bytes()).collect() }
+    }
+
+    fn path_at(&self, forwarded: Option<Site<'_>>) -> Option<&[u8]> {
+        match (&self.site, forwarded) {
+            (None, None) => Some(&self.path),
+            (Some(pattern), Some(site)) if pattern.matches(site) => Some(&self.path),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,6 +42,14 @@ pub(in crate::config) enum Coverage {
 }
 
 impl Coverage {
+    /// For a request with two paths, either of which may enable or disable it.
+    pub(super) fn or(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Enabled(one), Self::Enabled(other)) => Self::Enabled(one.and(other)),
+            _ => Self::Disabled,
+        }
+    }
+
     pub(super) fn number(self) -> u64 {
         match self {
             Self::Enabled(providers) => providers.0.into(),
@@ -34,7 +64,8 @@ impl CacheScope {
     pub(in crate::config) fn rules_for<'a>(&'a self, path: &'a [u8]) -> impl Iterator<Item = String> + 'a {
         let enabled = self.enabled.iter().map(|(prefix, _)| ("CacheEnable", prefix));
         let all = enabled.chain(self.disabled.iter().map(|prefix| ("CacheDisable", prefix)));
-        all.filter(|(_, prefix)| path.starts_with(prefix)).map(|(name, prefix)| match &prefix[..] {
+        let all = all.filter_map(|(name, prefix)| Some((name, prefix.path_at(None)?)));
+        all.filter(|(_, prefix)| path.starts_with(prefix)).map(|(name, prefix)| match prefix {
             [] => "every path is cached, as no CacheEnable is given".into(),
             prefix => format!("{name} for {}", prefix.escape_ascii()),
         })
@@ -42,13 +73,15 @@ impl CacheScope {
 
     /// A path must pass both as it was sent and as the origin will probably read it, so that no other
     /// spelling of a disabled path gets stored.
-    pub(super) fn cover(&self, sent: &[u8], normalised: &[u8]) -> Coverage {
+    pub(super) fn cover(&self, forwarded: Option<Site<'_>>, sent: &[u8], normalised: &[u8]) -> Coverage {
         let as_sent = |prefix: &[u8]| uri::decoded(sent).take(prefix.len()).eq(prefix.iter().copied());
-        if self.disabled.iter().any(|prefix| normalised.starts_with(prefix) || as_sent(prefix)) {
+        let mut disabled = self.disabled.iter().filter_map(|prefix| prefix.path_at(forwarded));
+        if disabled.any(|prefix| normalised.starts_with(prefix) || as_sent(prefix)) {
             return Coverage::Disabled;
         }
-        let enabling =
-            self.enabled.iter().filter(|(prefix, _)| normalised.starts_with(prefix) && as_sent(prefix));
+        let enabling = self.enabled.iter().filter(|(prefix, _)| {
+            prefix.path_at(forwarded).is_some_and(|prefix| normalised.starts_with(prefix) && as_sent(prefix))
+        });
         Coverage::Enabled(enabling.fold(Providers::default(), |all, (_, providers)| all.and(*providers)))
     }
 }
@@ -59,8 +92,8 @@ mod tests {
 
     #[test]
     fn no_spelling_slips_past_a_prefix() {
-        let enabled = vec![(b"/site".to_vec(), Providers::DISK)];
-        let scope = CacheScope { enabled, disabled: vec![b"/site/my admin".to_vec()] };
+        let enabled = vec![(Prefix::new(None, "/site"), Providers::DISK)];
+        let scope = CacheScope { enabled, disabled: vec![Prefix::new(None, "/site/my admin")] };
         for (path, expected) in [
             ("/site/page", true),
             ("/sitemap", true),
@@ -75,7 +108,8 @@ mod tests {
         ] {
             let mut normalised = Vec::new();
             uri::normalise_path(path.as_bytes(), &mut normalised);
-            let is_cached = scope.cover(path.as_bytes(), &normalised) == Coverage::Enabled(Providers::DISK);
+            let is_cached =
+                scope.cover(None, path.as_bytes(), &normalised) == Coverage::Enabled(Providers::DISK);
             assert_eq!(is_cached, expected, "{path}");
         }
     }

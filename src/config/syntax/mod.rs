@@ -13,6 +13,7 @@ use super::findings::{Findings, Place};
 use modules::Modules;
 use text::LogicalLine;
 
+pub use text::to_utf8;
 pub(super) use text::{lenient_text, words};
 
 const NESTING_LIMIT: usize = 128;

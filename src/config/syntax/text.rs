@@ -51,7 +51,8 @@ pub fn lenient_text(bytes: &[u8]) -> Result<String, &'static str> {
     Ok(String::from_utf8_lossy(&to_utf8(bytes)?).replace('\u{feff}', "").replace('\r', "\n"))
 }
 
-fn to_utf8(bytes: &[u8]) -> Result<Vec<u8>, &'static str> {
+/// Leaves any text but UTF-16 as it is.
+pub fn to_utf8(bytes: &[u8]) -> Result<Vec<u8>, &'static str> {
     let (units, read): (_, fn([u8; 2]) -> u16) = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] => return Err("it is not UTF-8 or UTF-16 text"),
         [0xff, 0xfe, rest @ ..] => (rest, u16::from_le_bytes),
@@ -71,6 +72,8 @@ fn to_utf8(bytes: &[u8]) -> Result<Vec<u8>, &'static str> {
 /// Splits as httpd does: a quote counts only at the start of a word, and may be left open.
 pub fn words(text: &str) -> Vec<String> {
     let (mut words, mut letters) = (Vec::new(), text.chars().peekable());
+    // mod_rewrite splits its own lines. There, a backslash protects a space and is never dropped.
+    let keeps_backslashes = text.get(..7).is_some_and(|start| start.eq_ignore_ascii_case("Rewrite"));
     loop {
         // A no-break space comes from pasting a web page, and looks like any other.
         while letters.next_if(|letter| letter.is_whitespace()).is_some() {}
@@ -80,6 +83,11 @@ pub fn words(text: &str) -> Vec<String> {
         let (quote, mut word) = (letters.next_if(|letter| matches!(letter, '"' | '\'')), String::new());
         let ends = |letter: &char| quote.map_or(letter.is_whitespace(), |quote| *letter == quote);
         while let Some(letter) = letters.next().filter(|letter| !ends(letter)) {
+            if keeps_backslashes {
+                word.push(letter);
+                word.extend(letters.next_if(|next| letter == '\\' && next.is_whitespace()));
+                continue;
+            }
             let escaped = letters.next_if(|next| letter == '\\' && (*next == '\\' || Some(*next) == quote));
             word.push(escaped.unwrap_or(letter));
         }

@@ -252,4 +252,18 @@ pub(super) const SERVING: &[Setting] = &[
         help: "Add httpd's X-Cache-Detail header",
         kind: Path(Switch(|profile, on| profile.x_cache_detail = on)),
     },
+    Setting {
+        flag: "compress",
+        directive: None,
+        default: Some("off"),
+        help: "Compress text, scripts and fonts with brotli, zstd or gzip. A cached body is compressed once",
+        kind: Path(Switch(|profile, on| profile.filters.compresses_text = on)),
+    },
+    Setting {
+        flag: "esi",
+        directive: None,
+        default: Some("off"),
+        help: "Expand <esi:include> in HTML, for each client",
+        kind: Path(Switch(|profile, on| profile.filters.reads_esi = on)),
+    },
 ];

@@ -101,6 +101,7 @@ impl Sink for ResponseSink<'_> {
                 self.socket.reset_on_close(true);
                 (self.keep_alive, self.ends_by_closing) = (false, true);
             }
+            Outline::Tunnel => return out.extend_from_slice(b"\r\n"),
             Outline::WebSocket => {
                 self.keep_alive = false;
                 return out.extend_from_slice(b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n");

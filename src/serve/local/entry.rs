@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::locate::{self, Found};
 use crate::config::profile::EtagParts;
-use crate::filter::{self, Maker};
+use crate::filter::{self, Maker, compress};
 use crate::http::{Method, Name, OwnedFields, ResponseHead, date};
 use crate::origin::files::{FileError, OpenedBytes};
 use crate::policy::conditions::Modified;
@@ -115,7 +115,11 @@ impl Making {
                 entry.has_been_used() && self.may_map() && !known.has_turned_hot && ticket.is_some();
             self.source.has_turned_hot = known.has_turned_hot || turns_hot;
             let mapped = if turns_hot { self.map_again().await } else { None };
-            return Ok(self.commit(mapped.map_or(entry.content(), Content::Blocks), ticket));
+            let next = self.entry(mapped.map_or(entry.content(), Content::Blocks));
+            return Ok(commit(
+                if compress::forbids(self.head.fields.view()) { next } else { next.succeeding(entry) },
+                ticket,
+            ));
         }
         let file = match self.found.bytes.take().ok_or(FileError::Changed)? {
             OpenedBytes::Small(bytes) => return Ok(self.commit(Content::Inline(&bytes), ticket)),
@@ -192,10 +196,14 @@ impl Making {
     }
 
     fn commit(&self, content: Content<'_>, ticket: Option<Ticket>) -> Made {
-        match ticket {
-            Some(ticket) => ticket.commit(self.entry(content)),
-            None => (self.entry(content).into(), Err(Refusal::Protected)),
-        }
+        commit(self.entry(content), ticket)
+    }
+}
+
+fn commit(entry: Entry, ticket: Option<Ticket>) -> Made {
+    match ticket {
+        Some(ticket) => ticket.commit(entry),
+        None => (entry.into(), Err(Refusal::Protected)),
     }
 }
 
@@ -219,7 +227,7 @@ fn head(found: &Found, now: Moment) -> ResponseHead {
     }
     let (mut head, maker) =
         (ResponseHead::new(200, fields, Some(version.length)), Maker::File(version.modified_seconds()));
-    request.with_facts(|facts| filter::edit_response(&mut head, maker, request.profile(), facts, now));
+    request.with_facts(|facts| filter::edit_response(&mut head, maker, request.route(), facts, now));
     head
 }
 

@@ -4,8 +4,7 @@ use std::rc::Rc;
 
 use rustix::fs::FileType;
 
-use crate::access::{self, Verdict};
-use crate::config::routes::{Destination, Rejection};
+use crate::config::routes::Destination;
 use crate::http::uri::{self, Target};
 use crate::origin::files::{FileError, OpenedBytes, Wanted};
 use crate::runtime::local_file::FileVersion;
@@ -15,7 +14,7 @@ use crate::store::FileSource;
 pub(super) enum Located {
     File(Found),
     Page(Page),
-    /// The index is proxied or redirected.
+    /// The index is proxied, redirected, or has filters of its own.
     Elsewhere(Rc<OwnedRequest>),
 }
 
@@ -43,12 +42,14 @@ pub(super) fn wanted(request: &OwnedRequest) -> Wanted {
 impl Locator<'_> {
     pub(super) async fn locate(&self, request: &Rc<OwnedRequest>) -> Result<Located, FileError> {
         let route = request.route();
-        if route.path.ends_with(b"/") {
+        let has_slash = route.path.ends_with(b"/");
+        if has_slash && route.target.ends_with(b"/") {
             return self.index_of(request).await;
         }
         let found = self.look(request).await?;
         match found.version.kind {
             FileType::RegularFile => Ok(Located::File(found)),
+            FileType::Directory if has_slash => self.index_of(request).await,
             FileType::Directory if !route.profile.files.omits_slash_redirect => {
                 let mut location = Vec::new();
                 uri::encode_path(&route.path, &mut location);
@@ -78,7 +79,8 @@ impl Locator<'_> {
             let mut path = Vec::new();
             uri::encode_path(if name.starts_with('/') { &[] } else { &request.route().path }, &mut path);
             uri::encode_path(name.as_bytes(), &mut path);
-            let index = self.service.reroute(request, Target { path: &path, ..request.request().target() });
+            let mut index =
+                self.service.reroute(request, Target { path: &path, ..request.request().target() });
             match index.route().destination {
                 Destination::File(_) => {}
                 Destination::Rejected(_) => continue,
@@ -96,11 +98,17 @@ impl Locator<'_> {
             if name.starts_with('/') {
                 self.check_directory(request).await?;
             }
-            if index.with_facts(|facts| access::check(&index.profile().guard, facts)) != Verdict::Granted {
-                refusal = Some(Page::rejected(Rejection::Forbidden));
+            if let Err(page) = self.service.check_access(&mut index).await {
+                refusal = Some(page);
                 continue;
             }
-            let is_storable = refusal.is_none() && index.profile().selects_like(request.profile());
+            let (own, other) = (request.route(), index.route());
+            if !own.profile.filters.treats_alike(own.name(), &other.profile.filters, other.name()) {
+                return Ok(Located::Elsewhere(index));
+            }
+            let is_storable = refusal.is_none()
+                && index.profile().selects_like(request.profile())
+                && own.realm == other.realm;
             return Ok(Located::File(Found { is_storable, ..found }));
         }
         self.check_directory(request).await?;

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use super::report::{Forward, Report, Trip};
 use super::send::Held;
-use super::{Broken, OwnedRequest, Page, Service, Sink};
+use super::{Broken, Handover, OwnedRequest, Page, Service, Sink};
 use crate::config::routes::Rejection;
 use crate::http::Method;
 use crate::origin::files::FileError;
@@ -33,12 +33,11 @@ enum Outcome {
     HandOver(Rc<OwnedRequest>),
 }
 
-/// Returns another request to answer instead, if the directory's index is not a file.
 pub(super) async fn answer(
     service: &Rc<Service>,
     request: &Rc<OwnedRequest>,
     sink: &mut impl Sink,
-) -> Result<Option<Rc<OwnedRequest>>, Broken> {
+) -> Result<Handover, Broken> {
     let mut result = Err(FileError::Changed);
     for _ in 0..ATTEMPTS {
         if let Err(FileError::Changed) = result {

@@ -86,6 +86,21 @@ impl Message {
         String::from_utf8_lossy(&self.body).into_owned()
     }
 
+    /// With its content coding undone.
+    pub fn decoded(mut self) -> Self {
+        let coded = std::mem::take(&mut self.body);
+        let mut reader: Box<dyn Read> =
+            match self.field("Content-Encoding").filter(|_| !coded.is_empty()).as_deref() {
+                None => Box::new(&coded[..]),
+                Some("gzip") => Box::new(flate2::read::GzDecoder::new(&coded[..])),
+                Some("br") => Box::new(brotli::Decompressor::new(&coded[..], 4096)),
+                Some("zstd") => Box::new(zstd::Decoder::new(&coded[..]).unwrap()),
+                Some(other) => panic!("the coding {other}"),
+            };
+        reader.read_to_end(&mut self.body).unwrap();
+        self
+    }
+
     pub fn cache_status(&self) -> String {
         self.field("Cache-Status").expect("every response has Cache-Status")
     }

@@ -121,3 +121,17 @@ impl Scene {
         eventually("the response turned stale", || !self.is_cached(request));
     }
 }
+
+/// The value of `Authorization` for `user:password`.
+pub fn basic(credentials: &str) -> String {
+    use base64::Engine;
+    format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(credentials))
+}
+
+/// Asserts that `quickhit check` refuses a configuration, and says why.
+#[track_caller]
+pub fn is_refused(text: &str, cause: &str) {
+    let output = command("check").args(["-c", text]).output().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr) + String::from_utf8_lossy(&output.stdout);
+    assert!(!output.status.success() && said.contains(cause), "{text}: {said}");
+}

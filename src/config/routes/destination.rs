@@ -1,0 +1,260 @@
+//! Where a request leads, and the sections on the way there.
+
+use super::mapping::{Asked, Proxied};
+use super::rewriting::Effect;
+use super::{Arrival, Destination, Host, Hosts, Rank, Rejection, Route, Router, path, sections};
+use crate::config::pattern::TooComplex;
+use crate::http::Method;
+use crate::http::uri::{self, Authority, Site, Target};
+use crate::policy::Presented;
+
+/// The site that a request asks a forward proxy for, unless it is this server by its own name.
+pub(super) fn forwarded_site<'a>(host: &Host, arrival: Arrival<'a>) -> Option<Site<'a>> {
+    let request = arrival.presented.request;
+    let site = request.named_site().filter(|_| host.forwarding.is_on())?;
+    let own = host.profile.server_name.as_ref();
+    let mut names = own.iter().map(|own| &own.host).chain(&host.aliases);
+    let is_own = (site.port() == arrival.local.port()
+        || own.is_some_and(|own| own.port == Some(site.port())))
+        && names.any(|name| name.as_bytes().eq_ignore_ascii_case(site.authority.host));
+    (!is_own || request.head.method == Method::Connect).then_some(site)
+}
+
+impl Router {
+    /// As in httpd, only `<Proxy>` sections apply.
+    pub(super) fn map_forwarded(
+        &mut self,
+        site: Site<'_>,
+        arrival: Arrival<'_>,
+        route: &mut Route,
+    ) -> Result<Destination, Rejection> {
+        let Self { config, ranks, scratch: [url, _], rewriter, .. } = self;
+        let (host, request) = (&config.hosts.all[self.host], arrival.presented.request);
+        let is_tunnel = request.head.method == Method::Connect;
+        uri::normalise_path(request.target().path, &mut route.path);
+        // Sections see each name in one spelling.
+        let name = site.authority.host.strip_suffix(b".").unwrap_or(site.authority.host);
+        if name.contains(&b'%') || name.ends_with(b".") {
+            return Err(Rejection::BadPath);
+        }
+        url.clear();
+        if is_tunnel {
+            url.extend(name.iter().map(u8::to_ascii_lowercase).chain([b':']));
+            crate::http::write::decimal(url, site.port());
+        } else {
+            Site { authority: Authority { host: name, ..site.authority }, ..site }.write(url);
+            url.extend_from_slice(&route.path);
+        }
+        [0, self.host]
+            .iter()
+            .try_for_each(|&owner| config.hosts.all[owner].sections.proxies.find(url, ranks))?;
+        if host.rewrites.is_active()
+            && let Some(answer) =
+                answer(rewriter.apply(&host.rewrites, arrival, Some(url), route)?, &rewriter.target, route)
+        {
+            return Ok(answer);
+        }
+        if is_tunnel && !host.forwarding.allows_tunnel_to(site.port()) {
+            return Err(Rejection::Port);
+        }
+        Ok(Destination::Forward { allows_private: host.forwarding.allows_private(site) })
+    }
+
+    pub(super) fn map(&mut self, arrival: Arrival<'_>, route: &mut Route) -> Result<Destination, Rejection> {
+        let Self { config, ranks, scratch: [escaped, scratch], rewriter, first_path, .. } = self;
+        let (hosts, request) = (&config.hosts, arrival.presented.request);
+        let (host, mut target) = (&hosts.all[self.host], request.target());
+        target.path.clone_into(&mut route.path);
+        let (is_plain, allows_slashes) = (path::is_plain(target.path), host.profile.allows_encoded_slashes);
+        match hosts.default_upstream {
+            _ if request.head.method == Method::Connect => return Err(Rejection::Connect),
+            Some(upstream) if host.is_transparent || target.path == b"*" => {
+                if !is_plain {
+                    uri::normalise_path(target.path, &mut route.path);
+                }
+                return Ok(Destination::Origin(upstream));
+            }
+            _ if target.path == b"*" => return Err(Rejection::AboutServer),
+            _ if is_plain && memchr::memchr(b'\\', target.path).is_none() => target.path.clone_into(escaped),
+            _ => path::read(target.path, allows_slashes, escaped, &mut route.path)?,
+        }
+
+        let effect =
+            match host.rewrites.is_active().then(|| rewriter.apply(&host.rewrites, arrival, None, route)) {
+                Some(Ok(Effect::File)) if host.document_root.is_none() => Effect::PassThrough,
+                effect => effect.unwrap_or(Ok(Effect::Nothing))?,
+            };
+        if effect == Effect::PassThrough && rewriter.target.starts_with(b"/") {
+            target = Target::parse(&rewriter.target);
+            first_path.clone_from(&route.path);
+            path::read(target.path, allows_slashes, escaped, &mut route.path)?;
+        }
+        let owners = [&hosts.all[0].sections, &host.sections];
+        let owners = &owners[..=usize::from(self.host > 0)];
+        owners.iter().try_for_each(|sections| sections.locations.find(&route.path, ranks))?;
+        if let Some(answer) = answer(effect, &rewriter.target, route) {
+            return Ok(answer);
+        }
+
+        let (asked, out) = (Asked { target, escaped, decoded: &route.path }, &mut route.target);
+        let mapped = match effect {
+            Effect::Proxy { upstream, is_websocket } => {
+                out.extend_from_slice(&rewriter.target);
+                Mapped::Origin { upstream, is_websocket }
+            }
+            Effect::File => {
+                path::read(Target::parse(&rewriter.target).path, false, escaped, scratch)?;
+                Mapped::File(below_root(host, scratch, out).ok_or(Rejection::NotFound)?)
+            }
+            _ => by_rules(hosts, host, ranks, asked, out, scratch)?,
+        };
+        match mapped {
+            Mapped::Redirect(status) => Ok(Destination::Redirect { status, is_guarded: false }),
+            Mapped::File(root_length) => {
+                find_file_sections(hosts, host, owners, out, ranks)?;
+                Ok(Destination::File(root_length))
+            }
+            Mapped::Origin { upstream, is_websocket } => {
+                if owners.iter().any(|sections| !sections.proxies.is_empty()) {
+                    let name = &config.upstreams[upstream].name;
+                    let parts = name
+                        .strip_prefix("http")
+                        .filter(|_| is_websocket)
+                        .map_or(["", name], |rest| ["ws", rest]);
+                    scratch.clear();
+                    scratch.extend(parts.iter().flat_map(|part| part.bytes()));
+                    scratch.extend(uri::decoded(Target::parse(out).path));
+                    owners.iter().try_for_each(|sections| sections.proxies.find(scratch, ranks))?;
+                }
+                Ok(Destination::Origin(upstream))
+            }
+        }
+    }
+}
+
+/// The answer that a rewrite rule gives by itself.
+fn answer(effect: Effect, location: &[u8], route: &mut Route) -> Option<Destination> {
+    let (status, location) = match effect {
+        Effect::Redirect(status) => (status, location),
+        Effect::Status(status) => (status, &[][..]),
+        _ => return None,
+    };
+    route.target.extend_from_slice(location);
+    Some(Destination::Redirect { status, is_guarded: false })
+}
+
+enum Mapped {
+    Origin {
+        upstream: usize,
+        is_websocket: bool,
+    },
+    /// With the length of the root.
+    File(usize),
+    Redirect(u16),
+}
+
+/// `ProxyPass`, `Redirect`, `Alias`, `--origin` and `DocumentRoot`, in that order.
+fn by_rules(
+    hosts: &Hosts,
+    host: &Host,
+    ranks: &[Rank],
+    asked: Asked<'_>,
+    out: &mut Vec<u8>,
+    scratch: &mut Vec<u8>,
+) -> Result<Mapped, Rejection> {
+    let in_sections =
+        ranks.iter().filter_map(|rank| Some((rank, hosts.sections[rank.index()].proxy.as_ref()?)));
+    let innermost = in_sections.max_by_key(|(rank, _)| **rank).map(|(_, rule)| rule);
+    let mut default_upstream = hosts.default_upstream;
+    for rule in innermost.into_iter().chain(&host.proxies) {
+        match rule.map(asked, out, scratch)? {
+            Proxied::NoMatch => continue,
+            Proxied::Excluded => default_upstream = None,
+            Proxied::To { upstream, is_websocket } => return Ok(Mapped::Origin { upstream, is_websocket }),
+        }
+        break;
+    }
+    for redirect in &host.redirects {
+        if let Some(status) = redirect.map(asked, out)? {
+            return Ok(Mapped::Redirect(status));
+        }
+    }
+    let has_encoded_slash = || asked.escaped.windows(3).any(|escape| escape.eq_ignore_ascii_case(b"%2f"));
+    let file = |root_length| {
+        if has_encoded_slash() { Err(Rejection::NotFound) } else { Ok(Mapped::File(root_length)) }
+    };
+    for alias in &host.file_aliases {
+        if alias.map(asked.decoded, out)? {
+            return file(alias.root().len());
+        }
+    }
+    let Some(upstream) = default_upstream else {
+        return file(below_root(host, asked.decoded, out).ok_or(Rejection::NotFound)?);
+    };
+    Target { path: asked.escaped, ..asked.target }.write(out);
+    Ok(Mapped::Origin { upstream, is_websocket: false })
+}
+
+/// Returns the length of the root.
+fn below_root(host: &Host, path: &[u8], out: &mut Vec<u8>) -> Option<usize> {
+    let root = host.document_root.as_ref()?;
+    out.extend_from_slice(root.as_bytes());
+    out.extend_from_slice(path);
+    Some(root.len())
+}
+
+fn find_file_sections(
+    hosts: &Hosts,
+    host: &Host,
+    owners: &[&sections::Sections],
+    file: &[u8],
+    ranks: &mut Vec<Rank>,
+) -> Result<(), TooComplex> {
+    let (name, first_directory) = (&file[memchr::memrchr(b'/', file).map_or(0, |at| at + 1)..], ranks.len());
+    owners.iter().try_for_each(|sections| sections.directories.find(file, ranks))?;
+    host.access_files.find(file, ranks)?;
+    for position in first_directory..ranks.len() {
+        sections::find_among(&hosts.sections[ranks[position].index()].files, name, ranks)?;
+    }
+    owners.iter().try_for_each(|sections| sections.files.find(name, ranks))
+}
+
+/// Applies what only the merged settings can say.
+pub(super) fn finish(presented: &Presented<'_>, route: &mut Route) -> Result<Destination, Rejection> {
+    let Route { profile, path, target, destination, .. } = route;
+    if presented.request.head.method == Method::Trace && profile.refuses_trace {
+        return Err(Rejection::Trace);
+    }
+    if let Destination::File(root_length) = *destination {
+        let is_hidden = |name: &[u8]| {
+            name.get(..3).is_some_and(|start| start.eq_ignore_ascii_case(b".ht"))
+                || profile.files.access_file_names.iter().any(|hidden| hidden.as_bytes() == name)
+        };
+        let last_name = target.rsplit(|&byte| byte == b'/').take(1);
+        if target[root_length..].split(|&byte| byte == b'/').chain(last_name).any(is_hidden) {
+            return Err(Rejection::Forbidden);
+        }
+    }
+    if matches!(
+        destination,
+        Destination::Origin(_)
+            | Destination::Forward { .. }
+            | Destination::File(_)
+            | Destination::Redirect { .. }
+            | Destination::Rejected(Rejection::NotFound)
+    ) {
+        let (asked, mut location) =
+            (Asked { target: presented.request.target(), escaped: &[], decoded: path }, Vec::new());
+        // Only one that is for all of its section outranks the host's own.
+        let has_redirect = matches!(destination, Destination::Redirect { .. });
+        for redirect in
+            profile.redirects.iter().filter(|redirect| !has_redirect || redirect.matcher.is_none())
+        {
+            if let Some(status) = redirect.map(asked, &mut location)? {
+                *target = location;
+                return Ok(Destination::Redirect { status, is_guarded: true });
+            }
+        }
+    }
+    Ok(*destination)
+}

@@ -1,0 +1,155 @@
+//! The variables of one page and all that it includes.
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
+use super::Escaping;
+use crate::config::filters::Wording;
+use crate::config::template::{Fact, Facts};
+use crate::http::{Name, uri};
+
+const VARIABLE_LIMIT: usize = 256;
+const VALUE_LIMIT_BYTES: usize = 8 * 1024;
+
+/// How much of a page comes from the request that it was made for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Dependence {
+    #[default]
+    None,
+    /// Another request might have got something else.
+    Request,
+    /// It is for this user alone.
+    User,
+}
+
+pub struct Scope<'a> {
+    facts: Facts<'a>,
+    zone: &'a TimeZone,
+    /// The page's, in seconds since 1970.
+    modified: Option<i64>,
+    assigned: Vec<(Vec<u8>, Vec<u8>)>,
+    pub dependence: Dependence,
+}
+
+impl<'a> Scope<'a> {
+    pub fn new(facts: Facts<'a>, zone: &'a TimeZone, modified: Option<i64>) -> Self {
+        Self { facts, zone, modified, assigned: Vec::new(), dependence: Dependence::None }
+    }
+
+    pub fn note(&mut self, dependence: Dependence) {
+        self.dependence = self.dependence.max(dependence);
+    }
+
+    pub fn set(&mut self, name: &[u8], value: &[u8], wording: &Wording) -> Result<(), &'static str> {
+        let (name, value) = (self.expand(name, wording)?, self.expand(value, wording)?);
+        self.assigned.retain(|(own, _)| !own.eq_ignore_ascii_case(&name));
+        if self.assigned.len() == VARIABLE_LIMIT {
+            return Err("a page can set 256 variables");
+        }
+        self.assigned.push((name, value));
+        Ok(())
+    }
+
+    pub fn echo(
+        &mut self,
+        name: &[u8],
+        escaping: Escaping,
+        wording: &Wording,
+    ) -> Result<Vec<u8>, &'static str> {
+        let name = self.expand(name, wording)?;
+        let Some(value) = self.get(&name, wording) else {
+            return Ok(wording.unset.clone().unwrap_or(b"(none)".into()));
+        };
+        let mut out = Vec::new();
+        match escaping {
+            Escaping::None => out = value,
+            Escaping::Url => uri::encode_path(&value, &mut out),
+            Escaping::Form => out.extend(form_urlencoded::byte_serialize(&value).flat_map(str::bytes)),
+            Escaping::Entity => value.iter().for_each(|byte| {
+                out.extend_from_slice(match byte {
+                    b'<' => b"&lt;",
+                    b'>' => b"&gt;",
+                    b'&' => b"&amp;",
+                    b'"' => b"&quot;",
+                    b'\'' => b"&#39;",
+                    byte => std::slice::from_ref(byte),
+                })
+            }),
+        }
+        Ok(out)
+    }
+
+    /// Replaces `$NAME` and `${NAME}`.
+    pub fn expand(&mut self, mut text: &[u8], wording: &Wording) -> Result<Vec<u8>, &'static str> {
+        let mut out = Vec::new();
+        while let Some(&byte) = text.split_off_first() {
+            let name_length =
+                || text.iter().take_while(|byte| byte.is_ascii_alphanumeric() || **byte == b'_').count();
+            let name = match (byte, text) {
+                (b'\\', [b'$', ..]) => {
+                    out.extend(text.split_off_first());
+                    continue;
+                }
+                (b'$', [b'{', rest @ ..]) => {
+                    let (name, rest) = crate::http::split_once(rest, b'}');
+                    text = rest.ok_or("a variable lacks its closing brace")?;
+                    name
+                }
+                (b'$', _) if name_length() > 0 => text.split_off(..name_length()).unwrap_or_default(),
+                _ => {
+                    out.push(byte);
+                    continue;
+                }
+            };
+            out.extend(self.get(name, wording).unwrap_or_default());
+            if out.len() > VALUE_LIMIT_BYTES {
+                return Err("a value is longer than 8 KiB");
+            }
+        }
+        Ok(out)
+    }
+
+    fn get(&mut self, name: &[u8], wording: &Wording) -> Option<Vec<u8>> {
+        if let Some((_, value)) = self.assigned.iter().find(|(own, _)| own.eq_ignore_ascii_case(name)) {
+            return Some(value.clone());
+        }
+        let (name, facts) = (std::str::from_utf8(name).ok()?.to_ascii_uppercase(), self.facts);
+        let date = |seconds: Option<i64>, zone: &TimeZone| {
+            let time = Timestamp::from_second(seconds?).ok()?.to_zoned_datetime(zone.clone());
+            let format = wording.time_format.as_deref().unwrap_or(b"%A, %d-%b-%Y %H:%M:%S %Z");
+            jiff::fmt::strtime::format(format, &time).ok().map(String::into_bytes)
+        };
+        let (now, mut out) = (Some(Timestamp::now().as_second()), Vec::new());
+        match name.as_str() {
+            "DATE_GMT" => return date(now, &TimeZone::posix("GMT0").ok()?),
+            "DATE_LOCAL" => return date(now, self.zone),
+            "LAST_MODIFIED" => return date(self.modified, self.zone),
+            "DOCUMENT_URI" => return Some(facts.path.into()),
+            "DOCUMENT_NAME" => return facts.path.rsplit(|&byte| byte == b'/').next().map(Vec::from),
+            "HTTP_COOKIE" | "REMOTE_USER" => self.note(Dependence::User),
+            // A variable can be set from a cookie.
+            _ if facts.presented.has_credentials() && facts.variables.get(&name).is_some() => {
+                self.note(Dependence::User)
+            }
+            _ => self.note(Dependence::Request),
+        }
+        match (name.as_str(), name.strip_prefix("HTTP_").map(|field| field.replace('_', "-"))) {
+            _ if let Some(value) = facts.variables.get(&name).filter(|_| name != "REMOTE_USER") => {
+                out.extend(value)
+            }
+            (_, Some(field)) => {
+                let is_secret = Name::of(field.as_bytes()) == Name::Authorization;
+                (!is_secret && facts.write_field(field.as_bytes(), &mut out)).then_some(())?
+            }
+            ("REMOTE_USER", _) => out.extend(facts.presented.user?),
+            ("REQUEST_URI", _) => facts.presented.request.target().write(&mut out),
+            ("DOCUMENT_ARGS", _) => Fact::Query.write(facts, &mut out),
+            ("QUERY_STRING_UNESCAPED", _) => {
+                out.extend(uri::decoded(facts.presented.request.target().query?))
+            }
+            _ if name.contains(':') => return None,
+            _ => Fact::named(&name).ok()?.write(facts, &mut out),
+        }
+        Some(out)
+    }
+}

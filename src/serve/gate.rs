@@ -1,0 +1,83 @@
+//! Applying access rules, with a login where they ask for one.
+
+use std::rc::Rc;
+
+use super::{OwnedRequest, Page, Service};
+use crate::access::{self, LoginError, Verdict};
+use crate::config::routes::{Destination, Rejection, Route};
+use crate::http::{Name, Request};
+use crate::telemetry::log::Quoted;
+
+/// The credentials that are meant for us.
+pub(super) fn offered<'a>(request: Request<'a>, route: &Route) -> Option<&'a [u8]> {
+    if route.profile.guard.is_closed {
+        request.proxy_authorization()
+    } else {
+        request.fields().only(Name::Authorization)
+    }
+}
+
+fn verdict(request: &OwnedRequest) -> Verdict {
+    match request.route().destination {
+        Destination::Redirect { is_guarded: false, .. } => Verdict::Granted,
+        _ => request.with_facts(|facts| access::check(&request.profile().guard, facts)),
+    }
+}
+
+impl Service {
+    /// After a login, `request` is one that knows its user.
+    pub(super) async fn check_access(&self, request: &mut Rc<OwnedRequest>) -> Result<(), Page> {
+        let mut outcome = verdict(request);
+        if outcome == Verdict::NeedsLogin {
+            let user = Box::pin(self.log_in(request)).await?;
+            *request = self.adopt(request.copy(), &request.peer, Some(&user), request.is_included);
+            outcome = verdict(request);
+        }
+        match outcome {
+            Verdict::Granted => Ok(()),
+            _ if request.sent().user.is_some() && !request.profile().guard.login.forbids_others => {
+                Err(challenge(request))
+            }
+            _ => Err(Page::rejected(Rejection::Forbidden)),
+        }
+    }
+
+    async fn log_in(&self, request: &OwnedRequest) -> Result<Vec<u8>, Page> {
+        let (login, path) = (&request.profile().guard.login, Quoted(&request.route().path));
+        let unusable = Page::new(500, "login-failed", "logins do not work here. The error log says why");
+        let (true, Some(_), Some(file)) = (login.is_basic, &login.realm, &login.user_file) else {
+            tracing::error!("{path} requires a user, so it needs AuthType Basic, AuthName and AuthUserFile");
+            return Err(unusable);
+        };
+        let offered = offered(request.sent().request, request.route()).ok_or_else(|| challenge(request))?;
+        let known = request
+            .with_facts(|facts| self.local.borrow().logins.recall(login, facts, offered).map(Vec::from));
+        if let Some(user) = known {
+            return Ok(user);
+        }
+        let user = access::verify(file, offered).await.map_err(|error| match error {
+            LoginError::Wrong => {
+                tracing::info!("a login from {} for {path} failed", request.peer.address);
+                challenge(request)
+            }
+            LoginError::Busy => {
+                Page::new(503, "login-busy", "too many logins are waiting").with("Retry-After", "1")
+            }
+            LoginError::UnknownHash | LoginError::Unreadable(_) => {
+                tracing::error!("cannot use {}: {error}", file.display());
+                if matches!(error, LoginError::UnknownHash) { challenge(request) } else { unusable }
+            }
+        })?;
+        request.with_facts(|facts| self.local.borrow_mut().logins.remember(login, facts, offered, &user));
+        Ok(user)
+    }
+}
+
+fn challenge(request: &OwnedRequest) -> Page {
+    let guard = &request.profile().guard;
+    let (status, field) =
+        if guard.is_closed { (407, "Proxy-Authenticate") } else { (401, "WWW-Authenticate") };
+    let realm = guard.login.realm.as_deref().unwrap_or_default();
+    Page::new(status, "login", "this needs a user and a password that have access")
+        .with(field, format!("Basic realm=\"{realm}\""))
+}

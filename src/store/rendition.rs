@@ -1,0 +1,159 @@
+//! What filters have made of a stored body. Each form is made by one request, hangs on its entry, and
+//! goes when that does. None reaches the disk.
+
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::blocks::{self, BLOCK_BYTES};
+use super::budget::Charge;
+use super::{Blocks, Entry, Store};
+use crate::http::Coding;
+use crate::runtime::{Tick, Waiters, until};
+
+#[derive(Clone, Copy)]
+pub enum Form {
+    Coded(Coding),
+    /// With its includes in place.
+    Expanded,
+}
+
+pub enum Rendition {
+    Coded(Arc<Blocks>),
+    /// With the number of the configuration whose access rules its parts have passed.
+    Expanded(Arc<Entry>, u64),
+    /// The body is best sent as it is.
+    Needless,
+    /// It has to be made for each client.
+    Unshared,
+}
+
+#[derive(Default)]
+struct Slot {
+    made: OnceLock<Rendition>,
+    /// `Some` while it is being made.
+    waiters: Mutex<Option<Waiters>>,
+}
+
+pub struct Renditions {
+    slots: [Slot; 4],
+    _charge: Charge,
+}
+
+impl Renditions {
+    fn slot(&self, form: Form) -> &Slot {
+        &self.slots[if let Form::Coded(coding) = form { coding as usize } else { Coding::ALL.len() }]
+    }
+
+    pub fn get(&self, form: Form) -> Option<&Rendition> {
+        self.slot(form).made.get()
+    }
+
+    /// The duty to make it, unless it is made or being made.
+    pub fn claim(self: &Arc<Self>, form: Form) -> Option<Duty> {
+        let mut waiters = self.slot(form).waiters.lock();
+        (waiters.is_none() && self.get(form).is_none()).then(|| {
+            *waiters = Some(Waiters::default());
+            Duty { renditions: Arc::clone(self), form }
+        })
+    }
+
+    pub async fn wait(&self, form: Form, deadline: Tick) -> Option<&Rendition> {
+        let join = || self.slot(form).waiters.lock().as_mut().map(Waiters::join);
+        while let Some(parker) = join()
+            && until(deadline, parker.park()).await.is_ok()
+        {}
+        self.get(form)
+    }
+
+    /// Includes are fetched again when their page is, even if that has not changed.
+    pub(super) fn outlast_validation(&self) -> bool {
+        self.get(Form::Expanded).is_none() && self.slot(Form::Expanded).waiters.lock().is_none()
+    }
+}
+
+/// Dropping it lets another request try.
+pub struct Duty {
+    renditions: Arc<Renditions>,
+    form: Form,
+}
+
+impl Duty {
+    pub fn fulfil(self, rendition: Rendition) {
+        let _ = self.renditions.slot(self.form).made.set(rendition);
+    }
+}
+
+impl Drop for Duty {
+    fn drop(&mut self) {
+        let waiters = self.renditions.slot(self.form).waiters.lock().take();
+        waiters.into_iter().for_each(|mut waiters| waiters.wake_all());
+    }
+}
+
+/// Collects a body of unknown length in the cache's memory.
+pub struct Gathering {
+    store: &'static Store,
+    limit_bytes: u64,
+    full: Vec<Bytes>,
+    rest: Vec<u8>,
+}
+
+impl Gathering {
+    pub fn length(&self) -> u64 {
+        (self.full.len() * BLOCK_BYTES + self.rest.len()) as u64
+    }
+
+    /// `None` if it does not fit.
+    pub fn push(&mut self, mut data: &[u8]) -> Option<()> {
+        (self.length() + data.len() as u64 <= self.limit_bytes).then_some(())?;
+        while let Some(part) = data.split_off(..BLOCK_BYTES - self.rest.len()) {
+            self.rest.extend_from_slice(part);
+            self.seal()?;
+        }
+        self.rest.extend_from_slice(data);
+        Some(())
+    }
+
+    fn seal(&mut self) -> Option<()> {
+        let charge = self.store.make_room(self.rest.len() as u64, 0)?;
+        self.full.push(blocks::seal(std::mem::take(&mut self.rest), charge));
+        Some(())
+    }
+
+    pub fn finish(mut self) -> Option<Arc<Blocks>> {
+        if !self.rest.is_empty() {
+            self.seal()?;
+        }
+        Some(Blocks::new(self.full.into()).into())
+    }
+}
+
+/// Memory for a filter's own state, for as long as this is held.
+pub struct Workspace(#[expect(dead_code, reason = "they are given back when dropped")] [Charge; 2]);
+
+impl Store {
+    pub fn renditions_of<'a>(&'static self, entry: &'a Entry) -> &'a Arc<Renditions> {
+        // Outside the cell's own lock, as it may evict.
+        entry.renditions.get().unwrap_or_else(|| {
+            let charge = self.make_room_regardless(size_of::<Renditions>() as u64, 0);
+            entry.renditions.get_or_init(|| Renditions { slots: Default::default(), _charge: charge }.into())
+        })
+    }
+
+    pub fn gather(&'static self, limit_bytes: u64) -> Gathering {
+        let limit_bytes = limit_bytes.min(self.largest_in_memory);
+        Gathering { store: self, limit_bytes, full: Vec::new(), rest: Vec::new() }
+    }
+
+    /// It counts as a body that is arriving, so slow clients cannot take all of the memory.
+    pub fn workspace(&'static self, bytes: u64) -> Option<Workspace> {
+        Some(Workspace([self.filling.charge(bytes)?, self.make_room(bytes, 0)?]))
+    }
+
+    /// Counts the head of an entry that is in no index.
+    pub fn account_for(&'static self, entry: Entry) -> Arc<Entry> {
+        self.pay_for(entry, 0, false).into()
+    }
+}

@@ -1,0 +1,205 @@
+//! Compression, once before the cache or for each client after it.
+
+use std::io::Write;
+use std::process::Command;
+
+use crate::harness::*;
+
+const HTML: &str = "200\nCache-Control: max-age=600\nContent-Type: text/html; charset=utf-8\nETag: \"v1\"";
+const CODINGS: [&str; 3] = ["gzip", "br", "zstd"];
+
+fn page(lines: usize) -> String {
+    (0..lines).map(|number| format!("<p>Line {number} of the page</p>\n")).collect()
+}
+
+#[test]
+fn one_fetch_serves_every_coding() {
+    scenario("--compress", |scene| {
+        for (path, body) in [("/small", page(50)), ("/large", page(40_000))] {
+            let head = format!("{HTML}\nVary: Accept-Encoding, Origin\nContent-MD5: x");
+            let (forwarded, first) =
+                scene.exchange(&format!("GET {path}\nAccept-Encoding: gzip"), &head, &body);
+            forwarded.has("Accept-Encoding", "identity");
+            first.decoded().is(200, &body).has("ETag", "\"v1-gzip\"");
+            for coding in CODINGS.repeat(2) {
+                let request = format!("{path}\nAccept-Encoding: {coding}");
+                let response = scene.hit(&format!("GET {request}"));
+                response
+                    .has("Content-Encoding", coding)
+                    .has("Vary", "Accept-Encoding, Origin")
+                    .lacks("Content-MD5");
+                response.has("ETag", &format!("\"v1-{coding}\""));
+                scene.hit(&format!("HEAD {request}")).has("Content-Length", &response.body.len().to_string());
+                assert!(response.body.len() < body.len() / 3);
+                response.decoded().is(200, &body);
+            }
+            scene.hit(&format!("GET {path}")).is(200, &body).has("ETag", "\"v1\"").lacks("Content-Encoding");
+        }
+    });
+}
+
+#[test]
+fn conditions_and_ranges_keep_the_codings_apart() {
+    for flags in ["--compress", "--set-output-filter CACHE;DEFLATE"] {
+        scenario(flags, |scene| {
+            scene.fetch("GET /", HTML, page(50)).has("Vary", "Accept-Encoding");
+            for _ in 0..2 {
+                let gzip = |more: &str| scene.hit(&format!("GET /\nAccept-Encoding: gzip\n{more}"));
+                gzip("If-None-Match: \"x\", W/\"v1-gzip\"")
+                    .is(304, "")
+                    .has("ETag", "\"v1-gzip\"")
+                    .has("Vary", "Accept-Encoding");
+                gzip("If-None-Match: \"v0-gzip\"").decoded().is(200, page(50));
+                gzip("Range: bytes=3-6").is(206, "Line").lacks("Content-Encoding").has("ETag", "\"v1\"");
+                gzip("Range: bytes=3-6\nIf-Range: \"v1-gzip\"").is(200, page(50));
+                gzip("Cache-Control: no-transform").is(200, page(50));
+                scene.hit("GET /\nIf-None-Match: \"v1-gzip\"").is(200, page(50));
+                scene.hit("GET /\nAccept-Encoding: gzip;q=0").is(200, page(50));
+            }
+            let (forwarded, _) = scene.exchange("PUT /\nIf-Match: \"v1-gzip\"", "204", "");
+            assert!(forwarded.field("If-Match").unwrap().starts_with("\"v1\""));
+        });
+    }
+}
+
+#[test]
+fn what_must_not_or_need_not_be_compressed_is_left_alone() {
+    scenario("--compress", |scene| {
+        let mut noise = Vec::new();
+        std::io::Read::read_to_end(
+            &mut std::io::Read::take(std::fs::File::open("/dev/urandom").unwrap(), 2000),
+            &mut noise,
+        )
+        .unwrap();
+        for (path, head, body, varies) in [
+            ("/picture", &*format!("{FRESH}\nContent-Type: image/png"), page(50).into_bytes(), false),
+            ("/exact", &format!("{HTML}\nCache-Control: no-transform"), page(50).into(), false),
+            ("/coded", &format!("{HTML}\nContent-Encoding: x-own"), page(50).into(), false),
+            ("/tiny", HTML, "tiny".into(), false),
+            ("/noise", HTML, noise, true),
+        ] {
+            let request = format!("GET {path}\nAccept-Encoding: gzip");
+            for response in [scene.fetch(&request, head, &body), scene.hit(&request)] {
+                response.is(200, &body);
+                assert_eq!(response.field("Vary").is_some(), varies, "{path}");
+            }
+        }
+    });
+}
+
+#[test]
+fn a_slow_body_is_compressed_as_it_comes() {
+    scenario("--compress", |scene| {
+        for (path, head) in
+            [("/stored", HTML), ("/passed", "200\nCache-Control: no-store\nContent-Type: text/html")]
+        {
+            let mut client = scene.send(&format!("GET {path}\nAccept-Encoding: gzip"));
+            let mut exchange = scene.origin.next();
+            exchange.chunked_head(head).chunk(page(50));
+            let (mut response, mut decoder) = (client.head(), flate2::write::GzDecoder::new(Vec::new()));
+            while decoder.get_ref().len() < page(50).len() {
+                let known = response.body.len();
+                client.read_body_to(&mut response, known + 1);
+                decoder.write_all(&response.body[known..]).and_then(|()| decoder.flush()).unwrap();
+            }
+            exchange.chunk("end").write("0\r\n\r\n");
+            client.finish(response).decoded().is(200, page(50) + "end");
+        }
+        scene.hit("GET /stored\nAccept-Encoding: gzip").decoded().is(200, page(50) + "end");
+    });
+}
+
+#[test]
+fn a_broken_body_does_not_look_whole() {
+    scenario("--compress", |scene| {
+        let mut client = scene.send("GET /\nAccept-Encoding: br");
+        let mut exchange = scene.origin.next();
+        exchange.chunked_head(HTML).chunk(page(50));
+        let response = client.head();
+        drop(exchange);
+        client.sees_break(response);
+        assert!(!scene.is_cached("GET /"));
+    });
+}
+
+#[test]
+fn the_coded_body_follows_its_source() {
+    scenario("--compress --admin 127.0.0.1:0", |scene| {
+        let request = "GET /\nAccept-Encoding: br";
+        let doubt = format!("{request}\nCache-Control: no-cache");
+        scene.fetch(request, HTML, page(50));
+        let (forwarded, response) = scene.exchange(&doubt, "304\nETag: \"v1\"\nX-New: 1", "");
+        forwarded.has("If-None-Match", "\"v1\"");
+        response.decoded().is(200, page(50)).has("X-New", "1").has("Content-Encoding", "br");
+        scene.fetch(&doubt, &HTML.replace("v1", "v2"), page(60)).decoded().is(200, page(60));
+        scene.hit(request).decoded().is(200, page(60)).has("ETag", "\"v2-br\"");
+        scene.fetch(&doubt, "304\nCache-Control: max-age=600, no-transform", "").is(200, page(60));
+        scene.hit(request).is(200, page(60));
+        scene.cache.purge("all=1");
+        scene.fetch(request, HTML, page(70)).decoded().is(200, page(70));
+    });
+}
+
+#[test]
+fn uploads_pass_through_and_files_are_compressed() {
+    let text = "DocumentRoot .\nProxyPass /app ${ORIGIN}\nAddOutputFilterByType DEFLATE text/html\nSetEnvIf X-Old . no-gzip";
+    config_scenario(text, &[("index.html", &page(50))], |scene, folder| {
+        let mut client =
+            scene.send("POST /app\nAccept-Encoding: gzip, br\nContent-Length: 4\nExpect: 100-continue");
+        let mut exchange = scene.origin.next();
+        exchange.head("100");
+        assert_eq!(client.head().status(), 100);
+        client.write("body");
+        assert_eq!(exchange.read_body().unwrap().text(), "body");
+        exchange.reply(HTML, page(50));
+        client.response().decoded().is(200, page(50)).has("Content-Encoding", "gzip");
+
+        for _ in 0..2 {
+            client
+                .send("GET /\nAccept-Encoding: gzip")
+                .response()
+                .decoded()
+                .is(200, page(50))
+                .has("Content-Encoding", "gzip");
+            client.send("GET /\nAccept-Encoding: gzip\nX-Old: 1").response().is(200, page(50));
+        }
+        folder.write("index.html", page(60));
+        eventually("the change showed", || {
+            client.send("GET /\nAccept-Encoding: gzip").response().decoded().text() == page(60)
+        });
+    });
+    is_refused("SetOutputFilter DEFLATE;SUBSTITUTE", "SUBSTITUTE");
+    is_refused("DeflateCompressionLevel 10", "from 1 to 9");
+}
+
+#[test]
+#[ignore = "needs the Debian package curl"]
+fn curl_decodes_each_coding() {
+    for flags in [
+        "--compress",
+        "--set-output-filter CACHE;DEFLATE;BROTLI_COMPRESS;ZSTD_COMPRESS --brotli-compression-quality 1",
+    ] {
+        scenario(flags, |scene| {
+            scene.fetch("GET /", HTML, page(30_000));
+            for coding in CODINGS {
+                let mut curl = Command::new("curl");
+                curl.args([
+                    "-sS",
+                    "--noproxy",
+                    "*",
+                    "--compressed",
+                    "-w",
+                    "%header{content-encoding}",
+                    "-H",
+                    "Host: site.test",
+                ]);
+                curl.args([
+                    "-H",
+                    &format!("Accept-Encoding: {coding}"),
+                    &format!("http://{}/", scene.cache.address),
+                ]);
+                assert!(output_of(&mut curl) == (page(30_000) + coding).as_bytes(), "{coding}");
+            }
+        });
+    }
+}

@@ -31,6 +31,10 @@ class Load:
     is_static: bool = False
     # Beside plain quickhit, only these variants of it take part, to show what a feature costs.
     features: tuple = ()
+    # Further lines of each request.
+    fields: tuple = ()
+    # The body is prose, not noise.
+    is_text: bool = False
 
     def suits(self, server):
         if self.features or server.is_feature:
@@ -40,12 +44,17 @@ class Load:
         return (server.stores_on_disk or not self.has_disk) and (server.serves_files or not self.is_static)
 
 
+# alice:secret, whose hash is bcrypt's.
+LOGIN = "Authorization: Basic YWxpY2U6c2VjcmV0"
+CODINGS = "Accept-Encoding: gzip, deflate, br, zstd"
 TEN_TIMES_MEMORY = {"has_disk": True, "urls": 40_960, "memory_mib": 64}
 LOADS = [
     Load("hit", "1 KiB hit, 256 connections", KIB, 256),
     Load("pipelined", "1 KiB hit, pipelined 16 deep, 64 connections", KIB, 64, depth=16),
     Load("static", "1 KiB static file, 256 connections", KIB, 256, is_static=True),
     Load("observed", "1 KiB hit with logs or metrics", KIB, 256, features=("with metrics", "with a log", "with a JSON log")),
+    Load("login", "1 KiB hit with a password", KIB, 256, features=("with a cached login", "with a login"), fields=(LOGIN,)),
+    Load("compressed", "16 KiB hit of text", 16 * KIB, 256, features=("compressed",), fields=(CODINGS,), is_text=True),
     Load("100k", "100 KiB hit, 64 connections", 100 * KIB, 64),
     Load("1m", "1 MiB hit, 16 connections", KIB * KIB, 16),
     Load("pass", "1 KiB no-store, 64 connections", KIB, 64, "pass"),
@@ -68,6 +77,7 @@ class Sample:
 
 def wrk(server, load, path, seconds, core):
     command = ["taskset", "-c", str(core), "wrk", "-t1", f"-c{load.connections}", f"-d{seconds}s", "--timeout", "10s"]
+    command += [word for field in load.fields for word in ["-H", field]]
     command += ["-s", SCRIPT, server.url(path), "--", str(load.connections), str(load.depth)]
     command += [str(0 if load.kind == "store" else load.urls)]
     output = subprocess.run(command, check=True, capture_output=True, text=True, timeout=seconds + 60).stdout
@@ -107,7 +117,9 @@ def measure(server, origin, load, seconds, load_core):
     requests = max(requests, 1)
     sample = Sample(requests / microseconds * 1e6, cpu / requests * 1e6, p99 / 1000, errors)
 
-    if received < requests * load.size:
+    if server.name == "compressed":
+        sample.fault = "" if 1 / 10 < received / (requests * load.size) < 1 / 2 and fetches == 0 else "not compressed hits"
+    elif received < requests * load.size:
         sample.fault = "short bodies"
     elif load.kind == "hit" and fetches > 0:
         sample.fault = f"{fetches} misses"

@@ -68,8 +68,11 @@ class Server:
 
     def get(self, path):
         with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=10)) as connection:
-            # The same fields as wrk sends, so that both get the same variant.
+            # The fields that wrk sends, so that both get the same entry, but the body as it is.
             connection.putrequest("GET", path, skip_accept_encoding=True)
+            for field in self.load.fields if self.load else ():
+                if not field.startswith("Accept-Encoding"):
+                    connection.putheader(*field.split(": ", 1))
             connection.endheaders()
             response = connection.getresponse()
             if response.status != 200:

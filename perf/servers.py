@@ -36,11 +36,13 @@ class Origin(NginxBase):
     name = "origin"
     extra = ""
 
-    def __init__(self, directory, core, sizes):
+    def __init__(self, directory, core, sizes, is_text=False):
         super().__init__(directory, core)
-        self.sizes, self.questions = {1024, *sizes}, 0
+        self.sizes, self.is_text, self.questions = {1024, *sizes}, is_text, 0
 
     def body(self, size):
+        if self.is_text:
+            return b"".join(path.read_bytes() for path in sorted(PROJECT.glob("LICENSE-*")) + [PROJECT / "docs/caching.md"])[:size]
         return random.Random(size).randbytes(size)
 
     def command(self):
@@ -50,7 +52,7 @@ class Origin(NginxBase):
             for path in ["hit/object", "pass/ready"]:
                 (self.directory / f"www/{size}/{path}").parent.mkdir(parents=True)
                 (self.directory / f"www/{size}/{path}").write_bytes(self.body(size))
-            for prefix, control in [("pass/", "no-store"), ("", "max-age=86400")]:
+            for prefix, control in [("pass/", "no-store"), ("", "public, max-age=86400")]:
                 locations += f'location /{size}/{prefix} {{ try_files /{size} =404; add_header Cache-Control "{control}"; {self.extra} }}'
         return self.nginx(
             f"server {{ listen 127.0.0.1:{self.port} backlog=4096; root {self.directory}; {locations}"
@@ -67,17 +69,21 @@ class Quickhit(Server):
     name = "quickhit"
     stores_on_disk = serves_files = True
     is_peer = False
-    flags = ""
+    flags = directives = ""
 
     def command(self):
         source = f"--root {self.origin.directory}/www" if self.load.is_static else f"--origin {self.origin.url('')}"
         flags = f"{source} --listen 127.0.0.1:{self.port} --workers 1 --memory {self.load.memory_mib}M"
         disk = ["--cache-dir", self.directory / "cache"] if self.load.has_disk else []
-        return [RELEASE / "quickhit", *flags.split(), *disk, *self.flags.format(directory=self.directory).split()]
+        return [RELEASE / "quickhit", *flags.split(), *disk, *self.flags.format(directory=self.directory).split(), "-c", self.directives]
 
 
-def feature(name, flags):
-    return type("Feature", (Quickhit,), {"name": name, "flags": flags, "is_feature": True})
+def feature(name, flags, directives=""):
+    return type("Feature", (Quickhit,), {"name": name, "flags": flags, "directives": directives, "is_feature": True})
+
+
+def login(more):
+    return f"<Location />\nAuthType Basic\nAuthName perf\nAuthUserFile {PROJECT}/tests/httpd/users\nRequire valid-user\n{more}\n</Location>"
 
 
 class Responder(Server):
@@ -213,5 +219,8 @@ FEATURES = [
     feature("with metrics", "--admin 127.0.0.1:0"),
     feature("with a log", "--access-log {directory}/log"),
     feature("with a JSON log", "--access-log {directory}/log --access-log-format json"),
+    feature("with a cached login", "--quick-handler off", login("AuthBasicProvider socache file\nAuthnCacheProvideFor file")),
+    feature("with a login", "--quick-handler off", login("")),
+    feature("compressed", "--compress"),
 ]
 SERVERS = [Quickhit, *FEATURES, Responder, Nginx, Haproxy, Varnish, TrafficServer, Httpd]

@@ -1,5 +1,7 @@
 //! `POST /purge`.
 
+use std::collections::BTreeSet;
+
 use super::{Parameters, Reply, View};
 use crate::config::describe::Trial;
 use crate::config::values;
@@ -40,14 +42,9 @@ fn read(view: &View, parameters: &Parameters) -> Result<Vec<Purge>, String> {
             "tag" => tags::split(value.as_bytes()).for_each(|tag| add(Selector::Tag, tag)),
             "url" | "prefix" => {
                 let (is_url, is_path) = (name == "url", spelling.starts_with('/'));
-                let mut texts = Vec::new();
-                // Hosts on different ports can have different rules for their keys.
-                for address in &view.addresses {
-                    let trial = Trial::new(&view.shared.config, &spelling, &[*address])?;
-                    texts.extend(is_url.then(|| trial.key()).into_iter().chain([trial.verbatim_key()]));
-                }
-                texts.sort_unstable();
-                texts.dedup();
+                let mut texts = BTreeSet::from_iter(keys(view, &spelling, is_url)?);
+                // Some clients send accents as they are.
+                texts.extend(keys(view, value.trim(), is_url).unwrap_or_default());
                 for text in &texts {
                     match (Site::split(text).filter(|_| is_path), is_url) {
                         (Some((_, target)), true) => add(Selector::Target, target),
@@ -65,6 +62,22 @@ fn read(view: &View, parameters: &Parameters) -> Result<Vec<Purge>, String> {
         }
     }
     if purges.is_empty() { Err("expected url=, prefix=, tag= or all=1".into()) } else { Ok(purges) }
+}
+
+/// Every key that the URL could have, or that URLs with the prefix could start with.
+fn keys(view: &View, text: &str, is_url: bool) -> Result<Vec<Vec<u8>>, String> {
+    // A key's parameters are sorted, so a prefix cannot tell them apart.
+    let text = if is_url { text } else { text.split_inclusive('?').next().unwrap_or_default() };
+    let (config, mut keys) = (&view.shared.config, Vec::new());
+    // Each host can have its own rules for keys.
+    for address in &view.addresses {
+        let trial = Trial::new(config, text, &[*address])?;
+        keys.extend(is_url.then(|| trial.key()).into_iter().chain([trial.verbatim_key()]));
+        if is_url && text.starts_with('/') {
+            keys.extend(config.hosts.profiles().map(|profile| trial.key_by(&profile.rules)));
+        }
+    }
+    Ok(keys)
 }
 
 /// A URL as a browser would send it, for one that was typed with spaces or accents.

@@ -53,14 +53,21 @@ fn configure(subcommand: &str, matches: &clap::ArgMatches) -> ExitCode {
         Ok(origin) => origin.iter().for_each(|origin| flags.add("origin", origin)),
         Err(error) => return fail(error, ExitCode::FAILURE),
     }
+    // First, because the configuration may name files that only it could read.
+    let predecessor = match Predecessor::meet() {
+        Ok(predecessor) => predecessor,
+        Err(error) => return fail(&error, ExitCode::FAILURE),
+    };
     let config = match load(&flags) {
         Ok(config) => config,
         Err(code) => return code,
     };
     conclude(match subcommand {
         "check" => check(config, matches.get_many::<String>("url").into_iter().flatten()),
-        "demo" => serve(config, &flags, |server| say(format_args!("{server}\n{}", demo::tour(server)))),
-        _ => serve(config, &flags, |server| say(server)),
+        "demo" => {
+            serve(config, predecessor, &flags, |server| say(format_args!("{server}\n{}", demo::tour(server))))
+        }
+        _ => serve(config, predecessor, &flags, |server| say(server)),
     })
 }
 
@@ -85,10 +92,15 @@ fn check<'a>(config: Config, urls: impl Iterator<Item = &'a String>) -> Result<(
     Ok(())
 }
 
-fn serve(config: Config, flags: &Flags, announce: impl FnOnce(&Server)) -> Result<(), Box<dyn Error>> {
-    let predecessor = Predecessor::meet()?;
+fn serve(
+    config: Config,
+    predecessor: Option<Predecessor>,
+    flags: &Flags,
+    announce: impl FnOnce(&Server),
+) -> Result<(), Box<dyn Error>> {
+    let signals = Server::catch_signals()?;
     let _log = log::start(config.error_log.as_ref(), config.log_level)?;
-    Ok(Server::start(config, predecessor)?.run(flags, announce)?)
+    Ok(Server::start(config, predecessor)?.run(signals, flags, announce)?)
 }
 
 /// Unlike `println`, it does not panic when nobody reads the output.

@@ -66,7 +66,7 @@ impl Trial {
         self.key_by(&Rules { key_base: self.route.profile.rules.key_base.clone(), ..Rules::default() })
     }
 
-    fn key_by(&self, rules: &Rules) -> Vec<u8> {
+    pub fn key_by(&self, rules: &Rules) -> Vec<u8> {
         let Some((site, _)) = Site::split(self.url()) else { return Vec::new() };
         let target = self.head.over(&self.bytes).target();
         KeyBuilder::default().build(self.route.profile.keyed_site(site), target, rules).to_vec()
@@ -77,10 +77,7 @@ impl Trial {
         let (hosts, Route { profile, target, .. }) = (&config.hosts, &self.route);
         let located = |line: &super::syntax::Line| format!("{line} at {}", line.place);
         let host = hosts.all[self.router.host].line.as_ref().map_or("the main server".into(), located);
-        let mut rows = vec![
-            ("URL", self.url().escape_ascii().to_string()),
-            ("Host", format!("{host}, on {}", self.local)),
-        ];
+        let mut rows = vec![("URL", shown(self.url())), ("Host", format!("{host}, on {}", self.local))];
         rows.extend(
             self.router.ranks.iter().map(|rank| ("Section", located(&hosts.sections[rank.index()].line))),
         );
@@ -91,13 +88,11 @@ impl Trial {
         }
         rows.push(match self.route.destination {
             Destination::Origin(upstream) => {
-                ("Origin", format!("{}{}", config.upstreams[upstream].name, sent.escape_ascii()))
+                ("Origin", format!("{}{}", config.upstreams[upstream].name, shown(&sent)))
             }
             Destination::Forward { .. } => ("Origin", "the site in the URL, as a forward proxy".into()),
             Destination::File(_) => ("File", String::from_utf8_lossy(target).escape_debug().to_string()),
-            Destination::Redirect { status, .. } => {
-                ("Redirect", format!("{status} {}", target.escape_ascii()))
-            }
+            Destination::Redirect { status, .. } => ("Redirect", format!("{status} {}", shown(target))),
             Destination::Rejected(rejection) => {
                 ("Refused", format!("{} {}", rejection.answer().0, rejection.answer().1))
             }
@@ -124,7 +119,7 @@ impl Trial {
             rows.extend(
                 hosts.all[self.router.host].scope.rules_for(&self.route.path).map(|rule| ("Rule", rule)),
             );
-            rows.extend([("Caching", cached.into()), ("Key", self.key().escape_ascii().to_string())]);
+            rows.extend([("Caching", cached.into()), ("Key", shown(&self.key()))]);
         }
         rows
     }
@@ -160,4 +155,9 @@ impl Trial {
 
 pub fn table(rows: &[(&str, String)]) -> String {
     rows.iter().map(|(label, value)| format!("{label:<9} {value}\n")).collect()
+}
+
+/// Safe for a terminal, and fit to be pasted into a purge.
+fn shown(url: &[u8]) -> String {
+    String::from_utf8_lossy(url).replace(char::is_control, "\u{fffd}")
 }

@@ -126,7 +126,9 @@ pub fn log_target(text: &str) -> Result<Target, String> {
 /// From a file, or else from the environment.
 pub fn admin_token(file: Option<&std::path::Path>) -> Result<Option<String>, String> {
     let read = |path: &std::path::Path| {
-        std::fs::read_to_string(path).map_err(|error| format!("cannot read {}: {error}", path.display()))
+        crate::runtime::secrets::read(path)
+            .map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+            .map_err(|error| format!("cannot read {}: {error}", path.display()))
     };
     let token = file.map(read).transpose()?.or(std::env::var("QUICKHIT_ADMIN_TOKEN").ok());
     match token.as_deref().map(|token| token.trim_start_matches('\u{feff}').trim()) {

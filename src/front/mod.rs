@@ -31,7 +31,7 @@ impl Front {
         self.service.replace(service);
     }
 
-    /// Closes idle connections now, and the others after their current response.
+    /// Closes idle connections in a moment, and the others after their current response.
     pub fn drain(&self) {
         self.is_draining.set(true);
         crate::runtime::expire_idle(usize::MAX);

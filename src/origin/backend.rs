@@ -30,6 +30,8 @@ pub struct Backend {
     fails_checks: AtomicBool,
     pub(super) waiting: AtomicU32,
     queue: Mutex<Waiters>,
+    /// The workers that hold idle connections, which count against the limit.
+    pub(super) holders: Mutex<Waiters>,
 }
 
 impl Backend {
@@ -58,6 +60,7 @@ impl Backend {
             fails_checks: false.into(),
             waiting: 0.into(),
             queue: Mutex::default(),
+            holders: Mutex::default(),
         })
     }
 
@@ -108,6 +111,12 @@ impl Backend {
         let limit = self.member.tuning.max_connections.unwrap_or(u32::MAX);
         let taken = self.connections.fetch_update(SeqCst, SeqCst, |count| (count < limit).then(|| count + 1));
         taken.ok().map(|_| Permit(Arc::clone(self)))
+    }
+
+    /// For a health check, which must run however busy the server is.
+    pub(super) fn permit_regardless(self: &Arc<Self>) -> Permit {
+        self.connections.fetch_add(1, SeqCst);
+        Permit(Arc::clone(self))
     }
 
     /// Joins those that wait for a connection. Look for one again before parking.

@@ -115,7 +115,7 @@ impl Awaited {
         result
     }
 
-    async fn read_head(
+    pub(super) async fn read_head(
         &mut self,
         mut interim: impl FnMut(ResponseHead),
     ) -> Result<ResponseHead, OriginError> {

@@ -22,10 +22,7 @@ pub async fn watch(pool: Weak<Pool>) {
         let result = until(Tick::after(2 * limit), probe(&pool, kind, limit))
             .await
             .unwrap_or(Err(OriginError::Timeout));
-        // With every connection in use there is nothing to learn.
-        if !matches!(result, Err(OriginError::Busy)) {
-            streak = if result.is_err() == backend.fails_checks() { 0 } else { streak + 1 };
-        }
+        streak = if result.is_err() == backend.fails_checks() { 0 } else { streak + 1 };
         if streak >= if backend.fails_checks() { check.passes } else { check.failures } {
             streak = 0;
             backend.set_fails_checks(result.is_err());
@@ -41,7 +38,7 @@ pub async fn watch(pool: Weak<Pool>) {
 
 async fn probe(pool: &Rc<Pool>, kind: Probe, timeout: Duration) -> Result<(), OriginError> {
     // A new connection, because accepting one is part of being well.
-    let link = pool.link(Duration::ZERO, Duration::ZERO, timeout).await?;
+    let link = pool.link_with(pool.backend.permit_regardless(), timeout, timeout).await?;
     let Probe::Request(method) = kind else { return Ok(()) };
     let verb = match method {
         Method::Head => "HEAD",
@@ -56,7 +53,7 @@ async fn probe(pool: &Rc<Pool>, kind: Probe, timeout: Duration) -> Result<(), Or
         Outgoing { message: message.as_bytes(), method, offers_upgrade: false, has_body: false, timeout };
     let (mut upload, mut awaited) = exchange::start(Lease::new(pool, false), link, outgoing);
     upload.finish().await?;
-    match awaited.final_head(drop).await?.status {
+    match awaited.read_head(drop).await?.status {
         200..400 => Ok(()),
         status => Err(OriginError::Status(status)),
     }

@@ -2,14 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::backend::Permit;
 use super::{Addresses, Backend, OriginError};
-use crate::runtime::{Socket, Tick, until};
+use crate::runtime::{Socket, Tick, spawn, until};
 
 const IDLE_CONNECTION_LIMIT: usize = 512;
 /// How long one address, or one server of a pool, gets while there are others to try.
@@ -38,6 +38,8 @@ pub struct Pool {
     waiting: Cell<u32>,
     /// Whether a task checks its health.
     pub is_watched: Cell<bool>,
+    /// Whether [`Pool::give_way`] runs.
+    is_listening: Cell<bool>,
 }
 
 struct Queued<'a>(&'a Pool);
@@ -57,6 +59,7 @@ impl Pool {
             preferred: Cell::new(0),
             waiting: Cell::new(0),
             is_watched: false.into(),
+            is_listening: false.into(),
         }
     }
 
@@ -98,11 +101,21 @@ impl Pool {
                 None => {
                     self.waiting.update(|count| count + 1);
                     self.backend.waiting.fetch_add(1, SeqCst);
+                    self.backend.holders.lock().wake_all();
                     queued = Some(Queued(self));
                 }
             }
         };
         drop(queued);
+        self.link_with(permit, wait, connect_limit).await
+    }
+
+    pub(super) async fn link_with(
+        &self,
+        permit: Permit,
+        wait: Duration,
+        connect_limit: Duration,
+    ) -> Result<Rc<Link>, OriginError> {
         let socket = self.connect(connect_limit).await?;
         let (sent_at, timeout) = (Cell::new(Tick::NEVER), Cell::new(wait));
         Ok(Rc::new(Link {
@@ -168,7 +181,7 @@ impl Pool {
         self.backend.waiting.load(SeqCst) > self.waiting.get()
     }
 
-    pub(super) fn keep(&self, link: Rc<Link>) {
+    pub(super) fn keep(self: &Rc<Self>, link: Rc<Link>) {
         if self.backend.member.tuning.idle_limit.is_zero() || self.is_wanted_elsewhere() {
             return;
         }
@@ -179,6 +192,19 @@ impl Pool {
         link.is_reused.set(true);
         idle.push_back((link, Tick::now()));
         self.backend.wake_queue();
+        if self.backend.member.tuning.max_connections.is_some() && !self.is_listening.replace(true) {
+            spawn(Self::give_way(Rc::downgrade(self)));
+        }
+    }
+
+    /// Closes the idle connections as soon as another worker needs one.
+    async fn give_way(pool: Weak<Self>) {
+        while let Some(held) = pool.upgrade() {
+            let parker = held.backend.holders.lock().join();
+            held.close_expired();
+            drop(held);
+            parker.park().await;
+        }
     }
 
     pub fn close_expired(&self) {
@@ -190,5 +216,11 @@ impl Pool {
 
     pub fn close_idle(&self) {
         self.idle.borrow_mut().clear();
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.backend.holders.lock().wake_all();
     }
 }

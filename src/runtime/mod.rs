@@ -15,6 +15,7 @@ pub mod local_file;
 mod mailbox;
 mod mapping;
 mod output;
+pub mod secrets;
 mod socket;
 mod task;
 mod watch;

@@ -18,7 +18,7 @@ pub(super) async fn answer(service: &Service, request: &OwnedRequest) -> Page {
         return Page::new(403, "purge", "this address is not in --purge-from");
     }
     let Some(purges) = read(request) else {
-        return Page::new(400, "purge", "the only pattern that can be purged is a prefix followed by .*");
+        return Page::new(400, "purge", "expected a URL, a prefix followed by .*, or some tags");
     };
     match service.shared.purge(&purges).await {
         Ok(()) => Page::new(200, "purge", "purged"),
@@ -33,15 +33,19 @@ fn read(request: &OwnedRequest) -> Option<Vec<Purge>> {
     let is_soft = values(&SOFT_FIELDS).any(|value| value != b"0");
     let purge = |selector, text: &[u8]| Purge { selector, text: text.into(), is_soft };
     if values(&TAG_FIELDS).next().is_some() {
-        return Some(
-            values(&TAG_FIELDS).flat_map(tags::split).map(|tag| purge(Selector::Tag, tag)).collect(),
-        );
+        let purges: Vec<_> =
+            values(&TAG_FIELDS).flat_map(tags::split).map(|tag| purge(Selector::Tag, tag)).collect();
+        return (!purges.is_empty()).then_some(purges);
     }
 
     let is_regex = values(&["X-Purge-Method"]).any(|value| value.eq_ignore_ascii_case(b"regex"));
-    let prefix = path.strip_suffix(b".*").or(path.strip_suffix(b"*")).or(is_regex.then_some(path));
-    let has_other_pattern =
-        is_regex && prefix.is_some_and(|prefix| prefix.iter().any(|byte| b"*+()[]{}|^$\\".contains(byte)));
+    let start = |text: &'_ [u8]| text.strip_suffix(b".*").or(text.strip_suffix(b"*")).map(<[u8]>::len);
+    // A key's parameters are sorted, so a pattern in the query takes in every query.
+    let prefix = start(path)
+        .map(|length| &path[..length])
+        .or((is_regex || query.and_then(start).is_some()).then_some(path));
+    let marks: &[u8] = if is_regex { b"*+()[]{}|^$\\" } else { b"*" };
+    let has_other_pattern = prefix.unwrap_or(path).iter().any(|byte| marks.contains(byte));
     if has_other_pattern || values(&["X-Magento-Tags-Pattern", "X-Purge-Regex"]).next().is_some() {
         return None;
     }

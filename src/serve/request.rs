@@ -62,6 +62,10 @@ impl Routed {
         self.is_trusted = config.trusts(peer.address);
         self.visitor = Some(peer.address);
         if self.is_trusted {
+            // It speaks for someone else, in a form that is not read.
+            if request.fields().iter().any(|field| field.name == Name::Forwarded || field.is(b"X-Real-IP")) {
+                self.visitor = None;
+            }
             // Each proxy appends the address that it saw. Only those that we trust can be believed.
             let hops =
                 request.fields().all(Name::XForwardedFor).flat_map(|line| line.split(|&byte| byte == b','));

@@ -78,7 +78,7 @@ impl Shared {
     pub async fn purge(&self, purges: &[Purge]) -> Result<(), PurgeError> {
         let result = purges.iter().try_for_each(|purge| self.store.purge(purge));
         counters::count(Event::Purge, result.is_ok().into());
-        self.store.settle().await;
-        result
+        let is_settled = self.store.settle().await;
+        result.and(is_settled.then_some(()).ok_or(PurgeError::Unconfirmed))
     }
 }

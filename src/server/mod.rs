@@ -21,10 +21,10 @@ use signal_hook::iterator::Signals;
 
 use crate::config::{Config, Flags};
 use crate::http::uri::OwnedSite;
-use crate::runtime::{Driver, Watch, cpu, helpers, inherited};
+use crate::runtime::{Driver, Watch, cpu, helpers, inherited, secrets};
 use crate::serve::{Resources, Shared};
 use crate::store::Store;
-use crate::store::disk::{Access, Disk, DiskError, control};
+use crate::store::disk::{self, Access, Disk, DiskError, control};
 use crate::telemetry::output;
 use listen::Port;
 use plan::{Event, Plan};
@@ -34,6 +34,8 @@ use worker::Follower;
 pub use succession::Predecessor;
 
 const DISK_FINISH_WAIT: Duration = Duration::from_secs(5);
+/// After an upgrade nobody is waiting for this process to end.
+const UPGRADE_DRAIN_WAIT: Duration = Duration::from_secs(600);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
@@ -70,6 +72,8 @@ pub struct Server {
     /// Those that came while the threads were being waited for.
     signals: VecDeque<i32>,
     pid_file: Option<PidFile>,
+    /// Runs for as long as the process that this one has replaced.
+    predecessor: Option<std::thread::JoinHandle<io::Result<()>>>,
 }
 
 impl Server {
@@ -86,9 +90,12 @@ impl Server {
         let (driver, fallback) = Driver::select(config.io).map_err(ServerError::NoUring)?;
         helpers::start(workers)?;
 
-        predecessor.iter().try_for_each(Predecessor::ask_for_disk)?;
+        if let Some(predecessor) = &predecessor {
+            config.cache_directory.iter().try_for_each(|path| disk::check_directory(path))?;
+            predecessor.ask_for_disk()?;
+        }
         let store = open_store(&config, workers)?;
-        predecessor.iter().try_for_each(|predecessor| predecessor.heed_purges(store))?;
+        let heeding = predecessor.as_ref().map(|predecessor| predecessor.heed_purges(store)).transpose()?;
         inherited::close_rest();
         let shared = Shared::new(config.into(), resources, store)?;
         let idle = Plan {
@@ -117,6 +124,7 @@ impl Server {
             events,
             signals,
             pid_file,
+            predecessor: heeding,
         };
         server.await_followers()?;
 
@@ -152,15 +160,25 @@ impl Server {
         Ok(())
     }
 
+    /// Call it before [`Server::start`], which tells others where to send them.
+    pub fn catch_signals() -> io::Result<Signals> {
+        Signals::new([SIGHUP, SIGUSR1, SIGUSR2])
+    }
+
     /// Calls `announce`, serves until it is stopped or replaced, and then lets requests in progress finish.
-    pub fn run(mut self, flags: &Flags, announce: impl FnOnce(&Self)) -> Result<(), ServerError> {
-        let (mut signals, sender) =
-            (Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGUSR2])?, self.sender.clone());
+    pub fn run(
+        mut self,
+        mut signals: Signals,
+        flags: &Flags,
+        announce: impl FnOnce(&Self),
+    ) -> Result<(), ServerError> {
+        [SIGTERM, SIGINT].into_iter().try_for_each(|signal| signals.add_signal(signal))?;
+        let sender = self.sender.clone();
         let forward = move || signals.forever().try_for_each(|signal| sender.send(Event::Signal(signal)));
         std::thread::Builder::new().name("signals".into()).spawn(forward)?;
         announce(&self);
         notify(&[NotifyState::Ready]);
-        loop {
+        let least_patience = loop {
             match self
                 .signals
                 .pop_front()
@@ -179,7 +197,10 @@ impl Server {
                 }
                 Ok(Event::Signal(SIGUSR1)) => output::reopen_all(),
                 Ok(Event::Signal(SIGUSR2)) => match self.upgrade() {
-                    Ok(successor) => break tracing::info!("process {successor} has taken over"),
+                    Ok(successor) => {
+                        tracing::info!("process {successor} has taken over");
+                        break UPGRADE_DRAIN_WAIT;
+                    }
                     Err(error) => {
                         let _ = self.pid_file.iter().try_for_each(PidFile::write);
                         tracing::error!("the upgrade has failed, and this process goes on: {error}");
@@ -187,11 +208,12 @@ impl Server {
                 },
                 _ => {
                     notify(&[NotifyState::Stopping]);
-                    break self.stop_accepting(false);
+                    self.stop_accepting(false);
+                    break Duration::ZERO;
                 }
             }
-        }
-        self.drain()
+        };
+        self.drain(least_patience)
     }
 
     fn upgrade(&self) -> io::Result<u32> {
@@ -199,6 +221,7 @@ impl Server {
         for port in plan.ports.iter().chain(&plan.admin) {
             descriptors.extend(port.descriptors()?);
         }
+        descriptors.extend(secrets::descriptors()?);
         descriptors.extend(self.pid_file.as_ref().map(PidFile::descriptor).transpose()?);
         succession::hand_over(plan.shared.store, descriptors, |successor| {
             notify(&[NotifyState::MainPid(successor)]);
@@ -212,9 +235,9 @@ impl Server {
         self.plan.set(Plan { number: plan.number + 1, is_stopping: true, ..plan });
     }
 
-    fn drain(&self) -> Result<(), ServerError> {
+    fn drain(&self, least_patience: Duration) -> Result<(), ServerError> {
         let (shared, mut missing) = (self.plan.get().shared, self.threads());
-        let deadline = Instant::now() + shared.config.drain_timeout;
+        let deadline = Instant::now() + shared.config.drain_timeout.max(least_patience);
         // Drained workers keep running: their fills may be feeding clients of the others.
         while missing > 0 {
             match self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
@@ -229,6 +252,16 @@ impl Server {
                     tracing::warn!("stopping with requests unfinished after --drain-timeout");
                     break;
                 }
+            }
+        }
+        // An earlier process passes its invalidations on through this one.
+        let is_relaying = || {
+            !least_patience.is_zero() && self.predecessor.as_ref().is_some_and(|thread| !thread.is_finished())
+        };
+        while missing == 0 && is_relaying() && Instant::now() < deadline {
+            if let Ok(Event::Signal(SIGTERM | SIGINT)) = self.events.recv_timeout(Duration::from_millis(100))
+            {
+                break;
             }
         }
         if let Some(disk) = shared.store.disk {

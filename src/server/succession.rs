@@ -11,10 +11,12 @@
 //!
 //! Until "disk?", a failure costs nothing. Connections that come in between wait in the ports' queues.
 
+use std::collections::VecDeque;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::process::{Child, Command, Stdio};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
@@ -110,12 +112,19 @@ pub(super) fn hand_over(
         channel.expect("disk?")
     };
     first().map_err(|error| give_up(&mut child, &error))?;
+    let (mut unsent, mut unconfirmed) = (VecDeque::<Purge>::new(), 0);
     store.hand_over(Box::new(move |batch| {
-        batch
-            .iter()
-            .try_for_each(|purge| purges.send(&purge.encode(), &[]).and_then(|()| purges.expect("settled")))
+        unsent.extend(batch);
+        loop {
+            (0..unconfirmed).try_for_each(|_| purges.expect("settled").map(|()| unconfirmed -= 1))?;
+            let Some(purge) = unsent.front() else { return Ok(()) };
+            purges.send(&purge.encode(), &[])?;
+            unsent.pop_front();
+            unconfirmed += 1;
+        }
     }));
-    if let Err(error) = channel.send(b"disk", &[]).and_then(|()| channel.expect("ready")) {
+    let ready = channel.send(b"disk", &[]).and_then(|()| channel.expect("ready"));
+    if let Err(error) = ready.and_then(|()| store.deliver_to_successor()) {
         let error = give_up(&mut child, &error);
         store.take_back();
         return Err(error);
@@ -154,18 +163,19 @@ impl Predecessor {
         self.0.expect("disk")
     }
 
-    /// Its last requests can still invalidate, for as long as it lives.
-    pub(super) fn heed_purges(&self, store: &'static Store) -> io::Result<()> {
+    /// Its last requests can still invalidate, for as long as it lives. The thread ends when it does.
+    pub(super) fn heed_purges(&self, store: &'static Store) -> io::Result<JoinHandle<io::Result<()>>> {
         let channel = Channel(inherited::take(PURGES).pop().ok_or(io::ErrorKind::NotFound)?);
         let heed = move || -> io::Result<()> {
             loop {
                 let purge = Purge::decode(&channel.receive()?.0).ok_or(io::ErrorKind::InvalidData)?;
                 store.purge(&purge).map_err(io::Error::other)?;
                 store.disk.iter().for_each(|disk| disk.settle_blocking());
+                store.deliver_to_successor()?;
                 channel.send(b"settled", &[])?;
             }
         };
-        std::thread::Builder::new().name("predecessor".into()).spawn(heed).map(drop)
+        std::thread::Builder::new().name("predecessor".into()).spawn(heed)
     }
 
     /// If it has died meanwhile, the ports are ours all the same.

@@ -145,12 +145,10 @@ impl Store {
         was_on_disk || !retired.is_empty()
     }
 
-    /// Waits until no restart can undo the invalidations so far.
-    pub async fn settle(&'static self) {
-        if let Some(disk) = self.disk {
-            disk.settle().await;
-        }
-        self.succession.settle().await;
+    /// Waits until no restart or upgrade can undo the invalidations so far. Returns false if it gave up.
+    pub async fn settle(&'static self) -> bool {
+        let is_on_disk = if let Some(disk) = self.disk { disk.settle().await } else { true };
+        self.succession.settle().await && is_on_disk
     }
 
     /// Removes one entry that the origin has moved on from.

@@ -82,11 +82,13 @@ pub enum PurgeError {
     Backlog,
     #[error("a prefix may have at most {PREFIX_LIMIT_BYTES} bytes")]
     LongPrefix,
+    #[error("it is purged from memory, but the disk or the new process has not confirmed it. Try again")]
+    Unconfirmed,
 }
 
 impl PurgeError {
     pub fn status(self) -> u16 {
-        if self == Self::Backlog { 503 } else { 400 }
+        if self == Self::LongPrefix { 400 } else { 503 }
     }
 }
 

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use super::{Purge, Selector, Store};
 use crate::runtime::helpers::offload;
 
-/// Sends purges to the successor, and blocks until it has settled them.
-pub type Courier = Box<dyn FnMut(&[Purge]) -> io::Result<()> + Send>;
+/// Sends purges to the successor, and blocks until it has settled all so far. It keeps what it cannot send.
+pub type Courier = Box<dyn FnMut(Vec<Purge>) -> io::Result<()> + Send>;
 
 #[derive(Default)]
 pub(super) struct Succession {
@@ -26,19 +26,16 @@ impl Succession {
         }
     }
 
-    pub(super) async fn settle(&'static self) {
-        if !self.has_courier.load(SeqCst) {
-            return;
-        }
-        let send = move || {
-            // The courier first: an earlier call may be carrying this caller's purge.
-            let mut courier = self.courier.lock();
-            let purges = std::mem::take(&mut *self.unsent.lock());
-            courier.as_mut().map_or(Ok(()), |courier| courier(&purges))
-        };
-        if let Err(error) = offload(send).await {
-            tracing::warn!("cannot pass an invalidation on to the new process: {error}");
-        }
+    fn deliver(&self) -> io::Result<()> {
+        // The courier first: an earlier call may be carrying this caller's purge.
+        let mut courier = self.courier.lock();
+        let purges = std::mem::take(&mut *self.unsent.lock());
+        courier.as_mut().map_or(Ok(()), |courier| courier(purges))
+    }
+
+    pub(super) async fn settle(&'static self) -> bool {
+        let warn = |error: &_| tracing::warn!("cannot pass an invalidation on to the new process: {error}");
+        !self.has_courier.load(SeqCst) || offload(|| self.deliver()).await.inspect_err(warn).is_ok()
     }
 }
 
@@ -50,9 +47,15 @@ impl Store {
         self.disk.iter().for_each(|disk| disk.hand_over(|| self.at_one_sequence(|_, _| ())));
     }
 
+    /// Blocks until the new process, if there is one, has applied every invalidation so far.
+    pub fn deliver_to_successor(&self) -> io::Result<()> {
+        self.succession.deliver()
+    }
+
     /// The new process has failed. This one goes on in memory alone, and so the disk's contents go out of date.
     pub fn take_back(&self) {
         self.succession.has_courier.store(false, SeqCst);
+        *self.succession.courier.lock() = None;
         if let Some(disk) = self.disk {
             disk.abandon_contents();
             tracing::error!("the disk cache is given up. It starts empty after a restart or an upgrade");

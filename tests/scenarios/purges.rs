@@ -260,3 +260,30 @@ fn the_purge_method_is_for_configured_addresses_only() {
         assert_eq!(scene.send("PURGE /(a|b)\nX-Purge-Method: regex").response().status(), 400);
     });
 }
+
+#[test]
+fn a_purge_that_is_answered_with_200_has_removed_what_it_names() {
+    let text = "ProxyPass / ${ORIGIN}/\nCacheEnable mem /\n<VirtualHost *>\n</VirtualHost>
+        <VirtualHost *>\nServerName lax.test\nCacheIgnoreQueryString On\n</VirtualHost>";
+    config_scenario(text, &[], |scene, _| {
+        for (request, purge) in [
+            ("GET /s?q=1&page=2", "prefix=http://site.test/s?q=1"),
+            ("GET /p?x=1\nHost: lax.test", "url=/p?x=1"),
+            ("GET /p?x=é", "url=http://site.test/p?x=%C3%A9"),
+        ] {
+            scene.fetch(request, FRESH, "").has_status("stored");
+            scene.cache.purge(purge);
+            assert!(!scene.is_cached(request), "{purge}");
+        }
+    });
+    scenario("--purge-from 127.0.0.1 --trusted-proxy 127.0.0.1", |scene| {
+        let status = |request| scene.send(request).response().status();
+        scene.fetch("GET /l?page=2", FRESH, "");
+        assert_eq!(
+            ["PURGE /.*.html", "PURGE /l?page=2\nxkey:", "PURGE /l*\nX-Real-IP: 192.0.2.1"].map(status),
+            [400, 400, 403]
+        );
+        assert_eq!(status("PURGE /l?page=*"), 200);
+        assert!(!scene.is_cached("GET /l?page=2"));
+    });
+}

@@ -213,6 +213,34 @@ fn a_new_process_that_cannot_start_leaves_the_old_one_whole() {
 }
 
 #[test]
+fn an_invalidation_passes_through_two_upgrades() {
+    let (origin, folder) = (Origin::start("127.0.0.1:0"), Folder::new());
+    let cache = Cache::start(&format!("--origin {} --pid-file {folder}/pid", origin.url()));
+    let mut scene = Scene { cache, origin };
+    let (mut writer, write) = (scene.send("DELETE /"), scene.origin.next());
+    scene.cache.signal(Signal::USR2);
+    let second = Successor::of(&mut scene.cache, &folder);
+    kill_process(second.0, Signal::USR2).unwrap();
+    let _third = Successor::of(&mut scene.cache, &folder);
+    eventually("both had handed over", || scene.cache.log().matches("has taken over").count() == 2);
+    scene.fetch("GET /", FRESH, "old").has_status("stored");
+    write.reply("204", "");
+    assert_eq!(writer.response().status(), 204);
+    assert!(!scene.is_cached("GET /"));
+}
+
+#[test]
+fn a_bad_cache_directory_fails_an_upgrade_before_the_disk_is_given_up() {
+    let (origin, folder) = (Origin::start("127.0.0.1:0"), Folder::new());
+    let text = |root| format!("ProxyPass / {}/\nCacheEnable disk /\nCacheRoot {folder}/{root}", origin.url());
+    let cache = Cache::start(&format!("--config {}", folder.write("httpd.conf", text("cache")).display()));
+    folder.write("httpd.conf", text("httpd.conf/cache"));
+    cache.signal(Signal::USR2);
+    cache.logs("the upgrade has failed");
+    assert!(!cache.log().contains("given up") && folder.path("cache/quickhit.journal").exists());
+}
+
+#[test]
 fn systemd_is_told_of_each_state() {
     let folder = Folder::new();
     let manager = UnixDatagram::bind(folder.path("notify")).unwrap();

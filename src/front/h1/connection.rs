@@ -16,8 +16,8 @@ use crate::telemetry::counters::{self, Event};
 const WRITE_BATCH_BYTES: usize = 64 * 1024;
 /// How long a closing connection goes on reading, so that a reset does not destroy the response.
 const LINGER: Duration = Duration::from_secs(2);
-/// How long a new connection has to send its first request once the server is stopping.
-const FIRST_REQUEST_GRACE: Duration = Duration::from_millis(500);
+/// How long an idle connection stays open once the server is stopping: a request may be on its way.
+const LAST_REQUEST_GRACE: Duration = Duration::from_millis(500);
 
 struct Connection {
     front: Rc<Front>,
@@ -129,8 +129,7 @@ impl Connection {
     async fn read(&mut self) -> Next {
         let (is_idle, is_draining) = (self.input.is_empty(), self.front.is_draining.get());
         let deadline = match self.head_deadline {
-            _ if is_idle && is_draining && self.tenure.requests > 0 => return self.close_idle(),
-            _ if is_idle && is_draining => Tick::after(FIRST_REQUEST_GRACE),
+            _ if is_idle && is_draining => Tick::after(LAST_REQUEST_GRACE),
             Some(deadline) => deadline,
             None => Tick::after(self.tenure.terms.idle_timeout),
         };

@@ -199,3 +199,11 @@ fn prepare(path: &Path, access: Access, lock_wait: Duration) -> Result<File, Dis
     }
     Ok(handle)
 }
+
+/// Whether a server could use it, once any other has let go of it.
+pub fn check_directory(path: &Path) -> Result<(), DiskError> {
+    match prepare(path, Access::Serve, Duration::ZERO) {
+        Ok(_) | Err(DiskError::InUse(_)) => Ok(()),
+        Err(error) => Err(error),
+    }
+}

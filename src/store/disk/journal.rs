@@ -207,8 +207,8 @@ impl Journal {
     }
 
     /// Waits until every note so far would survive a power cut. Notes about other keys count too:
-    /// one of them may be what took this key's record out of the catalog.
-    pub(super) async fn settle(&self) {
+    /// one of them may be what took this key's record out of the catalog. Returns false if it gave up.
+    pub(super) async fn settle(&self) -> bool {
         let (deadline, target) = (Tick::after(SYNC_WAIT), self.state.lock().added);
         let waiting = || {
             let mut state = self.state.lock();
@@ -221,6 +221,7 @@ impl Journal {
         while let Some(parker) = waiting()
             && until(deadline, parker.park()).await.is_ok()
         {}
+        self.state.lock().settled >= target
     }
 
     /// The same for threads that may block. It also waits for a rewrite that is due.

@@ -59,6 +59,7 @@ use segment::Segment;
 use space::Space;
 use trouble::Troubles;
 
+pub use directory::check_directory;
 pub use open_body::{OpenBody, Unreadable};
 pub use piece::{PIECE_BYTES, PieceWriter};
 pub use storing::SMALL_BODY_BYTES;

@@ -183,9 +183,9 @@ impl Disk {
         self.remove_where(&mut variants, |_| true)
     }
 
-    /// Waits until no restart can undo the removals so far.
-    pub async fn settle(&self) {
-        self.journal.settle().await;
+    /// Waits until no restart can undo the removals so far. Returns false if it gave up.
+    pub async fn settle(&self) -> bool {
+        self.journal.settle().await
     }
 
     /// The same for a thread that may block.

@@ -175,6 +175,7 @@ fn routing(criterion: &mut Criterion) {
         let request = "GET /page HTTP/1.1\r\nHost: www.site0.test\r\n\r\n";
         let (head, mut route) = (parsed(request), Route::default());
         let arrival = Arrival {
+            file: None,
             presented: &present(&head, request),
             local: ([127, 0, 0, 1], 80).into(),
             visitor: None,

@@ -47,7 +47,7 @@ impl Trial {
         }
         let (mut router, mut route) = (Router::new(Arc::clone(config)), Route::default());
         let presented = Presented::new(head.over(&bytes), site, Ipv4Addr::LOCALHOST.into(), false);
-        let arrival = Arrival { presented: &presented, local, visitor: Some(presented.client) };
+        let arrival = Arrival { presented: &presented, local, visitor: Some(presented.client), file: None };
         router.route(arrival, &mut route);
         router.set_variables(arrival, &mut route);
         Ok(Self { head, bytes, local, router, route })

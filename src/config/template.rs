@@ -84,6 +84,14 @@ impl Fact {
         })
     }
 
+    /// Whether it can differ between two clients that ask for one URL.
+    pub(super) fn is_about_client(&self) -> bool {
+        match self {
+            Self::Field(name) => !name.eq_ignore_ascii_case("host"),
+            other => matches!(other, Self::Visitor | Self::LocalAddress | Self::Protocol),
+        }
+    }
+
     pub fn write(&self, facts: Facts<'_>, out: &mut Vec<u8>) {
         let Presented { request, site, .. } = facts.presented;
         match self {

@@ -165,7 +165,13 @@ impl Encoder {
             (Coding::Brotli, _) => (5, 3500),
         };
         let level = filters.levels[coding as usize].unwrap_or(usual_level);
-        Some(Self { coding, level, writer: None, _workspace: store.workspace(state_kibibytes << 10)? })
+        let mut workspace = store.workspace();
+        workspace.grow_to(state_kibibytes << 10).then_some(Self {
+            coding,
+            level,
+            writer: None,
+            _workspace: workspace,
+        })
     }
 
     pub async fn encode(&mut self, pieces: Vec<Bytes>, sequel: Sequel) -> io::Result<Bytes> {

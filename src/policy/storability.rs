@@ -4,6 +4,7 @@ use super::directives::Directives;
 use super::freshness::{explicit_lifetime, heuristic_lifetime, whole_seconds};
 use super::{Freshness, Presented, Refusal, Rules, Timing, invalidation, vary};
 use crate::http::{Field, Fields, Method, Name, ResponseHead, media_type};
+use crate::runtime::Moment;
 
 pub struct Terms {
     pub freshness: Freshness,
@@ -95,6 +96,12 @@ pub fn assess(
 /// Whether a response states its lifetime, so that none has to be guessed.
 pub fn has_explicit_lifetime(fields: Fields<'_>, timing: Timing) -> bool {
     explicit_lifetime(fields, &Directives::of(fields), timing.received).is_some()
+}
+
+/// Whether the origin wants to be asked for each request.
+pub fn needs_validation(fields: Fields<'_>) -> bool {
+    let directives = Directives::of(fields);
+    directives.no_cache || explicit_lifetime(fields, &directives, Moment::default()) == Some(0)
 }
 
 /// Checks a body's whole length against the operator's limits.

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
-use super::fragment::{self, Fragment};
+use super::fragment::{self, Address, Fragment};
 use super::send::BATCH_BYTES;
 use super::tap::Tap;
 use super::{Broken, OwnedRequest, Service, Sink};
@@ -14,6 +14,7 @@ use crate::filter::compress::Sequel;
 use crate::filter::include::{Dependence, ERROR_TEXT, Reference, ReferenceKind, Scanner, Scope, Step};
 use crate::http::{Name, ResponseHead, date};
 use crate::runtime::{Moment, Task, start};
+use crate::store::Workspace;
 use crate::telemetry::log::Quoted;
 
 const DEPTH_LIMIT: usize = 8;
@@ -25,8 +26,7 @@ const LOGGED_FAULT_LIMIT: usize = 3;
 const AHEAD_STEPS: usize = 512;
 const AHEAD_BYTES: usize = 256 * 1024;
 
-/// A target, and the task that fetches it.
-type Fetching = (Vec<u8>, Task<Result<Fragment, String>>);
+type Fetching = (Address, Task<Result<Fragment, String>>);
 
 pub(super) struct Outcome {
     pub(super) dependence: Dependence,
@@ -38,6 +38,7 @@ struct Document {
     scanner: Scanner,
     /// The blocks of a fragment that have not been scanned. The page itself has none.
     unread: VecDeque<Bytes>,
+    _workspace: Option<Workspace>,
     is_read: bool,
     steps: VecDeque<(Step, Option<Fetching>)>,
     text_bytes: usize,
@@ -45,9 +46,23 @@ struct Document {
 }
 
 impl Document {
-    fn new(request: Rc<OwnedRequest>, syntaxes: Syntaxes, unread: VecDeque<Bytes>) -> Self {
+    fn new(
+        request: Rc<OwnedRequest>,
+        syntaxes: Syntaxes,
+        unread: VecDeque<Bytes>,
+        _workspace: Option<Workspace>,
+    ) -> Self {
         let (scanner, wording) = (Scanner::new(syntaxes), request.profile().filters.wording.clone());
-        Self { request, scanner, unread, is_read: false, steps: VecDeque::new(), text_bytes: 0, wording }
+        Self {
+            request,
+            scanner,
+            unread,
+            _workspace,
+            is_read: false,
+            steps: VecDeque::new(),
+            text_bytes: 0,
+            wording,
+        }
     }
 
     fn wants_more(&self) -> bool {
@@ -90,8 +105,9 @@ pub(super) async fn run<T>(
 ) -> Result<Outcome, Broken> {
     let (sent, now) = (page.sent(), Moment::now().unix_seconds);
     let modified = head.fields.view().first(Name::LastModified).and_then(|text| date::parse(text, now));
-    let scope = Scope::new(page.routed.facts(&sent, &page.peer), &service.shared.zone, modified);
-    let stack = vec![Document::new(Rc::clone(page), syntaxes, VecDeque::new())];
+    let scope =
+        Scope::new(page.routed.facts(&sent, &page.peer), page.route().name(), &service.shared.zone, modified);
+    let stack = vec![Document::new(Rc::clone(page), syntaxes, VecDeque::new(), None)];
     let mut expansion =
         Expansion { service, page, scope, stack, started: 0, ahead: 0, faults: 0, has_failed_part: false };
     while let depth @ 1.. = expansion.stack.len() {
@@ -175,13 +191,9 @@ impl Expansion<'_> {
                 Err(cause) => Err(cause.into()),
             };
             match fetched {
-                Ok(Fragment { request, body, syntaxes, dependence }) => {
+                Ok(Fragment { request, body, workspace, syntaxes, dependence }) => {
                     self.scope.note(dependence);
-                    return self.stack.push(Document::new(
-                        request,
-                        syntaxes,
-                        body.all().iter().cloned().collect(),
-                    ));
+                    return self.stack.push(Document::new(request, syntaxes, body, Some(workspace)));
                 }
                 Err(failure) => cause = format!("cannot include {}: {failure}", Quoted(text)),
             }
@@ -192,7 +204,7 @@ impl Expansion<'_> {
         }
     }
 
-    fn begin(&mut self, target: Vec<u8>, depth: usize) -> Result<Fetching, &'static str> {
+    fn begin(&mut self, target: Address, depth: usize) -> Result<Fetching, &'static str> {
         if depth > DEPTH_LIMIT || self.started == INCLUDE_LIMIT {
             return Err("a page can have 256 includes, 8 deep");
         }
@@ -236,7 +248,7 @@ fn target(
     document: &Document,
     kind: ReferenceKind,
     text: &[u8],
-) -> Result<Vec<u8>, &'static str> {
+) -> Result<Address, &'static str> {
     let text =
         if kind == ReferenceKind::Esi { text.to_vec() } else { scope.expand(text, &document.wording)? };
     fragment::resolve(&document.request, kind, &text)

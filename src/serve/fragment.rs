@@ -1,34 +1,46 @@
 //! Fetching what an include names, as a request of its own: routed, guarded and cached like any other.
 
+use std::collections::VecDeque;
 use std::rc::Rc;
-use std::sync::Arc;
+
+use bytes::Bytes;
 
 use super::client::NoBody;
+use super::request::Inclusion;
 use super::tap::{Opening, Tap};
 use super::{OwnedRequest, Service};
 use crate::config::filters::Syntaxes;
+use crate::config::routes::{Destination, NamedFile, Route};
 use crate::filter::include::{Dependence, ReferenceKind};
 use crate::http::uri::{self, Target};
 use crate::http::{Name, split_once};
-use crate::policy::Refusal;
-use crate::store::Blocks;
+use crate::policy::{Refusal, storability};
+use crate::store::Workspace;
 
-const LIMIT_BYTES: u64 = 8 << 20;
+const LIMIT_BYTES: usize = 8 << 20;
+
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Address {
+    target: Vec<u8>,
+    file: Option<NamedFile>,
+}
 
 /// It is whole before any of it is shown, so one that breaks is a failure and not a shorter one.
 pub(super) struct Fragment {
     pub(super) request: Rc<OwnedRequest>,
-    pub(super) body: Arc<Blocks>,
+    pub(super) body: VecDeque<Bytes>,
+    /// Pays for the pieces that are not the cache's own.
+    pub(super) workspace: Workspace,
     pub(super) syntaxes: Syntaxes,
     pub(super) dependence: Dependence,
 }
 
-/// The target that `text` names within the document's own site.
+/// What `text` names within the document's own site.
 pub(super) fn resolve(
     document: &OwnedRequest,
     kind: ReferenceKind,
     text: &[u8],
-) -> Result<Vec<u8>, &'static str> {
+) -> Result<Address, &'static str> {
     let (mut base, mut reference) = (Vec::new(), Vec::new());
     uri::encode_path(&document.route().path, &mut base);
     if kind != ReferenceKind::File {
@@ -39,15 +51,26 @@ pub(super) fn resolve(
         reference.extend_from_slice(b"./");
         uri::encode_path(text, &mut reference);
     }
-    uri::resolve_within(document.sent().site, Target { path: &base, query: None }, &reference)
-        .ok_or("it is on another site")
+    let target = uri::resolve_within(document.sent().site, Target { path: &base, query: None }, &reference);
+    let file = match (kind, document.route()) {
+        (ReferenceKind::File, &Route { destination: Destination::File(root_length), ref target, .. }) => {
+            let directory = &target[..memchr::memrchr(b'/', target).unwrap_or(0)];
+            let mut path = directory.to_vec();
+            let segments = text.split(|&byte| byte == b'/').filter(|segment| !matches!(*segment, b"" | b"."));
+            segments.for_each(|segment| path.extend(b"/".iter().chain(segment)));
+            Some(NamedFile { path, root_length: root_length.min(directory.len()) })
+        }
+        _ => None,
+    };
+    Ok(Address { target: target.ok_or("it is on another site")?, file })
 }
 
 pub(super) async fn fetch(
     service: Rc<Service>,
     page: Rc<OwnedRequest>,
-    target: Vec<u8>,
+    address: Address,
 ) -> Result<Fragment, String> {
+    let Address { target, file } = address;
     let mut copy = page.copy();
     copy.become_get();
     copy.set_target(Target::parse(&target));
@@ -67,11 +90,11 @@ pub(super) async fn fetch(
                 | AcceptEncoding
         )
     });
-    let mut request = service.adopt(copy, &page.peer, None, true);
+    let mut request = service.adopt(copy, &page.peer, None, Some(Inclusion { file }));
     let mut is_guarded = false;
     loop {
         service.check_access(&mut request).await.map_err(|page| format!("status {}", page.status))?;
-        is_guarded |= request.profile().outcome.is_protected;
+        is_guarded |= request.profile().outcome.is_protected || request.route().has_conditions;
         let asked = Rc::clone(&request);
         let mut tap = Tap::new(async |pipe| service.produce(&asked, &mut NoBody, pipe).await);
         let Some(opening) = tap.opening(drop).await else {
@@ -85,10 +108,21 @@ pub(super) async fn fetch(
             }
             _ => {}
         }
-        let mut body = service.shared.store.gather(LIMIT_BYTES);
-        let body = tap.gather(&mut body).await.and_then(|()| body.finish());
+        let (mut body, mut length, mut workspace) = (VecDeque::new(), 0, service.shared.store.workspace());
+        loop {
+            let (pieces, is_last) = tap.next().await.map_err(|_| "it broke off")?;
+            length += pieces.iter().map(Bytes::len).sum::<usize>();
+            body.extend(pieces);
+            if length > LIMIT_BYTES || !workspace.grow_to(tap.own_bytes()) {
+                return Err("it is larger than 8 MiB, or does not fit in memory".into());
+            }
+            if is_last {
+                break;
+            }
+        }
         return Ok(Fragment {
-            body: body.ok_or("it broke off, is larger than 8 MiB, or does not fit in memory")?,
+            body,
+            workspace,
             syntaxes: crate::filter::chain_for(&opening.head, request.route()).syntaxes,
             dependence: if is_guarded { Dependence::User } else { dependence(&request, &opening) },
             request,
@@ -104,10 +138,11 @@ fn dependence(request: &OwnedRequest, opening: &Opening) -> Dependence {
         .any(|member| split_once(member, b'=').0.eq_ignore_ascii_case(b"private"));
     let varies = crate::policy::vary::names(fields, &profile.rules)
         .any(|name| Name::of(name) != Name::AcceptEncoding)
-        || presented.realm != profile.outcome.realm.as_bytes();
-    if is_private || fields.has(Name::SetCookie) || refusal == Some(Refusal::Protected) {
+        || profile.outcome.reads_variables
+            && presented.realm.len() > profile.outcome.realm.len() + request.route().realm.len();
+    if is_private || varies || fields.has(Name::SetCookie) || refusal == Some(Refusal::Protected) {
         Dependence::User
-    } else if !varies && (refusal.is_none() || request.is_for_file()) {
+    } else if request.is_for_file() || (refusal.is_none() && !storability::needs_validation(fields)) {
         Dependence::None
     } else if presented.has_credentials() {
         Dependence::User

@@ -30,7 +30,8 @@ impl Service {
         let mut outcome = verdict(request);
         if outcome == Verdict::NeedsLogin {
             let user = Box::pin(self.log_in(request)).await?;
-            *request = self.adopt(request.copy(), &request.peer, Some(&user), request.is_included);
+            *request =
+                self.adopt(request.copy(), &request.peer, Some(&user), request.routed.inclusion.clone());
             outcome = verdict(request);
         }
         match outcome {

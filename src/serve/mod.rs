@@ -53,7 +53,7 @@ use crate::telemetry::log::Quoted;
 use crate::telemetry::popular::Popular;
 use access_log::{AccessLogs, Subject};
 use observe::{Observed, Record};
-use request::Routed;
+use request::{Inclusion, Routed};
 
 pub use client::{Broken, Outline, Settled, Sink, Source};
 pub use page::Page;
@@ -300,22 +300,23 @@ impl Service {
     fn reroute(&self, request: &OwnedRequest, target: Target<'_>) -> Rc<OwnedRequest> {
         let mut other = request.copy();
         other.set_target(target);
-        self.adopt(other, &request.peer, None, request.is_included)
+        self.adopt(
+            other,
+            &request.peer,
+            None,
+            request.routed.inclusion.as_ref().map(|_| Inclusion { file: None }),
+        )
     }
 
-    /// The same request with other fields. It has passed the access rules.
-    fn vary(&self, request: &OwnedRequest, edit: impl FnOnce(&mut RequestCopy)) -> Rc<OwnedRequest> {
+    /// The same request with other fields, and still past the access rules.
+    fn vary(&self, request: &Rc<OwnedRequest>, edit: impl FnOnce(&mut RequestCopy)) -> Rc<OwnedRequest> {
         let mut other = request.copy();
         edit(&mut other);
-        let other = self.adopt(other, &request.peer, request.sent().user, request.is_included);
+        let other = self.adopt(other, &request.peer, request.sent().user, None);
         // A rewrite rule could read the fields, and send it where it has no access.
         let is_same =
             other.route().target == request.route().target && Rc::ptr_eq(other.profile(), request.profile());
-        if is_same {
-            other
-        } else {
-            self.adopt(request.copy(), &request.peer, request.sent().user, request.is_included)
-        }
+        if is_same { other } else { Rc::clone(request) }
     }
 
     fn adopt(
@@ -323,13 +324,12 @@ impl Service {
         copy: RequestCopy,
         peer: &Peer,
         user: Option<&[u8]>,
-        is_included: bool,
+        inclusion: Option<Inclusion>,
     ) -> Rc<OwnedRequest> {
-        let Local { router, routed, .. } = &mut *self.local.borrow_mut();
+        let (router, mut routed) = (&mut self.local.borrow_mut().router, Routed::default());
+        routed.inclusion = inclusion;
         routed.route(copy.view(), peer, user, router, self.config());
-        let mut request = OwnedRequest::new(copy, peer, routed, router);
-        request.is_included = is_included;
-        request.into()
+        OwnedRequest::new(copy, peer, &routed, router).into()
     }
 
     fn key(&self, request: &OwnedRequest) -> OwnedKey {

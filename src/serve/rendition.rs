@@ -171,7 +171,7 @@ async fn expanded(
     // Unless the operator has put the cache after the includes, they may not have meant that.
     let is_personal =
         outcome.dependence > if chain.has_marker { Dependence::Request } else { Dependence::None };
-    include::relabel(&mut head, is_personal);
+    include::relabel(&mut head, is_personal || outcome.has_failed_part);
     let description = Description {
         key: source.key(),
         variant: &[],

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use super::access_log::Subject;
 use super::observe::Record;
-use crate::config::routes::{Arrival, Destination, Route, Router};
+use crate::config::routes::{Arrival, Destination, NamedFile, Route, Router};
 use crate::config::template::Facts;
 use crate::config::{Config, Profile};
 use crate::filter;
@@ -32,6 +32,12 @@ pub struct Peer {
     pub address: IpAddr,
 }
 
+/// A request for a fragment, whose page runs its filters.
+#[derive(Clone)]
+pub(super) struct Inclusion {
+    pub(super) file: Option<NamedFile>,
+}
+
 #[derive(Clone, Default)]
 pub(super) struct Routed {
     pub(super) route: Route,
@@ -40,6 +46,8 @@ pub(super) struct Routed {
     /// Empty until a login.
     user: Vec<u8>,
     pub(super) is_filtered: bool,
+    /// Set before routing.
+    pub(super) inclusion: Option<Inclusion>,
     /// The request after the `early` forms of `RequestHeader`, and after the others, if there are any.
     early: RequestCopy,
     edited: RequestCopy,
@@ -78,10 +86,11 @@ impl Routed {
         let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
         sent.user = user;
         let (local, visitor) = (peer.endpoint.address, self.visitor);
-        router.route(Arrival { presented: &sent, local, visitor }, &mut self.route);
+        let file = self.inclusion.as_ref().and_then(|inclusion| inclusion.file.as_ref());
+        router.route(Arrival { presented: &sent, local, visitor, file }, &mut self.route);
         if !self.route.profile.early_edits.is_empty() {
-            let facts =
-                Arrival { presented: &sent, local, visitor }.facts(&self.route.path, &self.route.variables);
+            let facts = Arrival { presented: &sent, local, visitor, file }
+                .facts(&self.route.path, &self.route.variables);
             self.early.assign(request);
             filter::edit_request_early(
                 &mut self.early.fields_mut(),
@@ -90,9 +99,9 @@ impl Routed {
                 &mut self.scratch,
             );
             sent.request = self.early.view();
-            router.route(Arrival { presented: &sent, local, visitor }, &mut self.route);
+            router.route(Arrival { presented: &sent, local, visitor, file }, &mut self.route);
         }
-        let arrival = Arrival { presented: &sent, local, visitor };
+        let arrival = Arrival { presented: &sent, local, visitor, file };
 
         let (profile, facts) = (&*self.route.profile, arrival.facts(&self.route.path, &self.route.variables));
         self.realm.clear();
@@ -145,7 +154,8 @@ impl Routed {
     }
 
     pub(super) fn facts<'a>(&'a self, sent: &'a Presented<'a>, peer: &Peer) -> Facts<'a> {
-        let arrival = Arrival { presented: sent, local: peer.endpoint.address, visitor: self.visitor };
+        let arrival =
+            Arrival { presented: sent, local: peer.endpoint.address, visitor: self.visitor, file: None };
         arrival.facts(&self.route.path, &self.route.variables)
     }
 }
@@ -163,8 +173,6 @@ pub struct OwnedRequest {
     sent: RequestCopy,
     pub(super) peer: Peer,
     pub(super) routed: Routed,
-    /// It is for a fragment of a page, which runs its filters.
-    pub(super) is_included: bool,
 }
 
 impl OwnedRequest {
@@ -175,6 +183,7 @@ impl OwnedRequest {
             presented: &routed.sent(sent.view(), peer),
             local: peer.endpoint.address,
             visitor: routed.visitor,
+            file: None,
         };
         router.set_variables(arrival, &mut route);
         let copy = |request: &RequestCopy, edits: &[_]| {
@@ -186,12 +195,13 @@ impl OwnedRequest {
             route,
             realm: routed.realm.clone(),
             user: routed.user.clone(),
+            inclusion: routed.inclusion.clone(),
             early,
             edited,
             scratch: Vec::new(),
             ..*routed
         };
-        Self { sent, peer: peer.clone(), routed, is_included: false }
+        Self { sent, peer: peer.clone(), routed }
     }
 
     pub fn head(&self) -> &RequestHead {
@@ -240,7 +250,7 @@ impl OwnedRequest {
     pub(super) fn is_filtered(&self) -> bool {
         let head = self.head();
         self.routed.is_filtered
-            && !self.is_included
+            && self.routed.inclusion.is_none()
             && !head.wants_websocket
             && head.method != Method::Connect
     }

@@ -36,6 +36,7 @@ struct Pipe {
     /// What was copied since the last piece.
     tail: BytesMut,
     queued_bytes: usize,
+    own_bytes: usize,
     is_ended: bool,
     trailers: Option<OwnedFields>,
 }
@@ -90,6 +91,7 @@ impl Sink for PipeSink {
     fn copy(&mut self, data: &[u8]) {
         let mut pipe = self.pipe.borrow_mut();
         pipe.tail.extend_from_slice(data);
+        pipe.own_bytes += data.len();
         pipe.queued_bytes += data.len();
     }
 
@@ -98,6 +100,7 @@ impl Sink for PipeSink {
         if !data.is_empty() {
             pipe.seal_tail();
             pipe.queued_bytes += data.len();
+            pipe.own_bytes += if data.is_unique() { data.len() } else { 0 };
             pipe.pieces.push_back(data);
         }
     }
@@ -200,6 +203,11 @@ impl<'a, T> Tap<'a, T> {
                 return Some(());
             }
         }
+    }
+
+    /// How much of the body so far is not shared with the cache, which has paid for the rest.
+    pub(super) fn own_bytes(&self) -> u64 {
+        self.pipe.borrow().own_bytes as u64
     }
 
     pub(super) fn trailers(&self) -> Option<OwnedFields> {

@@ -68,7 +68,7 @@ impl Blocks {
         self.blocks.first().map_or(&[], |block| block)
     }
 
-    pub fn all(&self) -> &[Bytes] {
+    pub(super) fn all(&self) -> &[Bytes] {
         &self.blocks
     }
 

@@ -130,8 +130,21 @@ impl Gathering {
     }
 }
 
-/// Memory for a filter's own state, for as long as this is held.
-pub struct Workspace(#[expect(dead_code, reason = "they are given back when dropped")] [Charge; 2]);
+/// Memory for a filter's own use, for as long as this is held.
+pub struct Workspace {
+    store: &'static Store,
+    memory: Charge,
+    allowance: Charge,
+}
+
+impl Workspace {
+    /// Beyond a block it counts as a body that is arriving, so slow clients cannot take all of the memory.
+    pub fn grow_to(&mut self, bytes: u64) -> bool {
+        let missing = bytes.saturating_sub(self.memory.amount());
+        self.allowance.grow_to(bytes.saturating_sub(BLOCK_BYTES as u64))
+            && self.store.make_room(missing, 0).map(|more| self.memory.absorb(more)).is_some()
+    }
+}
 
 impl Store {
     pub fn renditions_of<'a>(&'static self, entry: &'a Entry) -> &'a Arc<Renditions> {
@@ -147,9 +160,12 @@ impl Store {
         Gathering { store: self, limit_bytes, full: Vec::new(), rest: Vec::new() }
     }
 
-    /// It counts as a body that is arriving, so slow clients cannot take all of the memory.
-    pub fn workspace(&'static self, bytes: u64) -> Option<Workspace> {
-        Some(Workspace([self.filling.charge(bytes)?, self.make_room(bytes, 0)?]))
+    pub fn workspace(&'static self) -> Workspace {
+        Workspace {
+            store: self,
+            memory: self.memory.charge_regardless(0),
+            allowance: self.filling.charge_regardless(0),
+        }
     }
 
     /// Counts the head of an entry that is in no index.

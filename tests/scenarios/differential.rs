@@ -33,6 +33,7 @@ const FILES: &[(&str, &str)] = &[
     ("www/long.txt", include_str!("../browser-fields.txt")),
     ("www/pages/index.shtml", include_str!("../httpd/page.shtml")),
     ("www/pages/part.shtml", "<!--#set var=\"inner\" value=\"from $outer\" -->Part"),
+    ("www/pages/short.shtml", "<!--#include file=\"part.shtml\" --> of <!--#echo var=\"DOCUMENT_NAME\" -->"),
     ("users", include_str!("../httpd/users")),
     ("other/index.html", "Other"),
     ("parts/20-late.conf", "Header append X-Parts late"),

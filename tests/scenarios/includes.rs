@@ -144,7 +144,8 @@ fn includes_before_the_cache_run_once() {
 
 #[test]
 fn what_is_for_one_user_is_never_stored_in_a_page() {
-    let rule = "<Location /guarded>\nRequire env KEY\n</Location>\nSetEnvIf X-Key right KEY\n";
+    let rule = "<Location /guarded>\nRequire env KEY\n</Location>\nSetEnvIf X-Key right KEY
+        RewriteEngine On\nRewriteCond %{HTTP:X-Key} !=right\nRewriteRule ^/staff - [F]\n";
     config_scenario(&(site("INCLUDES;CACHE") + rule), &[], |scene, folder| {
         let expand = |request: &str, source: &str, head: &str, part: &str| {
             let mut client = scene.send(request);
@@ -158,6 +159,13 @@ fn what_is_for_one_user_is_never_stored_in_a_page() {
         scene.hit("GET /a").is(200, ERROR);
         expand("GET /b\nCookie: alice", &include("/user"), "200", "alice").is(200, "alice");
         scene.fetch("GET /b\nCookie: bob", "200", "bob").is(200, "bob");
+        let checked = "200\nCache-Control: no-cache\nETag: \"a\"";
+        expand("GET /e\nCookie: alice", &include("/checked"), checked, "alice").is(200, "alice");
+        scene.fetch("GET /e\nCookie: bob", "200", "bob").is(200, "bob");
+        expand("GET /f\nX-Key: a", &include("/varies"), &format!("{FRESH}\nVary: X-Key"), "a").is(200, "a");
+        scene.fetch("GET /f\nX-Key: b", "200", "b").is(200, "b");
+        expand("GET /g\nX-Key: right", &include("/staff"), FRESH, "secret").is(200, "secret");
+        scene.hit("GET /g").is(200, ERROR);
         scene.fetch("GET /c\nCookie: alice", HTML, "<!--#echo var=HTTP_COOKIE -->").is(200, "alice");
         scene.hit("GET /c\nCookie: bob").is(200, "bob");
 
@@ -206,5 +214,19 @@ fn a_large_page_streams_and_a_broken_one_shows_it() {
         assert_eq!(response.text(), format!("a{ERROR}"));
         drop(page);
         client.sees_break(response);
+    });
+}
+
+#[test]
+fn stalled_clients_do_not_copy_cached_fragments() {
+    scenario("--esi --memory 16M", |scene| {
+        let large = pattern(1, 1_000_000);
+        scene.fetch("GET /part", FRESH, &large);
+        scene.fetch("GET /one", HTML, "<esi:include src=/part />").is(200, &large);
+        let mut stalled = vec![scene.send("GET /many")];
+        scene.origin.next().reply(HTML, "<esi:include src=/part />".repeat(64));
+        stalled.extend(scene.send_all(["GET /many"; 8]));
+        stalled.iter_mut().for_each(|client| _ = client.head());
+        scene.hit("GET /one").is(200, &large);
     });
 }

@@ -141,6 +141,14 @@ fn rule(builder: &mut Builder, words: &[String]) -> Outcome {
     let effect = match (&effects[..], &substitution) {
         ([_, _, ..], _) => return Err("R, F, P and PT exclude each other".into()),
         ([Effect::Redirect(_)], None) => return Err("a redirect needs a target".into()),
+        ([Effect::Redirect(_)], Some(Substitution { is_url: false, path, .. }))
+            if matches!(
+                path.0.first(),
+                Some(Part::Group(CONDITION_GROUPS..) | Part::Fact(Fact::Field(_) | Fact::Query))
+            ) =>
+        {
+            return Err("a client could choose any site. Start the target with / or with a scheme".into());
+        }
         ([Effect::PassThrough], Some(Substitution { is_url: true, .. })) => {
             return Err("PT needs a path".into());
         }
@@ -187,7 +195,8 @@ fn fixed_site(target: &str) -> Result<(&str, &str), String> {
 fn substitution(text: &str, appends_query: bool) -> Result<Substitution, String> {
     let (path, query) = text.split_once('?').map_or((text, None), |(path, query)| (path, Some(query)));
     Ok(Substitution {
-        is_url: path.split_once("://").is_some_and(|(scheme, _)| !scheme.contains(['/', '$'])),
+        is_url: path.split_once("://").is_some_and(|(scheme, _)| !scheme.contains(['/', '$']))
+            || ["mailto:", "news:"].iter().any(|scheme| path.starts_with(scheme)),
         path: template(path)?,
         query: query.map(template).transpose()?,
         appends_query,

@@ -79,11 +79,12 @@ impl Router {
             _ => path::read(target.path, allows_slashes, escaped, &mut route.path)?,
         }
 
-        let effect =
-            match host.rewrites.is_active().then(|| rewriter.apply(&host.rewrites, arrival, None, route)) {
-                Some(Ok(Effect::File)) if host.document_root.is_none() => Effect::PassThrough,
-                effect => effect.unwrap_or(Ok(Effect::Nothing))?,
-            };
+        let effect = match (host.rewrites.is_active() && arrival.file.is_none())
+            .then(|| rewriter.apply(&host.rewrites, arrival, None, route))
+        {
+            Some(Ok(Effect::File)) if host.document_root.is_none() => Effect::PassThrough,
+            effect => effect.unwrap_or(Ok(Effect::Nothing))?,
+        };
         if effect == Effect::PassThrough && rewriter.target.starts_with(b"/") {
             target = Target::parse(&rewriter.target);
             first_path.clone_from(&route.path);
@@ -98,6 +99,11 @@ impl Router {
 
         let (asked, out) = (Asked { target, escaped, decoded: &route.path }, &mut route.target);
         let mapped = match effect {
+            _ if let Some(file) = arrival.file => {
+                out.extend_from_slice(&file.path);
+                uri::encode_path(&file.path, &mut route.realm);
+                Mapped::File(file.root_length)
+            }
             Effect::Proxy { upstream, is_websocket } => {
                 out.extend_from_slice(&rewriter.target);
                 Mapped::Origin { upstream, is_websocket }

@@ -110,6 +110,8 @@ pub struct Route {
     pub realm: Vec<u8>,
     /// `Vary` lines for the fields that it looked at. They are for other caches: ours has the realm.
     pub vary: Vec<u8>,
+    /// Whether a rewrite rule has looked at who is asking, whatever came of it.
+    pub has_conditions: bool,
 }
 
 impl Route {
@@ -130,6 +132,7 @@ impl Default for Route {
             has_variables: false,
             realm: Vec::new(),
             vary: Vec::new(),
+            has_conditions: false,
         }
     }
 }
@@ -140,6 +143,14 @@ pub struct Arrival<'a> {
     pub presented: &'a Presented<'a>,
     pub local: SocketAddr,
     pub visitor: Option<IpAddr>,
+    /// The file that an include names, whatever its URL would lead to.
+    pub file: Option<&'a NamedFile>,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct NamedFile {
+    pub path: Vec<u8>,
+    pub root_length: usize,
 }
 
 impl<'a> Arrival<'a> {
@@ -178,7 +189,7 @@ impl Router {
             .into_iter()
             .for_each(Vec::clear);
         route.variables.clear();
-        route.has_variables = false;
+        (route.has_variables, route.has_conditions) = (false, false);
         let forwarded = destination::forwarded_site(&hosts.all[self.host], arrival);
         let destination = match forwarded {
             Some(site) => self.map_forwarded(site, arrival, route),

@@ -128,7 +128,7 @@ impl Rewriter {
         route: &mut Route,
     ) -> Result<Effect, Rejection> {
         let (none, mut effect) = (Variables::default(), Effect::Nothing);
-        let Route { path, variables, realm, vary, .. } = route;
+        let Route { path, variables, realm, vary, has_conditions, .. } = route;
         let Self { target, decoded, next, subject: tested, captured, value } = self;
         let facts = arrival.facts(path, &none);
         subject.unwrap_or(path).clone_into(decoded);
@@ -140,6 +140,8 @@ impl Rewriter {
             if found.is_some() == rule.is_negated {
                 continue;
             }
+            let mut used = rule.conditions.iter().flat_map(|condition| condition.subject.facts());
+            *has_conditions |= used.any(Fact::is_about_client);
             let groups = found.unwrap_or_default();
             let sources = Sources {
                 facts,
@@ -165,6 +167,10 @@ impl Rewriter {
                 substitution.write(sources, value, next, realm);
                 std::mem::swap(target, next);
                 decoded.clear();
+                // As in httpd, later rules see a redirect as a whole URL.
+                if matches!(rule.effect, Effect::Redirect(_)) && !substitution.is_url {
+                    facts.presented.site.write(decoded);
+                }
                 decoded.extend(uri::decoded(Target::parse(target).path));
             }
             if rule.effect != Effect::Nothing {
@@ -212,7 +218,7 @@ impl Rule {
         for fact in self.conditions.iter().flat_map(|condition| condition.subject.facts()) {
             scratch.clear();
             if let Fact::Field(name) = fact
-                && !name.eq_ignore_ascii_case("host")
+                && fact.is_about_client()
                 && facts.write_field(name.as_bytes(), scratch)
             {
                 write::field(vary, b"Vary", name.as_bytes());

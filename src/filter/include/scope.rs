@@ -1,6 +1,7 @@
 //! The variables of one page and all that it includes.
 
 use jiff::Timestamp;
+use jiff::fmt::strtime::{BrokenDownTime, Config, PosixCustom};
 use jiff::tz::TimeZone;
 
 use super::Escaping;
@@ -24,6 +25,8 @@ pub enum Dependence {
 
 pub struct Scope<'a> {
     facts: Facts<'a>,
+    /// The page's file, or else its path.
+    name: &'a [u8],
     zone: &'a TimeZone,
     /// The page's, in seconds since 1970.
     modified: Option<i64>,
@@ -32,8 +35,8 @@ pub struct Scope<'a> {
 }
 
 impl<'a> Scope<'a> {
-    pub fn new(facts: Facts<'a>, zone: &'a TimeZone, modified: Option<i64>) -> Self {
-        Self { facts, zone, modified, assigned: Vec::new(), dependence: Dependence::None }
+    pub fn new(facts: Facts<'a>, name: &'a [u8], zone: &'a TimeZone, modified: Option<i64>) -> Self {
+        Self { facts, name, zone, modified, assigned: Vec::new(), dependence: Dependence::None }
     }
 
     pub fn note(&mut self, dependence: Dependence) {
@@ -117,15 +120,16 @@ impl<'a> Scope<'a> {
         let date = |seconds: Option<i64>, zone: &TimeZone| {
             let time = Timestamp::from_second(seconds?).ok()?.to_zoned_datetime(zone.clone());
             let format = wording.time_format.as_deref().unwrap_or(b"%A, %d-%b-%Y %H:%M:%S %Z");
-            jiff::fmt::strtime::format(format, &time).ok().map(String::into_bytes)
+            let style = Config::new().custom(PosixCustom::new());
+            BrokenDownTime::from(&time).to_string_with_config(&style, format).ok().map(String::into_bytes)
         };
         let (now, mut out) = (Some(Timestamp::now().as_second()), Vec::new());
         match name.as_str() {
             "DATE_GMT" => return date(now, &TimeZone::posix("GMT0").ok()?),
             "DATE_LOCAL" => return date(now, self.zone),
             "LAST_MODIFIED" => return date(self.modified, self.zone),
-            "DOCUMENT_URI" => return Some(facts.path.into()),
-            "DOCUMENT_NAME" => return facts.path.rsplit(|&byte| byte == b'/').next().map(Vec::from),
+            "DOCUMENT_URI" | "SCRIPT_NAME" => return Some(facts.path.into()),
+            "DOCUMENT_NAME" => return self.name.rsplit(|&byte| byte == b'/').next().map(Vec::from),
             "HTTP_COOKIE" | "REMOTE_USER" => self.note(Dependence::User),
             // A variable can be set from a cookie.
             _ if facts.presented.has_credentials() && facts.variables.get(&name).is_some() => {

@@ -68,7 +68,7 @@ fn parse(criterion: &mut Criterion) {
 
 fn key(criterion: &mut Criterion) {
     let config = Config::with_defaults();
-    let (store, mut keys) = (Store::new(&config, 1, None), KeyBuilder::default());
+    let (store, mut keys) = (Store::new(&config, 1, None, None), KeyBuilder::default());
     for (name, request) in REQUESTS {
         let head = parsed(request);
         let presented = present(&head, request);
@@ -86,7 +86,7 @@ fn key(criterion: &mut Criterion) {
 
 fn lookup(criterion: &mut Criterion) {
     let (config, head) = (Config::with_defaults(), parsed(BARE));
-    let (store, presented) = (Store::new(&config, 2, None), present(&head, BARE));
+    let (store, presented) = (Store::new(&config, 2, None, None), present(&head, BARE));
     let texts: Vec<_> = (0..LOOKUP_KEYS).map(|number| format!("http://shop.test/page/{number}")).collect();
     texts.iter().for_each(|text| put(store, text.as_bytes(), &presented, "", &config));
     let keys: Vec<_> = texts.iter().map(|text| store.key(text.as_bytes())).collect();
@@ -137,7 +137,7 @@ fn quick_handler(criterion: &mut Criterion) {
         [("bare", BARE, ""), ("browser", BROWSER, ""), ("vary", BROWSER, "Vary: Accept-Encoding\r\n")]
     {
         let config = Config::load(&Flags::of([("origin", "http://127.0.0.1:1")])).unwrap();
-        let store = Store::new(&config, 1, None);
+        let store = Store::new(&config, 1, None, None);
         let shared = Shared::new(config.into(), Resources::default(), store).unwrap();
         let mut head = parsed(request);
         let (presented, mut keys) = (present(&head, request), KeyBuilder::default());

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,12 +36,18 @@ class Load:
     fields: tuple = ()
     # The body is prose, not noise.
     is_text: bool = False
+    # "https" or "h2". Only nginx takes part beside quickhit.
+    protocol: str = "http"
+    # A connection for each request, and over TLS a full handshake.
+    reconnects: bool = False
 
     def suits(self, server):
         if self.features or server.is_feature:
             return server.name in ("quickhit", *self.features)
+        if self.protocol != "http":
+            return server.name in ("quickhit", "nginx")
         if not server.caches:
-            return self.kind == "hit" and not self.has_disk
+            return self.kind == "hit" and not self.has_disk and not self.reconnects
         return (server.stores_on_disk or not self.has_disk) and (server.serves_files or not self.is_static)
 
 
@@ -55,6 +62,10 @@ LOADS = [
     Load("observed", "1 KiB hit with logs or metrics", KIB, 256, features=("with metrics", "with a log", "with a JSON log")),
     Load("login", "1 KiB hit with a password", KIB, 256, features=("with a cached login", "with a login"), fields=(LOGIN,)),
     Load("compressed", "16 KiB hit of text", 16 * KIB, 256, features=("compressed",), fields=(CODINGS,), is_text=True),
+    Load("https", "1 KiB hit over TLS 1.3, 256 connections", KIB, 256, protocol="https"),
+    Load("h2", "1 KiB hit over HTTP/2, 32 connections of 8 streams", KIB, 32, depth=8, protocol="h2"),
+    Load("handshake", "a full TLS 1.3 handshake for each 1 KiB hit", KIB, 16, protocol="https", reconnects=True),
+    Load("connect", "a new connection for each 1 KiB hit", KIB, 64, reconnects=True),
     Load("100k", "100 KiB hit, 64 connections", 100 * KIB, 64),
     Load("1m", "1 MiB hit, 16 connections", KIB * KIB, 16),
     Load("pass", "1 KiB no-store, 64 connections", KIB, 64, "pass"),
@@ -75,9 +86,22 @@ class Sample:
     fault: str = ""
 
 
+def h2load(server, load, path, seconds, core):
+    """Returns what `wrk` does."""
+    log = server.directory / "latencies"
+    log.unlink(missing_ok=True)
+    command = ["taskset", "-c", str(core), "h2load", f"-c{load.connections}", f"-m{load.depth}", f"-D{seconds}", f"--log-file={log}"]
+    output = subprocess.run([*command, server.url(path)], check=True, capture_output=True, text=True, timeout=seconds + 60).stdout
+    requests, failed = map(int, re.search(r"(\d+) succeeded, (\d+) failed", output).groups())
+    latencies = sorted(int(line.split()[2]) for line in log.read_text().splitlines())
+    return [requests, int(re.search(r"\((\d+)\) total", output)[1]), seconds * 1e6, latencies[len(latencies) * 99 // 100], failed]
+
+
 def wrk(server, load, path, seconds, core):
+    if load.protocol == "h2":
+        return h2load(server, load, path, seconds, core)
     command = ["taskset", "-c", str(core), "wrk", "-t1", f"-c{load.connections}", f"-d{seconds}s", "--timeout", "10s"]
-    command += [word for field in load.fields for word in ["-H", field]]
+    command += [word for field in load.fields + ("Connection: close",) * load.reconnects for word in ["-H", field]]
     command += ["-s", SCRIPT, server.url(path), "--", str(load.connections), str(load.depth)]
     command += [str(0 if load.kind == "store" else load.urls)]
     output = subprocess.run(command, check=True, capture_output=True, text=True, timeout=seconds + 60).stdout

@@ -5,6 +5,7 @@ import http.client
 import os
 import signal
 import socket
+import ssl
 import subprocess
 import time
 from pathlib import Path
@@ -64,10 +65,24 @@ class Server:
         self.process.wait()
 
     def url(self, path):
-        return f"http://127.0.0.1:{self.port}{path}"
+        return f"{'https' if self.is_secure() else 'http'}://127.0.0.1:{self.port}{path}"
+
+    def is_secure(self):
+        return self.load is not None and self.load.protocol != "http"
+
+    def certificate(self):
+        """Returns its file, which holds the key too."""
+        path = self.directory / "site.pem"
+        words = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=perf -addext subjectAltName=IP:127.0.0.1"
+        subprocess.run([*words.split(), "-keyout", path, "-out", path], check=True, capture_output=True)
+        return path
 
     def get(self, path):
-        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=10)) as connection:
+        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=10)
+        if self.is_secure():
+            context = ssl.create_default_context(cafile=self.directory / "site.pem")
+            connection = http.client.HTTPSConnection("127.0.0.1", self.port, timeout=10, context=context)
+        with contextlib.closing(connection):
             # The fields that wrk sends, so that both get the same entry, but the body as it is.
             connection.putrequest("GET", path, skip_accept_encoding=True)
             for field in self.load.fields if self.load else ():

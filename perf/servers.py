@@ -10,6 +10,7 @@ from process import Server
 PROJECT = Path(__file__).resolve().parent.parent
 RELEASE = Path(os.environ.get("CARGO_TARGET_DIR", PROJECT / "target")) / "release"
 PACKAGES = ["wrk=wrk", "nginx=nginx-light", "haproxy=haproxy", "varnishd=varnish", "traffic_server=trafficserver", "apache2=apache2"]
+PACKAGES += ["h2load=nghttp2-client", "openssl=openssl"]
 
 
 class NginxBase(Server):
@@ -73,7 +74,9 @@ class Quickhit(Server):
 
     def command(self):
         source = f"--root {self.origin.directory}/www" if self.load.is_static else f"--origin {self.origin.url('')}"
-        flags = f"{source} --listen 127.0.0.1:{self.port} --workers 1 --memory {self.load.memory_mib}M"
+        # wrk would resume its session on a new connection.
+        tls = f"--tls-cert {self.certificate()} --tls-tickets off --tls-session-cache none --tls-listen" if self.is_secure() else "--listen"
+        flags = f"{source} {tls} 127.0.0.1:{self.port} --workers 1 --memory {self.load.memory_mib}M"
         disk = ["--cache-dir", self.directory / "cache"] if self.load.has_disk else []
         return [RELEASE / "quickhit", *flags.split(), *disk, *self.flags.format(directory=self.directory).split(), "-c", self.directives]
 
@@ -101,11 +104,15 @@ class Nginx(NginxBase):
     def command(self):
         # sendfile helps large bodies and costs small ones a second write. tcp_nopush stalls on loopback.
         proxy = f"root {self.origin.directory}/www;" if self.load.is_static else "proxy_pass http://origin;"
+        tls = ";"
+        if self.is_secure():
+            path = self.certificate()
+            tls = f"ssl http2; ssl_certificate {path}; ssl_certificate_key {path}; ssl_protocols TLSv1.3; ssl_session_tickets off;"
         return self.nginx(f"""
             proxy_cache_path {self.make_directory("cache")} levels=1:2 keys_zone=all:128m use_temp_path=off;
             upstream origin {{ server 127.0.0.1:{self.origin.port}; keepalive 256; keepalive_requests 100000000; }}
             server {{
-                listen 127.0.0.1:{self.port} backlog=4096;
+                listen 127.0.0.1:{self.port} backlog=4096 {tls}
                 proxy_cache all; proxy_http_version 1.1; proxy_set_header Connection "";
                 location / {{ sendfile on; {proxy} }}
                 location /1024/ {{ {proxy} }}

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use ahash::HashMap;
 use parking_lot::Mutex;
+use sha2::{Digest, Sha256};
 use siphasher::sip128::{Hasher128, SipHasher24};
 
 use super::{password, user_file};
@@ -100,31 +101,55 @@ fn name(login: &Login, facts: Facts<'_>, offered: &[u8]) -> u128 {
     digest((login.user_file.as_ref().map(|path| path.as_os_str()), login.lifetime(), context, offered))
 }
 
-/// Returns the user. `offered` is the value of `Authorization`.
-pub async fn verify(file: &Arc<Path>, offered: &[u8]) -> Result<Vec<u8>, LoginError> {
-    let mut decoded = Vec::new();
-    let is_sound = |text: &[u8]| text.len() <= LENGTH_LIMIT_BYTES && !text.contains(&0);
-    let (user, password) = credentials::basic(offered, &mut decoded)
-        .filter(|(user, password)| !user.is_empty() && is_sound(user) && is_sound(password))
-        .ok_or(LoginError::Wrong)?;
-    let (name, file) = (user.to_vec(), Arc::clone(file));
-    let hash = offload(move || user_file::hash_of(&name, &file)).await?.ok_or(LoginError::Wrong)?;
+/// A user who is in the file, and a password that is still to be checked.
+pub struct Attempt {
+    pub user: Vec<u8>,
+    password: Vec<u8>,
+    hash: String,
+}
 
-    let proof = digest((&hash, password));
-    let is_proven = move || PROOFS.lock().get(proof).is_some();
-    if !is_proven() {
-        let (password, deadline) = (password.to_vec(), Tick::after(QUEUE_TIME_LIMIT));
-        let check = move || match () {
-            // A browser sends many requests at once.
-            () if is_proven() => Ok(()),
-            () if deadline < Tick::now() => Err(LoginError::Busy),
-            () if password::matches(&password, &hash).ok_or(LoginError::UnknownHash)? => {
-                PROOFS.lock().insert(proof, PROOF_LIFETIME, ());
-                Ok(())
-            }
-            () => Err(LoginError::Wrong),
-        };
-        PASSWORDS.run(move || Ok(check())).await??;
+impl Attempt {
+    /// `offered` is the value of `Authorization`.
+    pub async fn read(file: &Arc<Path>, offered: &[u8]) -> Result<Self, LoginError> {
+        let mut decoded = Vec::new();
+        let is_sound = |text: &[u8]| text.len() <= LENGTH_LIMIT_BYTES && !text.contains(&0);
+        let (user, password) = credentials::basic(offered, &mut decoded)
+            .filter(|(user, password)| !user.is_empty() && is_sound(user) && is_sound(password))
+            .ok_or(LoginError::Wrong)?;
+        let (name, file) = (user.to_vec(), Arc::clone(file));
+        let hash = offload(move || user_file::hash_of(&name, &file)).await?.ok_or(LoginError::Wrong)?;
+        Ok(Self { user: user.into(), password: password.into(), hash })
     }
-    Ok(user.to_vec())
+
+    fn proof(&self) -> u128 {
+        digest((&self.hash, &self.password))
+    }
+
+    /// Whether this process has lately found the password right.
+    pub fn is_proven(&self) -> bool {
+        PROOFS.lock().get(self.proof()).is_some()
+    }
+
+    /// Names the same fact for other processes. Without the file's salt, it neither reveals the
+    /// password nor can be forged.
+    pub fn shared_name(&self) -> Vec<u8> {
+        [b"login\n", &Sha256::digest([self.hash.as_bytes(), b"\0", &self.password].concat())[..]].concat()
+    }
+
+    /// Hashes the password on a helper. Returns the user.
+    pub async fn check(self) -> Result<Vec<u8>, LoginError> {
+        let deadline = Tick::after(QUEUE_TIME_LIMIT);
+        let check = move || {
+            // A browser sends many requests at once.
+            if !self.is_proven() {
+                (Tick::now() <= deadline).then_some(()).ok_or(LoginError::Busy)?;
+                let is_right =
+                    password::matches(&self.password, &self.hash).ok_or(LoginError::UnknownHash)?;
+                is_right.then_some(()).ok_or(LoginError::Wrong)?;
+                PROOFS.lock().insert(self.proof(), PROOF_LIFETIME, ());
+            }
+            Ok(self.user)
+        };
+        PASSWORDS.run(move || Ok(check())).await?
+    }
 }

@@ -7,7 +7,7 @@ mod user_file;
 use crate::config::guard::{Guard, Requirement, Test};
 use crate::config::template::Facts;
 
-pub use logins::{LoginError, Logins, verify};
+pub use logins::{Attempt, LoginError, Logins};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {

@@ -1,11 +1,13 @@
 //! `GET /metrics`, in Prometheus's text format.
 
+use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use super::View;
 use super::status::{self, Origin, Tier};
 use crate::policy::REASONS;
 use crate::serve::Forward;
+use crate::store::shared;
 use crate::telemetry::counters::{BOUNDS_MICROSECONDS, Event, Outcome, sum, total};
 
 const EVENTS: [(&str, &str, Event); 8] = [
@@ -122,6 +124,23 @@ pub(super) fn page(view: &View) -> String {
         "Objects that made way for others",
         evictions.map(|(tier, event)| (label("tier", tier), total(event))),
     );
+
+    let handshakes = [
+        ("full", Event::FullHandshake),
+        ("resumed", Event::ResumedHandshake),
+        ("failed", Event::FailedHandshake),
+    ];
+    let handshakes = handshakes.map(|(kind, event)| (label("kind", kind), total(event)));
+    page.family("tls_handshakes_total", "TLS handshakes with clients", handshakes);
+    page.family(
+        "shared_writes_total",
+        "Responses that the shared tier has taken",
+        alone(total(Event::SharedWrite)),
+    );
+    let servers = BTreeMap::from_iter(
+        shared::all_servers().iter().map(|server| (label("server", &server.name), u8::from(server.is_up()))),
+    );
+    page.family("shared_server_up", "Whether a memcached or Redis server is in use", servers);
 
     let (tiers, origins) = (status::tiers(view), status::origins(view));
     for (name, help, read) in TIERS {

@@ -15,7 +15,7 @@ pub(super) async fn answer(view: &View, parameters: &Parameters) -> Reply {
         Err(cause) => return Reply::text(400, cause),
     };
     match view.shared.purge(&purges).await {
-        Ok(()) => Reply::text(200, if purges[0].is_soft { "marked stale" } else { "purged" }),
+        Ok(text) => Reply::text(200, text),
         Err(error) => Reply::text(error.status(), error),
     }
 }

@@ -85,9 +85,10 @@ fn load(flags: &Flags) -> Result<Config, ExitCode> {
 
 fn check<'a>(config: Config, urls: impl Iterator<Item = &'a String>) -> Result<(), Box<dyn Error>> {
     let config = Arc::new(config);
+    let addresses: Vec<_> = config.ports().map(|(address, _)| address).collect();
     say("The configuration is valid.");
     for url in urls {
-        say(format_args!("\n{}", Trial::new(&config, url, &config.listen)?.describe(&config).trim_end()));
+        say(format_args!("\n{}", Trial::new(&config, url, &addresses)?.describe(&config).trim_end()));
     }
     Ok(())
 }

@@ -9,9 +9,10 @@ use super::findings::{Findings, Place};
 use super::profile::{Providers, Reversal};
 use super::routes::{Change, Host, Matcher, Prefix};
 use super::setting::{Scope, Setting};
+use super::socache::{Protocol, Provider};
 use super::syntax::{Line, Reader, words};
 use super::upstream::Member;
-use super::{Config, DirectiveFlag, Profile, Upstream, directives, htaccess, settings, values};
+use super::{Config, DirectiveFlag, Profile, Upstream, directives, htaccess, settings, tls, values};
 
 /// The command line. A reload starts from it again.
 #[derive(Clone, Default)]
@@ -90,12 +91,15 @@ impl Config {
         let (lines, mut reader) = read_sources(&config, flags, &mut findings);
         let mut builder = Builder::new(config, findings, reader.server_root.clone());
         let listen = std::mem::take(&mut builder.config.listen);
+        builder.config.tls_listen.clear();
         builder.config.hosts.all[0].changes = builder.read_layer(Layer::default(), lines);
         directives::balancers::resolve(&mut builder);
         directives::logs::resolve(&mut builder);
         apply_flags(&mut builder, flags, listen);
         settle_operations(&mut builder);
         inherit(&mut builder.config);
+        tls::settle(&mut builder);
+        settle_providers(&mut builder);
         directives::forwarding::check(&mut builder);
         reader.is_restricted = true;
         htaccess::read_all(&mut builder, &mut reader);
@@ -130,10 +134,12 @@ fn read_sources(config: &Config, flags: &Flags, findings: &mut Findings) -> (Vec
 /// `listen` is what flags or the default say.
 fn apply_flags(builder: &mut Builder, flags: &Flags, listen: Vec<std::net::SocketAddr>) {
     let Builder { config, findings, pending, .. } = builder;
-    let from_file = config.listen.first().map(|address| (Some(address.ip()), Some(address.port())));
-    if flags.has("listen") || from_file.is_none() {
+    let from_file = config.ports().next().map(|(address, _)| (Some(address.ip()), Some(address.port())));
+    if flags.has("listen") || flags.has("tls-listen") || from_file.is_none() {
         let first_host = config.hosts.all.iter().find_map(|host| host.addresses.first().copied());
-        (config.listen, config.hosts.replaced_address) = (listen, from_file.or(first_host));
+        config.hosts.replaced_address = from_file.or(first_host);
+        (config.listen, config.tls_listen) =
+            (if flags.has("tls-listen") { Vec::new() } else { listen }, Vec::new());
     }
     config.hosts.flags = flags.apply(config, &mut Findings::default());
 
@@ -208,6 +214,34 @@ fn settle_operations(Builder { config, findings, .. }: &mut Builder) {
             "--proxy-protocol needs --trusted-proxy or RemoteIPTrustedProxy, to say whose headers count"
                 .into(),
         );
+    }
+}
+
+fn settle_providers(Builder { config, findings, server_root, .. }: &mut Builder) {
+    let read = |path: &Path| {
+        crate::runtime::secrets::read(path)
+            .map_err(|error| format!("cannot read {}: {error}", path.display()))
+    };
+    let secret = config
+        .redis_password_file
+        .as_deref()
+        .and_then(|path| read(path).map_err(|cause| findings.bad_flag(cause)).ok());
+    let secret =
+        secret.map(|bytes| String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').trim().to_owned());
+    let all = [
+        &mut config.shared_cache,
+        &mut config.login_cache,
+        &mut config.tls.session_cache,
+        &mut config.tls.staple_cache,
+    ];
+    for provider in all.into_iter().flatten() {
+        match provider {
+            Provider::File(path) => *path = server_root.join(&*path),
+            Provider::Servers { protocol: Protocol::Redis, password: password @ None, .. } => {
+                password.clone_from(&secret)
+            }
+            _ => {}
+        }
     }
 }
 

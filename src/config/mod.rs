@@ -18,9 +18,11 @@ pub mod profile;
 mod reference;
 pub mod routes;
 mod setting;
+pub mod socache;
 mod syntax;
 mod table;
 pub mod template;
+pub mod tls;
 pub mod upstream;
 pub mod values;
 pub mod variables;
@@ -60,6 +62,8 @@ pub struct Config {
     disabled: Vec<String>,
 
     pub listen: Vec<SocketAddr>,
+    pub tls_listen: Vec<SocketAddr>,
+    pub tls: tls::Tls,
     pub workers: Option<usize>,
     pub io: IoChoice,
     pub trusted_proxies: Vec<IpNet>,
@@ -88,6 +92,12 @@ pub struct Config {
     pub directory_levels: u8,
     pub directory_length: u8,
 
+    pub shared_cache: Option<socache::Provider>,
+    pub login_cache: Option<socache::Provider>,
+    redis_password_file: Option<PathBuf>,
+    pub shared_timeout: Duration,
+    pub shared_idle_limit: Duration,
+
     pub hosts: routes::Hosts,
     pub upstreams: Vec<Upstream>,
     pub kept_files: Vec<KeptFile>,
@@ -95,6 +105,14 @@ pub struct Config {
 }
 
 impl Config {
+    /// Each with whether it is declared to speak TLS.
+    pub fn ports(&self) -> impl Iterator<Item = (SocketAddr, bool)> {
+        self.listen
+            .iter()
+            .map(|address| (*address, false))
+            .chain(self.tls_listen.iter().map(|address| (*address, true)))
+    }
+
     pub fn expects_proxy_header_from(&self, peer: std::net::IpAddr) -> bool {
         self.expects_proxy_protocol && self.trusts(peer)
     }

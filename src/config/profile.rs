@@ -11,6 +11,7 @@ use super::media::MediaTypes;
 use super::pattern::Pattern;
 use super::routes::Redirect;
 use super::template::Template;
+use super::tls::{TlsSettings, Trust};
 use super::variables::{Condition, Setter};
 use crate::http::uri::{OwnedSite, Scheme, Site};
 use crate::policy::{Refusal, Rules};
@@ -30,6 +31,8 @@ pub struct Profile {
     pub(super) allows_encoded_slashes: bool,
     pub(super) refuses_trace: bool,
     pub connection: ConnectionTerms,
+    pub(super) tls: TlsSettings,
+    pub trust: Trust,
 
     pub origin_timeout: Duration,
     /// Otherwise `Timeout` sets it too, as in httpd.
@@ -86,12 +89,22 @@ pub struct Outcome {
     /// Why nothing is cached here, if that is so.
     pub refusal: Option<Refusal>,
     pub uses_disk: bool,
+    pub sharing: Option<Sharing>,
     /// The part of the realm that does not depend on the request.
     pub realm: String,
     /// Whether a hit needs the request's variables.
     pub reads_variables: bool,
     /// Whether some clients may not read this path.
     pub is_protected: bool,
+}
+
+/// The terms on which responses go to the shared tier.
+#[derive(Clone, Copy)]
+pub struct Sharing {
+    pub max_bytes: u64,
+    pub max_time: Duration,
+    /// How long one is kept past its lifetime.
+    pub grace: Duration,
 }
 
 /// Which of `CacheEnable`'s types cover a path.
@@ -132,6 +145,7 @@ pub(super) struct Storage {
     pub(super) socache_max_time: Option<Duration>,
     pub(super) socache_grace: Option<Duration>,
     pub(super) is_socache_on_disk: bool,
+    pub(super) is_socache_shared: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::setting::within;
 use super::table::TIMEOUT;
+use super::tls::Trust;
 use super::values;
 use crate::http::Method;
-use crate::http::uri::OwnedSite;
+use crate::http::uri::{OwnedSite, Scheme};
 
 /// Parameters about what quickhit does by itself, or has no use for.
 const NEEDLESS_PARAMETERS: &str = "acquire flushpackets flushwait iobuffersize keepalive min ping receivebuffersize \
@@ -29,6 +30,9 @@ pub struct Member {
     /// Goes before every target.
     pub path: String,
     pub tuning: Tuning,
+    /// For HTTPS: the number of the host that names it, and so that host's way to verify it.
+    pub(super) host: usize,
+    pub trust: Trust,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -149,8 +153,8 @@ impl Tuning {
 }
 
 impl Member {
-    /// `http://HOST[:PORT]`, `unix:PATH`, or `unix:PATH|http://HOST`.
-    pub(super) fn at(text: &str, tuning: Tuning) -> Result<Self, String> {
+    /// `http[s]://HOST[:PORT]`, `unix:PATH`, or `unix:PATH|http://HOST`.
+    pub(super) fn at(text: &str, tuning: Tuning, host: usize) -> Result<Self, String> {
         let (socket, url) = match text.strip_prefix("unix:") {
             Some(rest) => {
                 rest.split_once('|').map_or((Some(rest), "http://localhost"), |(path, url)| (Some(path), url))
@@ -161,17 +165,20 @@ impl Member {
         if socket.is_some_and(|path| !path.starts_with('/') || path.len() > 107) {
             return Err("a socket's path must be absolute, and at most 107 bytes long".into());
         }
-        let url = url.strip_prefix("ws://").map_or(url.into(), |rest| format!("http://{rest}"));
-        Ok(Self {
-            site: values::origin(&url)?,
-            socket: socket.map(PathBuf::from),
-            path: String::new(),
-            tuning,
-        })
+        let site = values::origin(&url.strip_prefix("ws").map_or(url.into(), |rest| format!("http{rest}")))?;
+        let host = if site.scheme == Scheme::Https { host } else { 0 };
+        Ok(Self { socket: socket.map(PathBuf::from), tuning, host, ..Self::of(site) })
     }
 
     pub fn of(site: OwnedSite) -> Self {
-        Self { site, socket: None, path: String::new(), tuning: Tuning::default() }
+        Self {
+            site,
+            socket: None,
+            path: String::new(),
+            tuning: Tuning::default(),
+            host: 0,
+            trust: Trust::default(),
+        }
     }
 
     /// What its own links start with.

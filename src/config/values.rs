@@ -87,7 +87,6 @@ pub fn url(text: &str) -> Result<(OwnedSite, &[u8]), String> {
 
 pub fn origin(text: &str) -> Result<OwnedSite, String> {
     match url(text)? {
-        (site, _) if site.scheme != Scheme::Http => Err("only http:// origins are supported".into()),
         (site, _) if site.port == Some(0) => Err("port 0 cannot be connected to".into()),
         (site, b"" | b"/") => Ok(site),
         _ => Err("an origin is a scheme, a host and a port, without a path".into()),

@@ -31,6 +31,7 @@ pub enum Version {
     Http10,
     #[default]
     Http11,
+    Http2,
 }
 
 impl Version {
@@ -42,6 +43,7 @@ impl Version {
         match self {
             Self::Http10 => b"HTTP/1.0",
             Self::Http11 => b"HTTP/1.1",
+            Self::Http2 => b"HTTP/2.0",
         }
     }
 
@@ -50,6 +52,7 @@ impl Version {
         match self {
             Self::Http10 => b"1.0 quickhit",
             Self::Http11 => b"1.1 quickhit",
+            Self::Http2 => b"2.0 quickhit",
         }
     }
 

@@ -7,8 +7,10 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use super::trust::Connector;
 use super::{Addresses, OriginError};
 use crate::config::upstream::Member;
+use crate::http::uri::Scheme;
 use crate::runtime::{Parker, Tick, Waiters};
 
 /// Requests that may wait for one server's connections.
@@ -20,6 +22,7 @@ pub struct Backend {
     pub member: Member,
     /// `None` for a Unix socket.
     pub(super) addresses: Option<Arc<Addresses>>,
+    pub(super) tls: Option<Connector>,
     /// Requests that have chosen it and have not ended.
     pub active: AtomicU32,
     pub connections: AtomicU32,
@@ -43,13 +46,14 @@ impl Backend {
             return Ok(known);
         }
         let addresses = member.socket.is_none().then(|| Addresses::watch(&member.site, Some)).transpose()?;
-        let backend = Self::new(member.clone(), addresses);
+        let backend = Self::new(member.clone(), addresses)?;
         all.push(Arc::downgrade(&backend));
         Ok(backend)
     }
 
-    pub(super) fn new(member: Member, addresses: Option<Arc<Addresses>>) -> Arc<Self> {
-        Arc::new(Self {
+    pub(super) fn new(member: Member, addresses: Option<Arc<Addresses>>) -> io::Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            tls: (member.site.scheme == Scheme::Https).then(|| Connector::new(&member)).transpose()?,
             member,
             addresses,
             active: 0.into(),
@@ -61,7 +65,7 @@ impl Backend {
             waiting: 0.into(),
             queue: Mutex::default(),
             holders: Mutex::default(),
-        })
+        }))
     }
 
     pub fn is_up(&self) -> bool {

@@ -13,6 +13,8 @@ pub enum OriginError {
     NotPublic,
     #[error("cannot connect: {0}")]
     Connect(String),
+    #[error("the TLS handshake failed: {0}")]
+    Tls(String),
     #[error("it was silent for longer than --origin-timeout")]
     Timeout,
     #[error("all the connections that it may have are in use")]
@@ -39,6 +41,7 @@ impl OriginError {
         match self {
             Self::Resolve(_) | Self::Connect(_) => "origin-unreachable",
             Self::NotPublic => "forbidden",
+            Self::Tls(_) => "origin-tls",
             Self::Timeout => "origin-timeout",
             Self::Busy => "origin-busy",
             Self::Closed | Self::Io(_) => "origin-closed",

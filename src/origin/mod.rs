@@ -7,15 +7,16 @@ mod exchange;
 pub mod files;
 pub mod health;
 mod pool;
-mod resolver;
 mod response;
 mod strangers;
+mod trust;
 
+use crate::runtime::resolver::Addresses;
 pub use backend::Backend;
 pub use client::Client;
 pub use error::OriginError;
 pub use exchange::{Outgoing, Upload};
 pub use pool::Pool;
-use resolver::Addresses;
 pub use response::{Body, Response};
 pub use strangers::Strangers;
+pub use trust::load_system_roots;

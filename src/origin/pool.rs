@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::backend::Permit;
 use super::{Addresses, Backend, OriginError};
-use crate::runtime::{Socket, Tick, spawn, until};
+use crate::runtime::{Socket, Tick, resolver, spawn, until};
 
 const IDLE_CONNECTION_LIMIT: usize = 512;
 /// How long one address, or one server of a pool, gets while there are others to try.
@@ -132,24 +132,30 @@ impl Pool {
         let member = &self.backend.member;
         let limit = member.tuning.connect_timeout.unwrap_or(limit);
         let connect = async {
-            match (&self.backend.addresses, &member.socket) {
+            let mut socket = match (&self.backend.addresses, &member.socket) {
                 (Some(addresses), _) => self.try_each_address(addresses, limit).await,
                 (None, path) => {
                     let socket = Socket::connect_unix(path.as_deref().unwrap_or("".as_ref())).await;
                     socket.map_err(|error| OriginError::Connect(error.to_string()))
                 }
+            }?;
+            if let Some(tls) = &self.backend.tls {
+                tls.secure(&mut socket).await.map_err(|error| OriginError::Tls(error.to_string()))?;
             }
+            Ok(socket)
         };
         let result = until(Tick::after(limit), connect).await.unwrap_or(Err(OriginError::Timeout));
         result.inspect_err(|_| self.backend.addresses.iter().for_each(|addresses| addresses.doubt()))
     }
 
-    pub(super) async fn try_each_address(
-        &self,
-        addresses: &Addresses,
-        limit: Duration,
-    ) -> Result<Socket, OriginError> {
-        let addresses = addresses.get().await?;
+    async fn try_each_address(&self, addresses: &Addresses, limit: Duration) -> Result<Socket, OriginError> {
+        let addresses = addresses.get().await.map_err(|error| {
+            if error.kind() == resolver::REFUSED {
+                OriginError::NotPublic
+            } else {
+                OriginError::Resolve(error.to_string())
+            }
+        })?;
         let share = (limit / addresses.len() as u32).min(CONNECT_LIMIT);
         let (first, mut causes) = (self.preferred.get(), Vec::new());
         for position in (first..first + addresses.len()).map(|position| position % addresses.len()) {
@@ -222,5 +228,26 @@ impl Pool {
 impl Drop for Pool {
     fn drop(&mut self) {
         self.backend.holders.lock().wake_all();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{SocketAddr, TcpListener};
+
+    use super::*;
+    use crate::config::upstream::Member;
+    use crate::runtime::{Driver, run_worker};
+
+    #[test]
+    fn every_address_is_tried() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let member = Member::of(listener.local_addr().unwrap().into());
+        let after_a_dead_one =
+            |found: Vec<SocketAddr>| Some(vec![([127, 0, 0, 2], found[0].port()).into(), found[0]]);
+        let addresses = Addresses::watch(&member.site, after_a_dead_one).unwrap();
+        let pool = Pool::new(Backend::new(member, Some(addresses)).unwrap());
+        assert!(run_worker(Driver::Epoll, pool.connect(Duration::from_secs(10))).unwrap().is_ok());
+        assert!(listener.accept().is_ok());
     }
 }

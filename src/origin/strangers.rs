@@ -10,6 +10,7 @@ use ahash::HashMap;
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::{Addresses, Backend, Client, Pool};
+use crate::config::tls::Trust;
 use crate::config::upstream::Member;
 use crate::http::uri::Site;
 use crate::runtime::Tick;
@@ -67,13 +68,13 @@ struct Stranger {
     used: Tick,
 }
 
-/// By site, and by whether it may be private.
+/// By site, by whether it may be private, and by how it is verified.
 #[derive(Default)]
-pub struct Strangers(HashMap<(Vec<u8>, bool), Stranger>);
+pub struct Strangers(HashMap<(Vec<u8>, bool, Trust), Stranger>);
 
 impl Strangers {
-    pub fn client(&mut self, site: Site<'_>, allows_private: bool) -> io::Result<Rc<Client>> {
-        let mut name = (Vec::new(), allows_private);
+    pub fn client(&mut self, site: Site<'_>, allows_private: bool, trust: &Trust) -> io::Result<Rc<Client>> {
+        let mut name = (Vec::new(), allows_private, trust.clone());
         site.write(&mut name.0);
         if let Some(Stranger { client, used, .. }) = self.0.get_mut(&name) {
             *used = Tick::now();
@@ -84,9 +85,10 @@ impl Strangers {
                 self.0.iter().min_by_key(|(_, stranger)| stranger.used).map(|(name, _)| name.clone());
             oldest.iter().for_each(|name| _ = self.0.remove(name));
         }
-        let member = Member::of(site.into());
+        let mut member = Member::of(site.into());
+        member.trust = trust.clone();
         let addresses = Addresses::watch(&member.site, if allows_private { Some } else { only_public })?;
-        let pool = Rc::new(Pool::new(Backend::new(member.clone(), Some(addresses))));
+        let pool = Rc::new(Pool::new(Backend::new(member.clone(), Some(addresses))?));
         let client = Rc::new(Client::new(member.url(), [Rc::clone(&pool)]));
         self.0.insert(name, Stranger { client: Rc::clone(&client), pool, used: Tick::now() });
         Ok(client)

@@ -97,6 +97,12 @@ pub fn matches(variant: &[u8], presented: &Presented<'_>) -> bool {
         })
 }
 
+/// With whether any field selects.
+pub fn realm_of(variant: &[u8]) -> (&[u8], bool) {
+    let length = realm_length(variant);
+    (variant.get(1..length.saturating_sub(1)).unwrap_or_default(), length < variant.len())
+}
+
 /// The length of the realm's record.
 fn realm_length(variant: &[u8]) -> usize {
     if variant.first() == Some(&b'@') { memchr::memchr(b'\n', variant).map_or(0, |at| at + 1) } else { 0 }

@@ -17,6 +17,12 @@ impl Tick {
         Self(time.tv_sec * 1000 + time.tv_nsec / 1_000_000)
     }
 
+    /// What to add to one to get the time since 1970, as the wall clock stands now.
+    pub fn epoch_milliseconds() -> i64 {
+        let time = clock_gettime(ClockId::RealtimeCoarse);
+        time.tv_sec * 1000 + time.tv_nsec / 1_000_000 - Self::now().0
+    }
+
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0).max(0) as u64)
     }

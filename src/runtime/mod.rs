@@ -15,9 +15,11 @@ pub mod local_file;
 mod mailbox;
 mod mapping;
 mod output;
+pub mod resolver;
 pub mod secrets;
 mod socket;
 mod task;
+mod tls;
 mod watch;
 
 pub use clock::{Moment, Tick};

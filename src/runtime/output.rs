@@ -2,6 +2,7 @@
 //! An empty `Output` holds no memory.
 
 use std::cell::RefCell;
+use std::io::IoSlice;
 
 use bytes::Bytes;
 use monoio::buf::{IoBuf, IoVecBuf};
@@ -94,28 +95,42 @@ impl Batch {
 
     /// Describes the unsent bytes for `writev`. Returns false if they are contiguous, for `send`.
     pub(super) fn gather(&mut self) -> bool {
-        let Queue { copied, shared, sent_bytes, vectors, .. } = &mut *self.0;
-        if shared.is_empty() {
+        if self.0.shared.is_empty() {
             return false;
         }
+        let mut vectors = std::mem::take(&mut self.0.vectors);
         vectors.clear();
-        let mut skip = *sent_bytes;
-        let mut add = |part: &[u8]| {
+        let vector =
+            |part: &[u8]| libc::iovec { iov_base: part.as_ptr().cast_mut().cast(), iov_len: part.len() };
+        vectors.extend(self.unsent().take(VECTOR_LIMIT).map(vector));
+        self.0.vectors = vectors;
+        true
+    }
+
+    /// Shows `look` up to `limit` of the unsent bytes.
+    pub(super) fn with_front<T>(&self, mut limit: usize, look: impl FnOnce(&[IoSlice<'_>]) -> T) -> T {
+        let (mut parts, mut count) = ([IoSlice::new(&[]); 32], 0);
+        for (slot, part) in parts.iter_mut().zip(self.unsent()) {
+            *slot = IoSlice::new(&part[..part.len().min(limit)]);
+            (limit, count) = (limit - slot.len(), count + 1);
+            if limit == 0 {
+                break;
+            }
+        }
+        look(&parts[..count])
+    }
+
+    fn unsent(&self) -> impl Iterator<Item = &[u8]> {
+        let (Queue { copied, shared, .. }, mut start, mut skip) = (&*self.0, 0, self.0.sent_bytes);
+        let last = shared.last().map_or(0, |(offset, _)| *offset);
+        let pairs = shared.iter().flat_map(move |(offset, bytes)| {
+            [&copied[std::mem::replace(&mut start, *offset)..*offset], bytes]
+        });
+        pairs.chain([&copied[last..]]).filter_map(move |part| {
             let unsent = &part[skip.min(part.len())..];
             skip -= part.len() - unsent.len();
-            if !unsent.is_empty() && vectors.len() < VECTOR_LIMIT {
-                let iov_base = unsent.as_ptr().cast_mut().cast();
-                vectors.push(libc::iovec { iov_base, iov_len: unsent.len() });
-            }
-        };
-        let mut start = 0;
-        for (offset, bytes) in shared.iter() {
-            add(&copied[start..*offset]);
-            add(bytes);
-            start = *offset;
-        }
-        add(&copied[start..]);
-        true
+            (!unsent.is_empty()).then_some(unsent)
+        })
     }
 
     pub(super) fn recycle(self) {

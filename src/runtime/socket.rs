@@ -3,7 +3,7 @@
 //! A read waits for readiness and then copies at once, so it needs no buffer while it waits and can
 //! be dropped without losing data. A write hands its buffer to the ring.
 
-use std::cell::{Cell, UnsafeCell};
+use std::cell::{Cell, RefCell, UnsafeCell};
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -18,6 +18,7 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, Shutdown, recv, send, sockopt};
 
 use super::mailbox::yield_to_others;
+use super::tls::Tls;
 use super::{BufferSize, Driver, Input, Output, Tick, until};
 
 /// Under epoll a fast peer never makes a task wait, so it gives way after this many operations.
@@ -28,11 +29,12 @@ const STALL_CHECKS: u32 = 4;
 pub struct Socket {
     stream: UnsafeCell<TcpStream>,
     turn: Cell<u8>,
+    pub(super) tls: Option<Box<RefCell<Tls>>>,
 }
 
 impl Socket {
     pub(super) fn new(stream: TcpStream) -> Self {
-        Self { stream: UnsafeCell::new(stream), turn: Cell::new(0) }
+        Self { stream: UnsafeCell::new(stream), turn: Cell::new(0), tls: None }
     }
 
     pub async fn connect(address: SocketAddr) -> io::Result<Self> {
@@ -71,6 +73,16 @@ impl Socket {
 
     /// Appends to `input`, and returns how many bytes: 0 once the peer has closed its side.
     pub async fn read(&self, input: &mut Input, size: BufferSize) -> io::Result<usize> {
+        match &self.tls {
+            None => self.receive(input, size).await,
+            Some(tls) => {
+                input.release_if_empty();
+                self.read_sealed(tls, input, size).await
+            }
+        }
+    }
+
+    pub(super) async fn receive(&self, input: &mut Input, size: BufferSize) -> io::Result<usize> {
         input.release_if_empty();
         if Driver::current() == Driver::Epoll {
             if self.turn_is_over() {
@@ -80,7 +92,7 @@ impl Socket {
         }
         loop {
             self.stream().readable(true).await?;
-            match self.read_now(input, size) {
+            match self.receive_now(input, size) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 result => return result,
             }
@@ -89,6 +101,13 @@ impl Socket {
 
     /// A read that fails with `WouldBlock` rather than wait.
     pub fn read_now(&self, input: &mut Input, size: BufferSize) -> io::Result<usize> {
+        match &self.tls {
+            None => self.receive_now(input, size),
+            Some(tls) => tls.borrow_mut().read_now(self, input, size),
+        }
+    }
+
+    pub(super) fn receive_now(&self, input: &mut Input, size: BufferSize) -> io::Result<usize> {
         let result = recv(self, input.spare(size), RecvFlags::DONTWAIT).map(|(count, _)| count);
         input.advance(result.unwrap_or(0));
         input.release_if_empty();
@@ -118,6 +137,13 @@ impl Socket {
 
     /// Sends all of `output`. Fails if the peer accepts nothing for `stall_limit`.
     pub async fn flush(&self, output: &mut Output, stall_limit: Duration) -> io::Result<()> {
+        match &self.tls {
+            None => self.send(output, stall_limit).await,
+            Some(tls) => self.flush_sealed(tls, output, stall_limit).await,
+        }
+    }
+
+    pub(super) async fn send(&self, output: &mut Output, stall_limit: Duration) -> io::Result<()> {
         let Some(mut batch) = output.take() else { return Ok(()) };
         while !batch.is_sent() {
             if Driver::current() == Driver::Epoll && self.turn_is_over() {
@@ -167,7 +193,11 @@ impl Socket {
 
     /// Sends as much of `output` as the kernel takes at once. An error is left for the next flush.
     pub fn send_now(&self, output: &mut Output) {
-        output.offer(|bytes| send(self, bytes, SendFlags::DONTWAIT | SendFlags::NOSIGNAL).unwrap_or(0));
+        match &self.tls {
+            None => output
+                .offer(|bytes| send(self, bytes, SendFlags::DONTWAIT | SendFlags::NOSIGNAL).unwrap_or(0)),
+            Some(tls) => tls.borrow_mut().offer(self, output),
+        }
     }
 
     fn turn_is_over(&self) -> bool {
@@ -181,11 +211,18 @@ impl Socket {
 
     /// Whether the peer has neither closed nor sent anything.
     pub fn is_quiet(&self) -> bool {
-        recv(self, &mut [0; 1], RecvFlags::DONTWAIT | RecvFlags::PEEK) == Err(Errno::AGAIN)
+        self.tls.as_ref().is_none_or(|tls| !tls.borrow_mut().has_unread())
+            && recv(self, &mut [0; 1], RecvFlags::DONTWAIT | RecvFlags::PEEK) == Err(Errno::AGAIN)
+    }
+
+    /// Tells a TLS peer that it has had everything. Call it before an orderly close.
+    pub fn end_tls(&self) {
+        self.tls.iter().for_each(|tls| tls.borrow_mut().close(self));
     }
 
     /// Tells the peer that nothing more will be sent.
     pub fn close_write(&self) {
+        self.end_tls();
         // Fails only if the connection is already gone.
         let _ = rustix::net::shutdown(self, Shutdown::Write);
     }

@@ -54,7 +54,8 @@ impl Fetch<'_> {
         mut interim: impl FnMut(ResponseHead),
     ) -> Result<Fetched, OriginError> {
         let Self { service, request, key, .. } = *self;
-        let ticket = ticket.with_disk(request.profile().outcome.uses_disk);
+        let outcome = &request.profile().outcome;
+        let ticket = ticket.with_disk(outcome.uses_disk).with_sharing(key, outcome.sharing);
         let stale = self.stale.map(|entry| (entry, entry.head()));
         let mut validating = stale
             .as_ref()

@@ -1,9 +1,12 @@
 //! Applying access rules, with a login where they ask for one.
 
+use std::path::Path;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::{OwnedRequest, Page, Service};
-use crate::access::{self, LoginError, Verdict};
+use crate::access::{self, Attempt, LoginError, Verdict};
 use crate::config::routes::{Destination, Rejection, Route};
 use crate::http::{Name, Request};
 use crate::telemetry::log::Quoted;
@@ -43,6 +46,29 @@ impl Service {
         }
     }
 
+    /// With a `lifetime`, other nodes can save this one the hash.
+    async fn verify(
+        &self,
+        file: &Arc<Path>,
+        offered: &[u8],
+        lifetime: Option<Duration>,
+    ) -> Result<Vec<u8>, LoginError> {
+        let attempt = Attempt::read(file, offered).await?;
+        if attempt.is_proven() {
+            return Ok(attempt.user);
+        }
+        let Some((cache, lifetime)) = self.shared.login_cache.as_ref().zip(lifetime) else {
+            return attempt.check().await;
+        };
+        let name = attempt.shared_name();
+        if cache.get(&name).await.is_some() {
+            return Ok(attempt.user);
+        }
+        let user = attempt.check().await?;
+        cache.put(&name, b"", lifetime).await;
+        Ok(user)
+    }
+
     async fn log_in(&self, request: &OwnedRequest) -> Result<Vec<u8>, Page> {
         let (login, path) = (&request.profile().guard.login, Quoted(&request.route().path));
         let unusable = Page::new(500, "login-failed", "logins do not work here. The error log says why");
@@ -56,7 +82,7 @@ impl Service {
         if let Some(user) = known {
             return Ok(user);
         }
-        let user = access::verify(file, offered).await.map_err(|error| match error {
+        let user = self.verify(file, offered, login.lifetime()).await.map_err(|error| match error {
             LoginError::Wrong => {
                 tracing::info!("a login from {} for {path} failed", request.peer.address);
                 challenge(request)

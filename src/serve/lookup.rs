@@ -39,6 +39,7 @@ struct Lookup<'a> {
     needs_range_alone: bool,
     /// How many more times a sliced body may be tried. None once that has proved useless.
     slice_tries: u8,
+    may_ask_shared_tier: bool,
 }
 
 /// What the index held for the request, which was not good enough.
@@ -81,6 +82,7 @@ pub(super) async fn answer(
         sibling: None,
         needs_range_alone: false,
         slice_tries: 2,
+        may_ask_shared_tier: profile.outcome.sharing.is_some() && !wishes.no_cache && request.may_store(),
     };
     let next = loop {
         let next = match lookup.consult_store().await {
@@ -256,6 +258,13 @@ impl Lookup<'_> {
     ) -> Next {
         let (forward, stale) = (shortfall.forward, shortfall.stale());
         let is_marked = ticket.is_marked();
+        if std::mem::take(&mut self.may_ask_shared_tier)
+            && !is_marked
+            && let Some((entry, is_fresh)) = Box::pin(self.ask_shared_tier(shortfall)).await
+        {
+            let (entry, _) = ticket.with_disk(self.request.profile().outcome.uses_disk).commit(entry);
+            return if is_fresh { Next::Send(Held::complete(entry), Report::SharedHit) } else { Next::Again };
+        }
         let as_asked = as_asked || (is_marked && stale.is_none());
         if shortfall.is_forbidden || self.needs_range_alone {
             ticket.disregard_stored();
@@ -305,6 +314,17 @@ impl Lookup<'_> {
                 Next::Again
             }
         }
+    }
+
+    /// With whether it is fresh. One that is not can still be revalidated, or stand in after an error.
+    async fn ask_shared_tier(&self, shortfall: &Shortfall) -> Option<(Entry, bool)> {
+        let entry = self.service.shared.store.shared.as_ref()?.load(self.key, &self.presented).await?;
+        let reuse = reuse::decide(&entry.freshness, &self.wishes, Tick::now(), self.rules);
+        let is_newer =
+            shortfall.found.entry.as_ref().is_none_or(|own| own.freshness.born < entry.freshness.born);
+        let is_useful =
+            reuse == Reuse::Fresh || (reuse != Reuse::Forbidden && shortfall.found.entry.is_none());
+        (is_newer && is_useful).then_some((entry, reuse == Reuse::Fresh))
     }
 
     fn fail(&self, error: &OriginError, shortfall: &Shortfall) -> Next {

@@ -47,8 +47,8 @@ use crate::http::{Method, Name, RequestCopy, ResponseHead};
 use crate::origin::{self, Backend, OriginError, Outgoing, Pool, Response, Strangers};
 use crate::policy::key::KeyBuilder;
 use crate::policy::{Wishes, scope};
-use crate::runtime::spawn;
-use crate::store::{HotTable, OwnedKey};
+use crate::runtime::{Tick, spawn};
+use crate::store::{self, HotTable, OwnedKey};
 use crate::telemetry::log::Quoted;
 use crate::telemetry::popular::Popular;
 use access_log::{AccessLogs, Subject};
@@ -289,11 +289,13 @@ impl Service {
         self.local.borrow_mut().logs.flush();
         self.pools.iter().for_each(|pool| pool.close_expired());
         self.strangers.borrow_mut().forget_idle();
+        store::shared::close_idle(Tick::now());
     }
 
     pub fn free_descriptors(&self) {
         self.pools.iter().for_each(|pool| pool.close_idle());
         self.strangers.take();
+        store::shared::close_idle(Tick::NEVER);
     }
 
     /// The request that the same client would have made for another target.
@@ -343,9 +345,11 @@ impl Service {
     fn origin(&self, request: &OwnedRequest) -> Result<Rc<origin::Client>, OriginError> {
         match request.route().destination {
             Destination::Origin(upstream) => Ok(Rc::clone(&self.origins[upstream])),
-            Destination::Forward { allows_private } => {
-                Ok(self.strangers.borrow_mut().client(request.sent().site, allows_private)?)
-            }
+            Destination::Forward { allows_private } => Ok(self.strangers.borrow_mut().client(
+                request.sent().site,
+                allows_private,
+                &request.profile().trust,
+            )?),
             _ => unreachable!("only requests for an origin get this far"),
         }
     }

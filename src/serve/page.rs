@@ -24,6 +24,8 @@ impl Page {
     pub(super) const NOT_CACHED: Self =
         Self::new(504, "only-if-cached", "the request has only-if-cached, and nothing stored can answer it");
     pub const SLOW_HEAD: Self = Self::new(408, "client-timeout", "the request head took too long to arrive");
+    pub const NOT_TLS: Self =
+        Self::new(400, "bad-request", "this port speaks HTTPS, and the request is plain HTTP");
     pub(super) const SLOW_BODY: Self = Self::new(408, "client-timeout", "the request body stalled");
     pub(super) const LOOP: Self = Self::new(508, "loop", "this proxy has forwarded the request before");
     pub(super) const LAST_HOP: Self = Self::new(200, "max-forwards", "Max-Forwards ran out at this cache");

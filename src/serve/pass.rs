@@ -229,7 +229,7 @@ impl Pass<'_> {
             (service.shared.store.ticket(key.view()).with_disk(request.profile().outcome.uses_disk), key)
         });
         if !targets.is_empty() {
-            service.shared.store.settle().await;
+            service.shared.settle().await;
         }
 
         let status = response.head.status;

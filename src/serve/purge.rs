@@ -21,7 +21,7 @@ pub(super) async fn answer(service: &Service, request: &OwnedRequest) -> Page {
         return Page::new(400, "purge", "expected a URL, a prefix followed by .*, or some tags");
     };
     match service.shared.purge(&purges).await {
-        Ok(()) => Page::new(200, "purge", "purged"),
+        Ok(text) => Page::new(200, "purge", "").saying(text),
         Err(error) => Page::new(error.status(), "purge", "").saying(error),
     }
 }

@@ -58,6 +58,7 @@ pub struct Trip {
 pub enum Report {
     Hit,
     DiskHit,
+    SharedHit,
     /// From a file that `CacheFile` or `MMapFile` names, where nothing else is cached.
     Kept,
     /// Some pieces of the body are stored, and the others are being fetched.
@@ -89,6 +90,7 @@ impl Report {
         match self {
             Self::Hit | Self::Kept => Outcome::MemoryHit,
             Self::DiskHit => Outcome::DiskHit,
+            Self::SharedHit => Outcome::SharedHit,
             Self::Stale(_) | Self::StaleOnError { .. } => Outcome::Stale,
             Self::Collapsed(_) => Outcome::Collapsed,
             Self::Revalidated(_) => Outcome::Revalidated,
@@ -119,7 +121,9 @@ impl Report {
 
         out.extend_from_slice(b"Cache-Status: quickhit; ");
         match self {
-            Self::Hit | Self::DiskHit | Self::Kept | Self::Stale(_) => out.extend_from_slice(b"hit"),
+            Self::Hit | Self::DiskHit | Self::SharedHit | Self::Kept | Self::Stale(_) => {
+                out.extend_from_slice(b"hit")
+            }
             Self::Partial => out.extend_from_slice(b"fwd=partial"),
             Self::StaleOnError { forward, status, from_origin } => {
                 write_forward(out, forward, from_origin.then_some(status));
@@ -143,6 +147,7 @@ impl Report {
                 (Some("stale-on-error"), b"Warning: 111 quickhit \"Revalidation Failed\"\r\n")
             }
             Self::DiskHit => (Some("disk"), b""),
+            Self::SharedHit => (Some("shared"), b""),
             Self::Kept => (Some("kept-file"), b""),
             _ => (refusal.map(Refusal::token), b""),
         };
@@ -194,7 +199,12 @@ impl Report {
             Self::Partial => httpd_miss_reason(Ok(())),
             Self::Revalidated(Trip { stored: Ok(()), .. }) => "conditional cache hit: entity refreshed",
             Self::Revalidated(_) => "conditional cache hit: entity refresh failed",
-            Self::Hit | Self::DiskHit | Self::Kept | Self::Stale(_) | Self::Collapsed(_) => "cache hit",
+            Self::Hit
+            | Self::DiskHit
+            | Self::SharedHit
+            | Self::Kept
+            | Self::Stale(_)
+            | Self::Collapsed(_) => "cache hit",
         };
         out.extend_from_slice(reason.as_bytes());
     }

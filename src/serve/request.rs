@@ -10,7 +10,7 @@ use crate::config::routes::{Arrival, Destination, NamedFile, Route, Router};
 use crate::config::template::Facts;
 use crate::config::{Config, Profile};
 use crate::filter;
-use crate::http::uri::{OwnedSite, Site};
+use crate::http::uri::{OwnedSite, Scheme, Site};
 use crate::http::{Method, Name, Request, RequestCopy, RequestHead};
 use crate::policy::Presented;
 
@@ -23,6 +23,13 @@ pub struct Endpoint {
 impl Endpoint {
     pub fn new(address: SocketAddr) -> Rc<Self> {
         Rc::new(Self { address, site: address.into() })
+    }
+
+    pub fn secured(&self) -> Rc<Self> {
+        Rc::new(Self {
+            address: self.address,
+            site: OwnedSite { scheme: Scheme::Https, ..self.site.clone() },
+        })
     }
 }
 

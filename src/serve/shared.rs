@@ -9,6 +9,7 @@ use jiff::tz::TimeZone;
 use crate::config::Config;
 use crate::origin::Backend;
 use crate::origin::files::Files;
+use crate::store::shared::Socache;
 use crate::store::{Purge, PurgeError, Store};
 use crate::telemetry::counters::{self, Event};
 use crate::telemetry::output::Output;
@@ -40,6 +41,7 @@ pub struct Shared {
     /// For each of the configuration's upstreams.
     pub(crate) backends: Vec<Vec<Arc<Backend>>>,
     pub(super) files: Arc<Files>,
+    pub(super) login_cache: Option<Arc<Socache>>,
     /// For each of its log targets.
     pub(super) logs: Vec<Arc<Output>>,
     pub(super) zone: TimeZone,
@@ -59,6 +61,9 @@ impl Shared {
             config.hosts.profiles().flat_map(|profile| &profile.logs).filter_map(|log| log.format.get());
         let logs_response_fields = formats.any(|format| format.reads_response());
         drop(formats);
+        if config.hosts.has_forward_proxy() {
+            crate::origin::load_system_roots();
+        }
         static COUNT: AtomicU64 = AtomicU64::new(0);
         let via = || format!("1.1 quickhit-{:08x}", u32::from_le_bytes(crate::runtime::random())).into();
         Ok(Arc::new(Self {
@@ -66,6 +71,11 @@ impl Shared {
             via: config.hosts.has_forward_proxy().then(via),
             store,
             backends: backends.collect::<io::Result<_>>()?,
+            login_cache: config
+                .login_cache
+                .as_ref()
+                .map(|provider| Socache::open(provider, &config))
+                .transpose()?,
             files: files.charged_to(store).into(),
             zone: TimeZone::system(),
             logs,
@@ -74,11 +84,25 @@ impl Shared {
         }))
     }
 
-    /// When this returns without an error, nothing brings what was purged back.
-    pub async fn purge(&self, purges: &[Purge]) -> Result<(), PurgeError> {
+    /// Returns whether this node has settled every invalidation so far, and the shared servers that lack some.
+    pub(super) async fn settle(&self) -> (bool, Vec<&str>) {
+        let behind =
+            async { if let Some(tier) = &self.store.shared { tier.settle().await } else { Vec::new() } };
+        futures_lite::future::zip(self.store.settle(), behind).await
+    }
+
+    /// Returns what to tell the client. Unless that says otherwise, nothing brings what was purged back.
+    pub async fn purge(&self, purges: &[Purge]) -> Result<String, PurgeError> {
         let result = purges.iter().try_for_each(|purge| self.store.purge(purge));
         counters::count(Event::Purge, result.is_ok().into());
-        let is_settled = self.store.settle().await;
-        result.and(is_settled.then_some(()).ok_or(PurgeError::Unconfirmed))
+        let (is_settled, behind) = self.settle().await;
+        result.and(is_settled.then_some(()).ok_or(PurgeError::Unconfirmed))?;
+        let done = if purges.iter().all(|purge| purge.is_soft) { "marked stale" } else { "purged" };
+        Ok(match behind.join(" and ") {
+            servers if servers.is_empty() => done.into(),
+            servers => {
+                format!("{done}, but only locally: {servers} did not answer. Other nodes follow when it does")
+            }
+        })
     }
 }

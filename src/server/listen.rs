@@ -28,6 +28,8 @@ pub(super) struct Port {
     /// As the configuration has it, where the port may be 0.
     name: String,
     pub(super) address: SocketAddr,
+    /// Otherwise `SSLEngine` decides.
+    pub(super) is_secure: bool,
     sockets: Mutex<Vec<TcpListener>>,
     state: Watch<State>,
 }
@@ -40,7 +42,13 @@ impl Port {
         if sockets.is_empty() {
             sockets = bind(wanted, count)?;
         }
-        Ok(Self { name, address: sockets[0].local_addr()?, sockets: sockets.into(), state: Watch::default() })
+        Ok(Self {
+            name,
+            is_secure: purpose.starts_with("tls"),
+            address: sockets[0].local_addr()?,
+            sockets: sockets.into(),
+            state: Watch::default(),
+        })
     }
 
     /// The sockets of one thread among `count`. Inherited ones were made for some other number.
@@ -81,15 +89,14 @@ pub(super) fn open_all(
     open: &[Arc<Port>],
 ) -> Result<Vec<Arc<Port>>, ServerError> {
     let mut ports = Vec::new();
-    for (position, &address) in config.listen.iter().enumerate() {
-        let purpose = format!(
-            "listen {}",
-            config.listen[..position].iter().filter(|earlier| **earlier == address).count()
-        );
+    for (position, (address, is_secure)) in config.ports().enumerate() {
+        let earlier =
+            config.ports().take(position).filter(|earlier| *earlier == (address, is_secure)).count();
+        let purpose = format!("{} {earlier}", if is_secure { "tls" } else { "listen" });
         let known = open.iter().find(|port| port.name == format!("{purpose} {address}")).cloned();
         // `Listen 80` means every address that there is, and a machine may have no IPv6.
-        let has_twin =
-            address.is_ipv6() && config.listen.contains(&(Ipv4Addr::UNSPECIFIED, address.port()).into());
+        let has_twin = address.is_ipv6()
+            && config.ports().any(|(other, _)| other == (Ipv4Addr::UNSPECIFIED, address.port()).into());
         match known.map_or_else(|| Port::open(&purpose, address, workers).map(Arc::new), Ok) {
             Err(ServerError::Listen(_, error))
                 if has_twin && error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}

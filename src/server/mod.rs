@@ -20,11 +20,13 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 
 use crate::config::{Config, Flags};
+use crate::front::tls::Terminator;
 use crate::http::uri::OwnedSite;
 use crate::runtime::{Driver, Watch, cpu, helpers, inherited, secrets};
 use crate::serve::{Resources, Shared};
 use crate::store::Store;
 use crate::store::disk::{self, Access, Disk, DiskError, control};
+use crate::store::shared::SharedTier;
 use crate::telemetry::output;
 use listen::Port;
 use plan::{Event, Plan};
@@ -100,6 +102,7 @@ impl Server {
         let shared = Shared::new(config.into(), resources, store)?;
         let idle = Plan {
             number: 0,
+            terminator: Terminator::new(&shared.config, None)?,
             shared,
             ports: Vec::new(),
             admin: None,
@@ -280,7 +283,12 @@ fn notify(states: &[NotifyState<'_>]) {
 /// The start-up line.
 impl std::fmt::Display for Server {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let addresses: Vec<_> = self.addresses.iter().map(|address| format!("http://{address}")).collect();
+        let plan = self.plan.get();
+        let scheme = |port: &Port| {
+            if port.is_secure || plan.terminator.secures(port.address) { "https" } else { "http" }
+        };
+        let addresses: Vec<_> =
+            plan.ports.iter().map(|port| format!("{}://{}", scheme(port), port.address)).collect();
         let plural = if self.workers == 1 { "" } else { "s" };
         write!(formatter, "quickhit listening on {} ", addresses.join(" "))?;
         write!(formatter, "with {} worker{plural} on {}", self.workers, self.driver.name())?;
@@ -297,7 +305,7 @@ fn open_store(config: &Config, workers: usize) -> Result<&'static Store, ServerE
         .as_ref()
         .map(|path| Disk::open(path, config, workers, Access::Serve))
         .transpose()?;
-    let store = Store::new(config, workers, disk);
+    let store = Store::new(config, workers, disk, SharedTier::open(config)?);
     if let Some(disk) = disk {
         control::listen(store, disk, config.hosts.main().rules.clone())?;
         disk.start()?;

@@ -5,12 +5,14 @@ use std::time::Instant;
 
 use super::listen::Port;
 use crate::admin::View;
+use crate::front::tls::Terminator;
 use crate::serve::Shared;
 
 #[derive(Clone)]
 pub(super) struct Plan {
     pub(super) number: u64,
     pub(super) shared: Arc<Shared>,
+    pub(super) terminator: Arc<Terminator>,
     pub(super) ports: Vec<Arc<Port>>,
     pub(super) admin: Option<Arc<Port>>,
     pub(super) is_stopping: bool,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::plan::Plan;
 use super::{Server, listen};
 use crate::config::{Config, Flags};
+use crate::front::tls::Terminator;
 use crate::serve::{Resources, Shared};
 use crate::telemetry::counters::{self, Event};
 use crate::telemetry::log;
@@ -35,6 +36,8 @@ impl Server {
         let resources = Resources::open(&config).map_err(|cause| vec![cause])?;
         let shared = Shared::new(config.into(), resources, old.shared.store)
             .map_err(|error| vec![error.to_string()])?;
+        let terminator = Terminator::new(&shared.config, Some(&old.terminator))
+            .map_err(|error| vec![error.to_string()])?;
         log::redirect(shared.config.error_log.as_ref(), shared.config.log_level)
             .map_err(|cause| vec![cause])?;
 
@@ -50,7 +53,7 @@ impl Server {
             .filter(|port| !ports.iter().any(|kept| Arc::ptr_eq(kept, port)))
             .cloned()
             .collect();
-        self.publish(Plan { shared, ports, ..old }).map_err(|error| vec![error.to_string()])?;
+        self.publish(Plan { shared, terminator, ports, ..old }).map_err(|error| vec![error.to_string()])?;
         closing.iter().for_each(|port| port.close(false));
         Ok(())
     }
@@ -74,6 +77,7 @@ fn keep_fixed(new: &mut Config, old: &Config) -> Vec<&'static str> {
     keep! {
         workers "--workers" io "--io" admin "--admin" user "--user" group "--group" pid_file "--pid-file"
         memory_bytes "--memory" max_objects "--max-objects" max_variants "--max-variants"
+        shared_cache "--shared-cache" shared_timeout "--shared-cache-timeout" shared_idle_limit "--shared-cache-idle"
         cache_directory "--cache-dir" disk_bytes "--disk-size" directory_levels "--dir-levels" directory_length "--dir-length"
     }
     differing

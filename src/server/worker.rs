@@ -16,7 +16,7 @@ use super::acceptor::{Acceptor, Receiver};
 use super::listen::Port;
 use super::plan::{Event, Plan};
 use crate::admin;
-use crate::front::{Front, h1};
+use crate::front::{Front, h1, tls};
 use crate::runtime::cpu::{self, CoreId};
 use crate::runtime::{self, Driver, Socket, Watch, sleep, spawn};
 use crate::serve::{Endpoint, Peer, Service};
@@ -78,21 +78,32 @@ impl Follower {
     }
 
     async fn work(&self, number: usize, count: usize) -> io::Result<Infallible> {
-        let shared = self.plan.get().shared;
+        let Plan { shared, terminator, .. } = self.plan.get();
         if let Some(disk) = shared.store.disk {
             spawn(disk.flusher(number));
         }
-        let (front, mut known) = (Front::new(Service::new(shared, None)), Vec::<Arc<Port>>::new());
+        if let Some(tier) = shared.store.shared.as_ref().filter(|_| number == 0) {
+            tier.start(shared.store);
+        }
+        if number == 0 {
+            terminator.start_stapling();
+        }
+        let (front, mut known) =
+            (Front::new(Service::new(shared, None), terminator), Vec::<Arc<Port>>::new());
         let following = self.follow(|plan| {
             let next = Service::new(Arc::clone(&plan.shared), Some(&front.service()));
             if number == 0 {
                 next.check_health();
+                if !Arc::ptr_eq(&plan.terminator, &front.terminator()) {
+                    plan.terminator.start_stapling();
+                }
             }
-            front.replace_service(next);
+            front.replace(next, Arc::clone(&plan.terminator));
             for port in plan.ports.iter().filter(|port| !known.iter().any(|old| Arc::ptr_eq(old, port))) {
                 for listener in port.share(number, count)? {
                     let clients = Clients {
                         front: Rc::clone(&front),
+                        is_secure: port.is_secure,
                         is_wildcard: port.address.ip().is_unspecified(),
                         endpoint: Endpoint::new(port.address).into(),
                     };
@@ -146,6 +157,7 @@ async fn wait_until_alone<T>(shared: &Rc<T>) {
 
 struct Clients {
     front: Rc<Front>,
+    is_secure: bool,
     is_wildcard: bool,
     /// Of the last connection. Those to a wildcard address can differ.
     endpoint: RefCell<Rc<Endpoint>>,
@@ -160,7 +172,12 @@ impl Receiver for Clients {
                 *endpoint = Endpoint::new(local);
             }
         }
-        spawn(h1::serve(Rc::clone(&self.front), socket, Peer { endpoint: Rc::clone(&endpoint), address }));
+        let (front, peer) = (Rc::clone(&self.front), Peer { endpoint: Rc::clone(&endpoint), address });
+        if self.is_secure || front.secures(endpoint.address) {
+            spawn(tls::serve(front, socket, peer));
+        } else {
+            spawn(h1::serve(front, socket, peer));
+        }
     }
 
     fn free_descriptors(&self) {

@@ -17,6 +17,7 @@ mod local;
 mod purge;
 mod rendition;
 mod shard;
+pub mod shared;
 mod stream;
 mod succession;
 mod sweeper;
@@ -39,6 +40,7 @@ use eviction::{Place, Pressure};
 use index::Retired;
 use key::Tag;
 use shard::Shard;
+use shared::SharedTier;
 
 pub use blocks::Blocks;
 pub use claim::{Claim, Need};
@@ -68,6 +70,7 @@ pub struct Store {
     objects: Budget,
     max_variants: usize,
     pub disk: Option<&'static Disk>,
+    pub shared: Option<SharedTier>,
     /// The largest body that is kept in memory.
     largest_in_memory: u64,
     /// Taken after any shard.
@@ -97,7 +100,12 @@ impl Version {
 
 impl Store {
     /// The store lasts as long as the process.
-    pub fn new(config: &Config, shards: usize, disk: Option<&'static Disk>) -> &'static Self {
+    pub fn new(
+        config: &Config,
+        shards: usize,
+        disk: Option<&'static Disk>,
+        shared: Option<SharedTier>,
+    ) -> &'static Self {
         let shard = || Mutex::new(Shard::new(disk.map_or(0, |disk| disk.first_sequence))).into();
         let has_larger_disk = disk.is_some_and(|disk| disk.largest_body_bytes() >= config.memory_bytes / 2);
         let mut bans = purge::Bans::new(&disk.map_or_else(crate::runtime::random, Disk::secret));
@@ -116,6 +124,7 @@ impl Store {
             objects: Budget::new(config.max_objects.unwrap_or(u64::MAX)),
             max_variants: config.max_variants,
             disk,
+            shared,
             largest_in_memory: config.memory_bytes / if has_larger_disk { 4 } else { 2 },
         }))
     }
@@ -135,13 +144,18 @@ impl Store {
     /// Removes every variant, and returns whether there was any. From now on no worker serves one,
     /// and no fetch that has already begun can store one. See also [`Store::settle`].
     pub fn invalidate(&self, key: Key<'_>) -> bool {
+        self.shared.iter().for_each(|tier| tier.announce(&Purge::of_key(key)));
+        self.invalidate_here(key)
+    }
+
+    fn invalidate_here(&self, key: Key<'_>) -> bool {
         let mut shard = self.shard(key).lock();
         let sequence = shard.disown_fetches(key.tag());
         let was_on_disk = self.disk.is_some_and(|disk| disk.invalidate(key, sequence));
         let retired = shard.index.remove_key(key);
         drop(shard);
         self.objects.give_back(retired.len() as u64);
-        self.succession.pass_on(|| Purge { selector: Selector::Key, text: key.text.into(), is_soft: false });
+        self.succession.pass_on(|| Purge::of_key(key));
         was_on_disk || !retired.is_empty()
     }
 

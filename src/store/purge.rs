@@ -54,6 +54,12 @@ pub struct Purge {
 }
 
 impl Purge {
+    pub const ALL: Self = Self { selector: Selector::All, text: Vec::new(), is_soft: false };
+
+    pub(super) fn of_key(key: super::Key<'_>) -> Self {
+        Self { selector: Selector::Key, text: key.text.into(), is_soft: false }
+    }
+
     /// For another process.
     pub fn encode(&self) -> Vec<u8> {
         [&[self.selector as u8, self.is_soft.into()], &self.text[..]].concat()
@@ -146,6 +152,15 @@ impl Bans {
         self.marks.len()
     }
 
+    /// It covers the entries below `sequence`.
+    pub(super) fn add_purge(&mut self, purge: &Purge, sequence: u64) -> Ban {
+        let &Purge { selector, ref text, is_soft } = purge;
+        let length = if selector.is_prefix() { text.len() as u16 } else { 0 };
+        let ban = Ban { selector, hash: self.hasher.hash(text), length, is_soft, sequence };
+        self.add(ban);
+        ban
+    }
+
     pub(super) fn add(&mut self, ban: Ban) {
         let marks = self.marks.entry((ban.selector, ban.hash)).or_default();
         if ban.is_soft {
@@ -196,12 +211,22 @@ impl Store {
     /// From now on no worker serves what it covers as fresh, and no fetch that has begun can store
     /// it. See also [`Store::settle`].
     pub fn purge(&self, purge: &Purge) -> Result<(), PurgeError> {
-        if purge.selector == Selector::Key && !purge.is_soft {
-            self.invalidate(self.key(&purge.text));
-            return Ok(());
-        }
         if purge.selector.is_prefix() && purge.text.len() > PREFIX_LIMIT_BYTES {
             return Err(PurgeError::LongPrefix);
+        }
+        self.shared.iter().for_each(|tier| tier.announce(purge));
+        self.purge_here(purge)
+    }
+
+    /// Another node has acknowledged it, so it cannot be refused.
+    pub(super) fn purge_for_others(&self, purge: &Purge) {
+        let _ = self.purge_here(purge).or_else(|_| self.purge_here(&Purge::ALL));
+    }
+
+    fn purge_here(&self, purge: &Purge) -> Result<(), PurgeError> {
+        if purge.selector == Selector::Key && !purge.is_soft {
+            self.invalidate_here(self.key(&purge.text));
+            return Ok(());
         }
         if self.pending_bans() >= BAN_LIMIT && purge.selector != Selector::All {
             return Err(PurgeError::Backlog);
@@ -213,10 +238,8 @@ impl Store {
     }
 
     pub(super) fn impose(&self, purge: &Purge, sequence: u64, shards: &mut [ShardGuard<'_>]) {
-        let (&Purge { selector, ref text, is_soft }, mut bans) = (purge, self.bans.write());
-        let length = if selector.is_prefix() { text.len() as u16 } else { 0 };
-        let ban = Ban { selector, hash: bans.hasher.hash(text), length, is_soft, sequence };
-        bans.add(ban);
+        let (&Purge { selector, ref text, .. }, mut bans) = (purge, self.bans.write());
+        let ban = bans.add_purge(purge, sequence);
         self.ban_count.fetch_add(1, SeqCst);
         self.disk.iter().for_each(|disk| disk.note_ban(ban));
         // Later requests must not join these.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use super::{Purge, Selector, Store};
+use super::{Purge, Store};
 use crate::runtime::helpers::offload;
 
 /// Sends purges to the successor, and blocks until it has settled all so far. It keeps what it cannot send.
@@ -66,11 +66,7 @@ impl Store {
     pub fn retire(&self) {
         self.at_one_sequence(|sequence, shards| {
             self.oldest_storable.store(u64::MAX, SeqCst);
-            self.impose(
-                &Purge { selector: Selector::All, text: Vec::new(), is_soft: false },
-                sequence,
-                shards,
-            );
+            self.impose(&Purge::ALL, sequence, shards);
         });
     }
 }

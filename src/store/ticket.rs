@@ -6,7 +6,9 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::disk::Disk;
 use super::shard::Shard;
+use super::shared::Offer;
 use super::{Entry, Fill, Key, Progress, Store, Tag, Version};
+use crate::config::profile::Sharing;
 use crate::policy::{Freshness, Refusal};
 use crate::runtime::Tick;
 
@@ -25,6 +27,7 @@ pub struct Ticket {
     /// The disk tier, unless this response is to stay off it.
     pub(super) disk: Option<&'static Disk>,
     pub(super) home: usize,
+    offer: Option<Offer>,
     tag: Tag,
     sequence: u64,
     ban_count: u32,
@@ -48,6 +51,7 @@ impl Ticket {
             disk: store.disk,
             ban_count: store.ban_count.load(SeqCst),
             home: key.home(store.shards.len()),
+            offer: None,
             tag: key.tag(),
             sequence,
             replaces,
@@ -58,6 +62,12 @@ impl Ticket {
 
     pub fn with_disk(mut self, uses_disk: bool) -> Self {
         self.disk = self.disk.filter(|_| uses_disk);
+        self
+    }
+
+    /// Lets the response go to the shared tier too. Call it before the request leaves.
+    pub fn with_sharing(mut self, key: Key<'_>, terms: Option<Sharing>) -> Self {
+        self.offer = self.store.shared.as_ref().zip(terms).and_then(|(tier, terms)| tier.offer(key, terms));
         self
     }
 
@@ -172,6 +182,7 @@ impl Ticket {
         }
         drop((shard, retired));
         store.keep_to_object_limit(self.home);
+        self.offer.filter(|_| stored.is_ok()).into_iter().for_each(|offer| offer.make(&entry));
         (entry, stored)
     }
 

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 pub enum Outcome {
     MemoryHit,
     DiskHit,
+    SharedHit,
     Stale,
     Collapsed,
     Revalidated,
@@ -22,9 +23,10 @@ pub enum Outcome {
 
 impl Outcome {
     /// Each with its result and its tier.
-    pub const ALL: [(Self, &str, &str); 8] = [
+    pub const ALL: [(Self, &str, &str); 9] = [
         (Self::MemoryHit, "hit", "memory"),
         (Self::DiskHit, "hit", "disk"),
+        (Self::SharedHit, "hit", "shared"),
         (Self::Stale, "stale", "cache"),
         (Self::Collapsed, "collapsed", "origin"),
         (Self::Revalidated, "revalidated", "origin"),
@@ -35,7 +37,7 @@ impl Outcome {
 
     /// Whether the request made no fetch of its own.
     pub fn is_hit(self) -> bool {
-        matches!(self, Self::MemoryHit | Self::DiskHit | Self::Stale | Self::Collapsed)
+        matches!(self, Self::MemoryHit | Self::DiskHit | Self::SharedHit | Self::Stale | Self::Collapsed)
     }
 
     pub fn result(self) -> &'static str {
@@ -52,6 +54,10 @@ pub enum Event {
     MemoryEviction,
     DiskEviction,
     DiskWriteSkipped,
+    SharedWrite,
+    FullHandshake,
+    ResumedHandshake,
+    FailedHandshake,
     Purge,
     Reload,
     ReloadFailure,

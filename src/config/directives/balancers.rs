@@ -17,8 +17,10 @@ pub(super) const DIRECTIVES: &[Directive] = &[
             let (name, words) = subject(builder, words)?;
             let (url, parameters) = words.split_first().ok_or("expected the origin's URL")?;
             let (site, path) = super::proxy::split_url(url);
-            let member =
-                Member { path: path.trim_end_matches('/').into(), ..Member::at(site, Tuning::default())? };
+            let member = Member {
+                path: path.trim_end_matches('/').into(),
+                ..Member::at(site, Tuning::default(), builder.host)?
+            };
             crate::config::values::target(&format!("/{path}"))?;
             let parameters = checked(builder, parameters)?;
             builder.pending.balancers.members.push((builder.host, name, member, parameters));

@@ -7,6 +7,7 @@ use crate::config::forwarding::SitePattern;
 use crate::config::profile::{Overrides, Providers};
 use crate::config::routes::{Matcher, Prefix, Stage};
 use crate::config::setting::within;
+use crate::config::socache::Provider;
 use crate::config::syntax::include;
 use crate::config::table::{BODY_SIZE, LIFETIME};
 use crate::config::{KeptFile, values};
@@ -29,9 +30,9 @@ pub(super) const DIRECTIVES: &[Directive] = &[
     ),
     directive(
         "CacheSocache",
-        "shmcb|dbm[:ARGUMENTS]",
+        "PROVIDER",
         Host,
-        "What `socache` stands for: memory, or memory plus disk",
+        "What `socache` stands for: `shmcb` is memory, `dbm` adds the disk, and `memcache:` or `redis:` a shared tier",
         socache,
     ),
     directive("CacheSocacheMaxSize", "SIZE", Path, "The largest body for `socache`", |builder, words| {
@@ -129,15 +130,16 @@ fn disable(builder: &mut Builder, words: &[String]) -> Outcome {
 }
 
 fn socache(builder: &mut Builder, words: &[String]) -> Outcome {
-    let is_on_disk = match words[0].split(':').next().unwrap_or_default() {
-        "shmcb" | "default" => false,
-        "dbm" => true,
-        "dc" => return Err("distcache is abandoned. Use memcache or redis".into()),
-        other => return Err(format!("{other:?} is not a provider: expected shmcb or dbm")),
-    };
+    let provider = Provider::parse(&words[0], "")?;
+    let (is_on_disk, is_shared) = (matches!(provider, Provider::File(_)), provider.is_remote());
+    if is_shared && *builder.config.shared_cache.get_or_insert(provider.clone()) != provider {
+        return Err("one process has one list of servers for responses".into());
+    }
     builder.pending.has_socache = true;
     builder.pending.has_socache_on_disk |= is_on_disk;
-    builder.change(move |profile| profile.storage.is_socache_on_disk = is_on_disk)
+    builder.change(move |profile| {
+        (profile.storage.is_socache_on_disk, profile.storage.is_socache_shared) = (is_on_disk, is_shared)
+    })
 }
 
 fn keep(builder: &mut Builder, words: &[String], is_mapped: bool) -> Outcome {

@@ -8,6 +8,7 @@ use super::{Context, Directive, Outcome, directive};
 use crate::config::builder::Builder;
 use crate::config::guard::LoginContext;
 use crate::config::setting::within;
+use crate::config::socache::Provider;
 use crate::config::table::LIFETIME;
 use crate::config::{read_limited, values};
 
@@ -86,9 +87,18 @@ pub(super) const DIRECTIVES: &[Directive] = &[
             builder.change(move |profile| profile.guard.login.cache_context = context.clone())
         },
     ),
-    directive("AuthnCacheSOCache", "shmcb", Context::Server, "Where logins are cached", |_, words| {
-        values::one_of(words[0].split(':').next().unwrap_or_default(), &[("shmcb", ()), ("default", ())])
-    }),
+    directive(
+        "AuthnCacheSOCache",
+        "PROVIDER",
+        Context::Server,
+        "Beside memory, where to note the passwords that have matched: `dbm:FILE`, `memcache:…` or `redis:…`",
+        |builder, words| {
+            let provider = Provider::parse(&words[0], "logins")?;
+            builder.config.login_cache =
+                Some(provider).filter(|provider| !matches!(provider, Provider::Memory(_)));
+            Ok(())
+        },
+    ),
 ];
 
 fn user_file(builder: &mut Builder, words: &[String]) -> Outcome {

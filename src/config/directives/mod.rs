@@ -16,6 +16,7 @@ mod rewrite;
 mod sections;
 mod server;
 pub(super) mod skipped;
+mod tls;
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -31,6 +32,7 @@ pub(super) const GROUPS: &[(&str, &[Directive])] = &[
     ("Reading the file", server::READING),
     ("Sections", sections::DIRECTIVES),
     ("The server and its hosts", server::DIRECTIVES),
+    ("TLS", tls::DIRECTIVES),
     ("Caching", caching::DIRECTIVES),
     ("Proxying", proxy::DIRECTIVES),
     ("Pools of origins", balancers::DIRECTIVES),

@@ -127,7 +127,7 @@ fn target(
         upstream: upstream(builder, site, &parameters)?,
         path: template,
         keeps_spelling: !nocanon.is_empty(),
-        is_websocket: url.starts_with("ws://"),
+        is_websocket: url.starts_with("ws"),
     })
 }
 
@@ -136,8 +136,8 @@ pub(super) fn upstream(builder: &mut Builder, site: &str, parameters: &[String])
         balancers::set(builder, name.clone(), parameters)?;
         return Ok(balancers::refer_to(builder, name));
     }
-    let mut member =
-        Member::at(site, builder.default_tuning.clone()).map_err(|cause| format!("{site:?}: {cause}"))?;
+    let mut member = Member::at(site, builder.default_tuning.clone(), builder.host)
+        .map_err(|cause| format!("{site:?}: {cause}"))?;
     balancers::tune(builder, &mut member.tuning, parameters)?;
     Ok(builder.upstream(Upstream::of(member)))
 }
@@ -169,7 +169,7 @@ fn reverse(builder: &mut Builder, words: &[String]) -> Outcome {
     ) {
         (Some(name), _) => format!("{name}{}", &internal[name.len()..]),
         (_, Some((_, url))) => url.into(),
-        _ => internal.replacen("ws://", "http://", 1),
+        _ => internal.strip_prefix("ws").map_or(internal.clone(), |rest| format!("http{rest}")),
     };
     let reversal = Reversal::Url { internal, public: public.clone() };
     add_reversal(builder, reversal)

@@ -49,7 +49,7 @@ pub(super) const READING: &[Directive] = &[
 ];
 
 pub(super) const DIRECTIVES: &[Directive] = &[
-    directive("Listen", "[ADDRESS:]PORT [http]", Server, "A port alone means every address", listen),
+    directive("Listen", "[ADDRESS:]PORT [http|https]", Server, "A port alone means every address", listen),
     directive("ServerName", "[SCHEME://]NAME[:PORT]", Host, "The host's name", |builder, words| {
         as_setting(builder, "ServerName", words)
     }),
@@ -133,9 +133,8 @@ pub(super) const DIRECTIVES: &[Directive] = &[
 ];
 
 fn listen(builder: &mut Builder, words: &[String]) -> Outcome {
-    if let Some(protocol) = words.get(1).filter(|protocol| !protocol.eq_ignore_ascii_case("http")) {
-        return Err(format!("the protocol {protocol:?} is not supported"));
-    }
+    let is_secure =
+        words.get(1).map(|word| values::one_of(word, &[("http", false), ("https", true)])).transpose()?;
     // httpd's IPv6 sockets take IPv4 too.
     let port = ["*:", "[::]:"].iter().find_map(|any| words[0].strip_prefix(any)).unwrap_or(&words[0]);
     let addresses = match port.parse::<u16>() {
@@ -144,7 +143,8 @@ fn listen(builder: &mut Builder, words: &[String]) -> Outcome {
         }
         Err(_) => vec![values::listen_address(&words[0])?],
     };
-    let listen = &mut builder.config.listen;
+    let config = &mut builder.config;
+    let listen = if is_secure == Some(true) { &mut config.tls_listen } else { &mut config.listen };
     let is_new = |address: &SocketAddr| address.port() == 0 || !listen.contains(address);
     let new: Vec<_> = addresses.into_iter().filter(is_new).collect();
     listen.extend(new);

@@ -12,6 +12,25 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
          EnableSendfile ProxyIOBufferSize ProxyReceiveBufferSize",
     ),
     ("quickhit's own pages name no server and no person", "ServerAdmin ServerTokens ServerSignature"),
+    (
+        "only ciphers with forward secrecy and authentication are used, and nothing is compressed or renegotiated",
+        "SSLCipherSuite SSLHonorCipherOrder SSLCompression SSLInsecureRenegotiation SSLOpenSSLConfCmd \
+         SSLProxyCipherSuite SSLProxyProtocol",
+    ),
+    ("quickhit needs no such help", "SSLRandomSeed SSLPassPhraseDialog SSLCryptoDevice SSLProxyEngine"),
+    (
+        "no variables are exported, and no client has a certificate",
+        "SSLOptions SSLVerifyDepth SSLCACertificateFile SSLCACertificatePath",
+    ),
+    (
+        "SSLProxyVerify and SSLProxyCheckPeerName decide how an origin is verified",
+        "SSLProxyCheckPeerCN SSLProxyCheckPeerExpire SSLProxyVerifyDepth",
+    ),
+    ("only signed responses are stapled", "SSLStaplingFakeTryLater"),
+    (
+        "HTTP/2 has fixed limits, and pushes nothing",
+        "H2Push H2PushPriority H2Direct H2Upgrade H2EarlyHints H2MaxSessionStreams H2WindowSize",
+    ),
     ("the credential cache is always ready", "AuthnCacheEnable"),
     (
         "only the level of compression can be set",

@@ -63,6 +63,8 @@ pub struct Hosts {
     pub(in crate::config) flags: Vec<Change>,
     /// `--origin`, for whatever no rule maps.
     pub(in crate::config) default_upstream: Option<usize>,
+    /// With `--shared-cache`, all that is cached is shared.
+    pub(in crate::config) shares_all: bool,
     /// With `--root`, links stay within it unless `Options` says otherwise.
     pub(in crate::config) confines_links: bool,
     /// The file's own address, when `--listen` has replaced it.
@@ -78,6 +80,11 @@ impl Hosts {
 
     pub fn profiles(&self) -> impl Iterator<Item = &Profile> {
         self.all.iter().map(|host| &host.profile)
+    }
+
+    /// Whether `SSLEngine` makes this address speak TLS.
+    pub fn is_secure(&self, local: SocketAddr) -> bool {
+        self.all[self.names_at(local).map_or(0, |names| names.first)].profile.tls.is_on
     }
 
     pub fn has_forward_proxy(&self) -> bool {
@@ -99,21 +106,23 @@ impl Hosts {
     }
 
     /// `scratch` saves an allocation.
-    pub(super) fn select(&self, local: SocketAddr, name: &[u8], scratch: &mut Vec<u8>) -> usize {
+    pub fn select(&self, local: SocketAddr, name: &[u8], scratch: &mut Vec<u8>) -> usize {
+        let Some(names) = self.names_at(local) else { return 0 };
+        scratch.clear();
+        scratch.extend(name.strip_suffix(b".").unwrap_or(name).iter().map(u8::to_ascii_lowercase));
+        names.find(scratch).unwrap_or(names.first)
+    }
+
+    fn names_at(&self, local: SocketAddr) -> Option<&Names> {
         if self.by_address.is_empty() {
-            return 0;
+            return None;
         }
-        let names_at = |(ip, port): Address| {
+        let at = |(ip, port): Address| {
             [(ip, port), (ip, None), (None, port), (None, None)]
                 .iter()
                 .find_map(|key| self.by_address.get(key))
         };
-        let names =
-            names_at((Some(local.ip()), Some(local.port()))).or_else(|| names_at(self.replaced_address?));
-        let Some(names) = names else { return 0 };
-        scratch.clear();
-        scratch.extend(name.strip_suffix(b".").unwrap_or(name).iter().map(u8::to_ascii_lowercase));
-        names.find(scratch).unwrap_or(names.first)
+        at((Some(local.ip()), Some(local.port()))).or_else(|| at(self.replaced_address?))
     }
 }
 

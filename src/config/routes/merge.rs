@@ -1,6 +1,7 @@
 //! Merging the settings of a host and of the sections that cover a request.
 
 use std::hash::Hasher;
+use std::time::Duration;
 
 use siphasher::sip::SipHasher13;
 
@@ -8,7 +9,7 @@ use super::hosts::Hosts;
 use super::scope::Coverage;
 use super::sections::Rank;
 use crate::config::Profile;
-use crate::config::profile::{FileSettings, Outcome, Providers, Symlinks};
+use crate::config::profile::{FileSettings, Outcome, Providers, Sharing, Symlinks};
 use crate::policy::Refusal;
 
 /// All that a merged profile depends on, beside its sections.
@@ -70,6 +71,13 @@ impl Hosts {
             refusal,
             uses_disk: providers.has(Providers::DISK)
                 || (providers.has(Providers::SOCACHE) && profile.storage.is_socache_on_disk),
+            sharing: (self.shares_all
+                || (providers.has(Providers::SOCACHE) && profile.storage.is_socache_shared))
+                .then(|| Sharing {
+                    max_bytes: profile.storage.socache_max_bytes.unwrap_or(u64::MAX),
+                    max_time: profile.storage.socache_max_time.unwrap_or(Duration::from_secs(86_400)),
+                    grace: profile.storage.socache_grace.unwrap_or(Duration::from_secs(600)),
+                }),
             realm: self.realm(situation, &profile, refusal, is_protected),
             reads_variables: profile
                 .request_edits

@@ -3,6 +3,7 @@
 mod caching;
 mod operations;
 mod server;
+mod tls;
 
 use super::setting::{Group, Setting};
 use super::values;
@@ -11,11 +12,15 @@ pub const GROUPS: &[Group] = &[
     Group { title: "What to serve", settings: server::SOURCES },
     Group { title: "Server", settings: server::SERVER },
     Group { title: "Origins", settings: operations::ORIGINS },
+    Group { title: "HTTPS", settings: tls::CLIENTS },
+    Group { title: "OCSP stapling", settings: tls::STAPLING },
+    Group { title: "HTTPS origins", settings: tls::ORIGINS },
     Group { title: "Administration", settings: operations::ADMINISTRATION },
     Group { title: "Logs", settings: operations::LOGS },
     Group { title: "Timeouts", settings: server::TIMEOUTS },
     Group { title: "Memory", settings: server::MEMORY },
     Group { title: "Disk", settings: server::DISK },
+    Group { title: "The shared cache", settings: tls::SHARING },
     Group { title: "What is stored", settings: caching::STORAGE },
     Group { title: "Lifetimes", settings: caching::LIFETIMES },
     Group { title: "The key", settings: caching::KEY },

@@ -16,7 +16,7 @@ pub(super) const SOURCES: &[Setting] = &[
         kind: Server(Repeated(
             "URL",
             |config| config.origins.clear(),
-            |config, text| Member::at(text, Tuning::default()).map(|member| config.origins.push(member)),
+            |config, text| Member::at(text, Tuning::default(), 0).map(|member| config.origins.push(member)),
         )),
     },
     Setting {

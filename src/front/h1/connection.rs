@@ -69,16 +69,19 @@ impl Persistence {
 }
 
 pub fn serve(front: Rc<Front>, socket: Socket, peer: Peer) -> impl Future<Output = ()> {
-    let head_deadline = Some(Tick::after(front.service().config().header_timeout));
-    let (input, output) = (Input::default(), Output::default());
-    let tenure = Tenure { terms: front.service().config().hosts.main().connection, requests: 0 };
-    let mut connection =
-        Connection { front, socket, peer, input, output, parsed_bytes: 0, head_deadline, tenure };
-    counters::count(Event::ConnectionOpened, 1);
+    let has_header = !socket.is_secure() && front.service().config().expects_proxy_header_from(peer.address);
+    let mut connection = Connection::new(front, socket, peer);
     // Not an `async fn`, which would hold its arguments twice for the life of the connection.
     async move {
-        let _ = connection.run().await;
+        let first = if has_header { Box::pin(connection.read_proxy_header()).await } else { Next::Read };
+        let _ = connection.run(first).await;
     }
+}
+
+pub async fn turn_away(front: Rc<Front>, socket: Socket, peer: Peer, page: &Page) {
+    let mut connection = Connection::new(front, socket, peer);
+    let next = connection.refuse(page);
+    let _ = connection.run(next).await;
 }
 
 impl Drop for Connection {
@@ -88,9 +91,15 @@ impl Drop for Connection {
 }
 
 impl Connection {
-    async fn run(&mut self) -> Result<(), Broken> {
-        let has_header = self.front.service().config().expects_proxy_header_from(self.peer.address);
-        let mut next = if has_header { Box::pin(self.read_proxy_header()).await } else { Next::Read };
+    fn new(front: Rc<Front>, socket: Socket, peer: Peer) -> Self {
+        let head_deadline = Some(Tick::after(front.service().config().header_timeout));
+        let (input, output) = (Input::default(), Output::default());
+        let tenure = Tenure { terms: front.service().config().hosts.main().connection, requests: 0 };
+        counters::count(Event::ConnectionOpened, 1);
+        Self { front, socket, peer, input, output, parsed_bytes: 0, head_deadline, tenure }
+    }
+
+    async fn run(&mut self, mut next: Next) -> Result<(), Broken> {
         loop {
             if self.output.queued_bytes() > 0 {
                 self.input.release_if_empty();
@@ -107,7 +116,10 @@ impl Connection {
                     }
                 }
                 Next::Handle(handover) => Box::pin(self.handle(*handover)).await?,
-                Next::Close => return Ok(()),
+                Next::Close => {
+                    self.socket.end_tls();
+                    return Ok(());
+                }
                 Next::Linger => return Box::pin(self.linger()).await,
             };
         }

@@ -4,4 +4,4 @@ mod connection;
 mod sink;
 mod source;
 
-pub use connection::serve;
+pub use connection::{serve, turn_away};

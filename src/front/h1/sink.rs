@@ -108,8 +108,8 @@ impl Sink for ResponseSink<'_> {
             }
         }
         out.extend_from_slice(match (self.keep_alive, self.version) {
-            (true, Version::Http11) => b"\r\n",
             (true, Version::Http10) => b"Connection: keep-alive\r\n\r\n",
+            (true, _) => b"\r\n",
             (false, _) => b"Connection: close\r\n\r\n",
         });
     }

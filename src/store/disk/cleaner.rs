@@ -83,7 +83,7 @@ pub fn run_offline(path: &Path, job: &Job, console: &mut dyn Console) -> Result<
         prunes_directories: job.prunes_directories && Directory::is_cache(path),
         ..job.clone()
     };
-    let code = Cleaner { store: Store::new(&config, 1, Some(disk)), disk, job, console, findings }
+    let code = Cleaner { store: Store::new(&config, 1, Some(disk), None), disk, job, console, findings }
         .run(&config.hosts.main().rules);
     if !is_reading {
         disk.finish(FINISH_WAIT);

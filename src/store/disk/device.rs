@@ -44,7 +44,7 @@ pub(super) fn create(path: &Path) -> io::Result<File> {
 }
 
 /// Gives `path` these contents in one step that survives a power cut.
-pub(super) fn replace(path: &Path, contents: &[u8]) -> io::Result<File> {
+pub(in crate::store) fn replace(path: &Path, contents: &[u8]) -> io::Result<File> {
     let draft = path.with_added_extension("new");
     remove(&draft)?;
     let mut file = create(&draft)?;

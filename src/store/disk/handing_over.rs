@@ -9,7 +9,7 @@ use super::{Disk, control, device};
 const WRITE_WAIT: Duration = Duration::from_secs(5);
 
 impl Disk {
-    pub(super) fn is_handed_over(&self) -> bool {
+    pub(in crate::store) fn is_handed_over(&self) -> bool {
         self.is_handed_over.load(SeqCst)
     }
 

@@ -102,13 +102,15 @@ impl Disk {
     pub(super) async fn read_checked(&self, candidate: &Candidate) -> io::Result<Record> {
         let Candidate { hash, slot, segment, .. } = candidate;
         let bytes = self.read_record(segment, slot.location().offset, slot.location().length).await?;
-        self.decode(*hash, bytes).filter(|record| record.sequence == slot.sequence).ok_or_else(|| {
-            let [path, _] = self.directory.segment_paths(segment.id);
-            io::Error::new(
-                io::ErrorKind::InvalidData,
-                format!("a record in {} fails its checksum", path.display()),
-            )
-        })
+        Record::decode(*hash, bytes, self.epoch_milliseconds)
+            .filter(|record| record.sequence == slot.sequence)
+            .ok_or_else(|| {
+                let [path, _] = self.directory.segment_paths(segment.id);
+                io::Error::new(
+                    io::ErrorKind::InvalidData,
+                    format!("a record in {} fails its checksum", path.display()),
+                )
+            })
     }
 
     /// Drops an object that will never be readable. Other errors may pass.

@@ -59,9 +59,11 @@ use segment::Segment;
 use space::Space;
 use trouble::Troubles;
 
+pub(super) use device::replace as replace_file;
 pub use directory::check_directory;
 pub use open_body::{OpenBody, Unreadable};
 pub use piece::{PIECE_BYTES, PieceWriter};
+pub(super) use record::Record;
 pub use storing::SMALL_BODY_BYTES;
 
 /// Sequences of different runs lie at least this far apart, even if the clock was set back.
@@ -234,7 +236,7 @@ impl Disk {
 }
 
 /// Reads little-endian numbers off the front of a slice.
-struct Decoder<'a>(&'a [u8]);
+pub(super) struct Decoder<'a>(pub(super) &'a [u8]);
 
 impl Decoder<'_> {
     fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
@@ -243,11 +245,11 @@ impl Decoder<'_> {
         Some(*front)
     }
 
-    fn u32(&mut self) -> Option<u32> {
+    pub(super) fn u32(&mut self) -> Option<u32> {
         self.array().map(u32::from_le_bytes)
     }
 
-    fn u64(&mut self) -> Option<u64> {
+    pub(super) fn u64(&mut self) -> Option<u64> {
         self.array().map(u64::from_le_bytes)
     }
 }

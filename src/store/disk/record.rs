@@ -9,7 +9,7 @@
 //! ```
 
 use super::catalog::ALIGNMENT;
-use super::{Decoder, Disk, checksum};
+use super::{Decoder, checksum};
 use crate::policy::Freshness;
 use crate::policy::conditions::Modified;
 use crate::runtime::Tick;
@@ -22,27 +22,27 @@ const NO_WINDOW: u32 = u32::MAX;
 const CLOCK_TOLERANCE_MILLISECONDS: i64 = 2000;
 
 #[derive(Clone)]
-pub(super) struct Record {
-    pub(super) sequence: u64,
-    pub(super) stored_milliseconds: i64,
-    pub(super) freshness: Freshness,
-    pub(super) body_bytes: u64,
+pub(in crate::store) struct Record {
+    pub(in crate::store) sequence: u64,
+    pub(in crate::store) stored_milliseconds: i64,
+    pub(in crate::store) freshness: Freshness,
+    pub(in crate::store) body_bytes: u64,
     modified: Modified,
-    pub(super) layout: Layout,
+    pub(in crate::store) layout: Layout,
     /// As an entry holds them.
     bytes: Vec<u8>,
 }
 
 impl Record {
-    pub(super) fn key(&self) -> &[u8] {
+    pub(in crate::store) fn key(&self) -> &[u8] {
         &self.bytes[..self.layout.starts[0] as usize]
     }
 
-    pub(super) fn is_from_the_future(&self) -> bool {
+    pub(in crate::store) fn is_from_the_future(&self) -> bool {
         self.freshness.born.0 > Tick::now().0 + CLOCK_TOLERANCE_MILLISECONDS
     }
 
-    pub(super) fn into_entry(self, key: Key<'_>) -> Entry {
+    pub(in crate::store) fn into_entry(self, key: Key<'_>) -> Entry {
         let mut entry = Entry::assemble(
             self.bytes,
             self.layout,
@@ -54,10 +54,14 @@ impl Record {
         (entry.sequence, entry.disk_sequence) = (self.sequence, self.sequence);
         entry
     }
-}
 
-impl Disk {
-    pub(super) fn encode(&self, hash: u64, entry: &Entry, has_file: bool) -> Vec<u8> {
+    /// `epoch_milliseconds` turns a tick into a time since 1970.
+    pub(in crate::store) fn encode(
+        hash: u64,
+        entry: &Entry,
+        has_file: bool,
+        epoch_milliseconds: i64,
+    ) -> Vec<u8> {
         let (described, layout) = entry.described();
         let (freshness, modified, body_bytes) =
             (&entry.freshness, entry.validators().modified, entry.length().unwrap_or(0));
@@ -72,7 +76,7 @@ impl Disk {
         let flags = flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u32::from(flag));
         let windows = [freshness.stale_while_revalidate_seconds, freshness.stale_if_error_seconds]
             .map(|window| window.unwrap_or(NO_WINDOW));
-        let [born, stored] = [freshness.born, Tick::now()].map(|tick| tick.0 + self.epoch_milliseconds);
+        let [born, stored] = [freshness.born, Tick::now()].map(|tick| tick.0 + epoch_milliseconds);
 
         let mut out = Vec::with_capacity(length.next_multiple_of(ALIGNMENT));
         out.extend([0, length as u32].map(u32::to_le_bytes).as_flattened());
@@ -101,7 +105,7 @@ impl Disk {
     }
 
     /// `None` if the bytes are damaged.
-    pub(super) fn decode(&self, hash: u64, mut bytes: Vec<u8>) -> Option<Record> {
+    pub(in crate::store) fn decode(hash: u64, mut bytes: Vec<u8>, epoch_milliseconds: i64) -> Option<Self> {
         let mut input = Decoder(&bytes);
         if input.u32()? != checksum(hash, input.0) {
             return None;
@@ -127,7 +131,7 @@ impl Disk {
 
         let flag = |bit: u32| flags >> bit & 1 == 1;
         let freshness = Freshness {
-            born: Tick(born - self.epoch_milliseconds),
+            born: Tick(born - epoch_milliseconds),
             lifetime_seconds,
             stale_while_revalidate_seconds: windows[0],
             stale_if_error_seconds: windows[1],

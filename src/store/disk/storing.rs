@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Record;
 use super::body_file::BodyFile;
 use super::catalog::{IN_USE, Slot, VariantTag, Variants};
 use super::journal::Note;
@@ -56,11 +57,13 @@ impl Disk {
             }
             _ => None,
         };
-        let record = is_writable.then(|| self.encode(hash, entry, file.is_some())).and_then(|record| {
-            let charge = self.unwritten.charge(record.len() as u64);
-            self.is_keeping_up(charge.is_some() && Slot::can_hold(0, record.len() as u32))
-                .then_some((record, charge?))
-        });
+        let record = is_writable
+            .then(|| Record::encode(hash, entry, file.is_some(), self.epoch_milliseconds))
+            .and_then(|record| {
+                let charge = self.unwritten.charge(record.len() as u64);
+                self.is_keeping_up(charge.is_some() && Slot::can_hold(0, record.len() as u32))
+                    .then_some((record, charge?))
+            });
         let summary = Summary {
             hash,
             tag: self.tag(entry.variant()),

@@ -8,7 +8,9 @@ mod configured;
 mod disk;
 mod message;
 mod origin;
+mod pki;
 mod process;
+mod services;
 
 use std::time::{Duration, Instant};
 
@@ -17,7 +19,9 @@ pub use configured::{Folder, Running, config_scenario, free_address, output_of};
 pub use disk::{DiskScene, Site, disk_scenario, files_in, flip_byte, truncate};
 pub use message::{Message, pattern};
 pub use origin::{Exchange, Origin};
+pub use pki::{Pki, curl, tls_scenario};
 pub use process::{Cache, command};
+pub use services::{Kind, Service, with_each_kind};
 
 /// No step of a passing test comes near this.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -5,6 +5,8 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Mutex;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use super::{Message, PATIENCE};
 
 pub struct Origin {
@@ -19,6 +21,9 @@ impl Origin {
     }
 
     pub fn serve(listener: TcpListener) -> Self {
+        // Some scenarios hold hundreds of connections, and many run at once.
+        let limit = getrlimit(Resource::Nofile);
+        setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
         let (sender, exchanges) = channel();
         let accepting = listener.try_clone().unwrap();
         std::thread::spawn(move || {

@@ -32,7 +32,7 @@ impl Cache {
     pub fn start_with(flags: &str, adjust: impl FnOnce(&mut Command)) -> Self {
         let mut command = command(flags);
         for (flag, value) in [("--listen", "127.0.0.1:0"), ("--workers", "2")] {
-            if !flags.contains(flag) {
+            if !flags.contains(&flag[1..]) {
                 command.args([flag, value]);
             }
         }
@@ -126,7 +126,7 @@ impl Cache {
 }
 
 fn addresses(start_line: &str) -> Vec<SocketAddr> {
-    start_line.split_whitespace().filter_map(|word| word.strip_prefix("http://")?.parse().ok()).collect()
+    start_line.split_whitespace().filter_map(|word| word.split_once("://")?.1.parse().ok()).collect()
 }
 
 impl Drop for Cache {

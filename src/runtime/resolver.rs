@@ -1,4 +1,4 @@
-//! An origin's addresses. Helper threads look names up, so no worker waits for DNS.
+//! A server's addresses. Helper threads look names up, so no worker waits for DNS.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
@@ -7,9 +7,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::OriginError;
+use super::Waiters;
 use crate::http::uri::OwnedSite;
-use crate::runtime::Waiters;
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(30);
 /// The least time between lookups, however many requests fail.
@@ -17,8 +16,8 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// Enough that a few names whose servers hang do not hold up the rest.
 const THREAD_LIMIT: usize = 8;
 
-/// No lookup fails with this.
-const REFUSED: io::ErrorKind = io::ErrorKind::ConnectionRefused;
+/// What a guard's refusal gives. No lookup fails with it.
+pub const REFUSED: io::ErrorKind = io::ErrorKind::ConnectionRefused;
 
 type Guard = fn(Vec<SocketAddr>) -> Option<Vec<SocketAddr>>;
 
@@ -125,7 +124,7 @@ impl Addresses {
     }
 
     /// Asks for a new lookup soon.
-    pub(super) fn doubt(&self) {
+    pub fn doubt(&self) {
         let was_doubted = std::mem::replace(&mut self.state.lock().is_doubted, true);
         if !was_doubted {
             let _schedule = SCHEDULE.lock();
@@ -133,14 +132,13 @@ impl Addresses {
         }
     }
 
-    pub(super) async fn get(&self) -> Result<Arc<[SocketAddr]>, OriginError> {
+    pub async fn get(&self) -> io::Result<Arc<[SocketAddr]>> {
         loop {
             let parker = {
                 let mut state = self.state.lock();
                 match &state.outcome {
                     Some(Ok(found)) => return Ok(Arc::clone(found)),
-                    Some(Err(error)) if error.kind() == REFUSED => return Err(OriginError::NotPublic),
-                    Some(Err(error)) => return Err(OriginError::Resolve(error.to_string())),
+                    Some(Err(error)) => return Err(io::Error::new(error.kind(), error.to_string())),
                     None => state.waiters.join(),
                 }
             };
@@ -151,12 +149,9 @@ impl Addresses {
 
 #[cfg(test)]
 mod tests {
-    use std::net::TcpListener;
     use std::sync::mpsc::{SyncSender, sync_channel};
 
     use super::*;
-    use crate::config::upstream::Member;
-    use crate::origin::{Backend, Pool};
     use crate::runtime::{Driver, run_worker};
 
     /// Each lookup returns the next answer that the test hands over.
@@ -184,25 +179,5 @@ mod tests {
             }
         })
         .unwrap();
-    }
-
-    #[test]
-    fn every_address_is_tried() {
-        let (addresses, answer) = scripted();
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        // Bound but not listening, so it refuses, and nothing else can take the port.
-        let refusing = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
-        refusing.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
-        let dead = refusing.local_addr().unwrap().as_socket().unwrap();
-        answer.send(Ok(vec![dead, listener.local_addr().unwrap()])).unwrap();
-        let member =
-            Member { site: dead.into(), socket: None, path: String::new(), tuning: Default::default() };
-        let pool = Pool::new(Backend::of(&member).unwrap());
-        assert!(
-            run_worker(Driver::Epoll, pool.try_each_address(&addresses, Duration::from_secs(10)))
-                .unwrap()
-                .is_ok()
-        );
-        assert!(listener.accept().is_ok());
     }
 }

@@ -1,0 +1,70 @@
+//! mod_ssl's and mod_http2's directives that are more than a setting.
+
+use super::Context::{Host, Server};
+use super::{Directive, Outcome, as_setting, directive};
+use crate::config::builder::Builder;
+use crate::config::values;
+
+pub(super) const DIRECTIVES: &[Directive] = &[
+    directive(
+        "SSLEngine",
+        "On|Off",
+        Host,
+        "A port speaks TLS if its first host has this",
+        |builder, words| {
+            let on = values::switch(&words[0])?;
+            builder.change(move |profile| profile.tls.is_on = on)
+        },
+    ),
+    directive("SSLCertificateFile", "FILE", Host, "`--tls-cert`", |builder, words| {
+        if builder.is_first("a certificate") && builder.is_first("a key") {
+            // A host with its own certificate must not inherit another's key.
+            builder.change(|profile| profile.tls.key_files.clear())?;
+        }
+        file(builder, "SSLCertificateFile", &words[0])
+    }),
+    directive("SSLCertificateKeyFile", "FILE", Host, "`--tls-key`", |builder, words| {
+        builder.is_first("a key");
+        file(builder, "SSLCertificateKeyFile", &words[0])
+    }),
+    directive("SSLProtocol", "[+|-]VERSION [VERSION]...", Host, "`--tls-protocols`", |builder, words| {
+        as_setting(builder, "SSLProtocol", &[words.join(" ")])
+    }),
+    directive(
+        "Protocols",
+        "PROTOCOL...",
+        Host,
+        "HTTP/2 is offered unless this leaves out `h2`",
+        |builder, words| {
+            let choices = [("h2", true), ("h2c", false), ("http/1.1", false), ("acme-tls/1", false)];
+            let named =
+                words.iter().map(|word| values::one_of(word, &choices)).collect::<Result<Vec<_>, _>>()?;
+            builder.change(move |profile| profile.tls.offers_http2 = named.contains(&true))
+        },
+    ),
+    directive("SSLVerifyClient", "none", Host, "Clients' certificates are not asked for", |_, words| {
+        values::one_of(&words[0], &[("none", ())])
+    }),
+    directive("SSLProxyCACertificateFile", "FILE", Host, "`--origin-ca`", |builder, words| {
+        file(builder, "SSLProxyCACertificateFile", &words[0])
+    }),
+    directive(
+        "SSLProxyVerify",
+        "require|none",
+        Host,
+        "`--origin-verify`. Unlike in httpd, the default is `require`",
+        |builder, words| {
+            let skips =
+                values::one_of(&words[0], &[("require", false), ("optional", false), ("none", true)])?;
+            builder.change(move |profile| profile.trust.skips_verification = skips)
+        },
+    ),
+    directive("RedisConnPoolTTL", "TIME", Server, "The same as `MemcacheConnTTL`", |builder, words| {
+        as_setting(builder, "MemcacheConnTTL", words)
+    }),
+];
+
+fn file(builder: &mut Builder, name: &str, text: &str) -> Outcome {
+    let path = builder.path(text)?;
+    as_setting(builder, name, &[path])
+}

@@ -1,0 +1,75 @@
+//! Where a shared object cache is, as `CacheSocache` and its kin say it.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use super::values;
+use crate::http::uri::{Authority, OwnedSite, Scheme, Site};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    Memcache,
+    Redis,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub enum Provider {
+    /// With its size in bytes.
+    Memory(u64),
+    File(PathBuf),
+    Servers {
+        protocol: Protocol,
+        servers: Vec<OwnedSite>,
+        password: Option<String>,
+    },
+}
+
+impl Provider {
+    pub const DEFAULT: Self = Self::Memory(512 * 1024);
+
+    /// `default_file` is for `dbm` without a path.
+    pub(super) fn parse(text: &str, default_file: &str) -> Result<Self, String> {
+        let (kind, arguments) = text.split_once(':').unwrap_or((text, ""));
+        let (protocol, usual_port) = match kind {
+            "shmcb" | "shm" | "default" => {
+                let size =
+                    arguments.rsplit_once('(').map(|(_, size)| values::size(size.trim_end_matches(')')));
+                return Ok(size.transpose()?.map_or(Self::DEFAULT, Self::Memory));
+            }
+            "dbm" => {
+                return Ok(Self::File(if arguments.is_empty() { default_file } else { arguments }.into()));
+            }
+            "memcache" | "memcached" => (Protocol::Memcache, 11211),
+            "redis" => (Protocol::Redis, 6379),
+            "dc" => return Err("distcache is abandoned. Use memcache or redis".into()),
+            _ => return Err(format!("{kind:?} is not a provider: expected shmcb, dbm, memcache or redis")),
+        };
+        let arguments = arguments.strip_prefix("//").unwrap_or(arguments);
+        let (password, list) =
+            arguments.rsplit_once('@').map_or((None, arguments), |(secret, list)| (Some(secret), list));
+        if password.is_some() && protocol == Protocol::Memcache {
+            return Err("memcache takes no password".into());
+        }
+        let server = |name: &str| {
+            let authority =
+                Authority::parse(name.trim().as_bytes()).filter(|authority| authority.port != Some(0));
+            let authority =
+                authority.ok_or_else(|| format!("{name:?} is not a server such as 10.0.0.1:{usual_port}"))?;
+            let port = authority.port.or(Some(usual_port));
+            Ok(Site { scheme: Scheme::Http, authority: Authority { port, ..authority } }.into())
+        };
+        let servers = list.split(',').map(server).collect::<Result<_, String>>()?;
+        let password = password.map(|secret| secret.strip_prefix(':').unwrap_or(secret).into());
+        Ok(Self::Servers { protocol, servers, password })
+    }
+
+    pub fn is_remote(&self) -> bool {
+        matches!(self, Self::Servers { .. })
+    }
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(if *self == Self::Memcache { "memcache" } else { "redis" })
+    }
+}

@@ -1,0 +1,143 @@
+//! The few commands of memcached's text protocol and of Redis's RESP that are needed. No I/O.
+
+use std::time::Duration;
+
+use crate::config::socache::Protocol;
+use crate::http::{parse_decimal, write};
+
+/// memcached takes a longer lifetime for a date.
+const LIFETIME_LIMIT_SECONDS: u64 = 30 * 86_400;
+const LINE_LIMIT_BYTES: usize = 1024;
+
+/// memcached's default for an item is 1 MiB, with its key and its own bookkeeping. Redis takes 512 MB,
+/// but serves nobody else meanwhile.
+pub(super) fn value_limit_bytes(protocol: Protocol) -> usize {
+    if protocol == Protocol::Memcache { (1 << 20) - 1024 } else { 8 << 20 }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Command<'a> {
+    Get(&'a [u8]),
+    /// A key, a value and a lifetime. `None` is for ever.
+    Put(&'a [u8], &'a [u8], Option<Duration>),
+    /// The same, unless the key has a value.
+    Add(&'a [u8], &'a [u8], Option<Duration>),
+    Remove(&'a [u8]),
+}
+
+impl<'a> Command<'a> {
+    pub(super) fn key(self) -> &'a [u8] {
+        let (Self::Get(key) | Self::Put(key, ..) | Self::Add(key, ..) | Self::Remove(key)) = self;
+        key
+    }
+
+    pub(super) fn write(self, protocol: Protocol, out: &mut Vec<u8>) {
+        let name = super::envelope::name(self.key());
+        let (Self::Put(key, value, lifetime) | Self::Add(key, value, lifetime)) = self else {
+            return match (protocol, matches!(self, Self::Get(_))) {
+                (Protocol::Memcache, true) => write::display(out, format_args!("get {name}\r\n")),
+                (Protocol::Memcache, false) => write::display(out, format_args!("delete {name}\r\n")),
+                (Protocol::Redis, is_get) => {
+                    write_array(&[if is_get { b"GET" } else { b"DEL" }, name.as_bytes()], out)
+                }
+            };
+        };
+        let (sealed, is_add) = (
+            super::envelope::seal(key, value, lifetime.unwrap_or(Duration::from_secs(1 << 40))),
+            matches!(self, Self::Add(..)),
+        );
+        let seconds =
+            lifetime.map_or(0, |lifetime| lifetime.as_secs().clamp(1, LIFETIME_LIMIT_SECONDS)).to_string();
+        if protocol == Protocol::Memcache {
+            let verb = if is_add { "add" } else { "set" };
+            write::display(out, format_args!("{verb} {name} 0 {seconds} {}\r\n", sealed.len()));
+            out.extend_from_slice(&sealed);
+            return out.extend_from_slice(b"\r\n");
+        }
+        let mut words = vec![&b"SET"[..], name.as_bytes(), &sealed];
+        words.extend(
+            lifetime
+                .into_iter()
+                .flat_map(|_| [b"EX", seconds.as_bytes()])
+                .chain(is_add.then_some(&b"NX"[..])),
+        );
+        write_array(&words, out);
+    }
+}
+
+pub(super) fn write_array(words: &[&[u8]], out: &mut Vec<u8>) {
+    write::display(out, format_args!("*{}\r\n", words.len()));
+    for word in words {
+        write::display(out, format_args!("${}\r\n", word.len()));
+        out.extend_from_slice(word);
+        out.extend_from_slice(b"\r\n");
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Reply {
+    Value(Vec<u8>),
+    Done,
+    /// There is no such key, or for `Add`, there is.
+    Nothing,
+}
+
+/// The reply at the start of `input` and its length, or `None` if more must arrive.
+pub fn parse(protocol: Protocol, input: &[u8]) -> Result<Option<(Reply, usize)>, String> {
+    let Some(end) = memchr::memmem::find(&input[..input.len().min(LINE_LIMIT_BYTES)], b"\r\n") else {
+        return if input.len() < LINE_LIMIT_BYTES { Ok(None) } else { Err("its reply has no end".into()) };
+    };
+    let (line, start) = (&input[..end], end + 2);
+    let unexpected = || format!("it answered \"{}\"", line[..line.len().min(200)].escape_ascii());
+    let (length, ending): (_, &[u8]) = match (protocol, line) {
+        (Protocol::Memcache, b"STORED" | b"DELETED") | (Protocol::Redis, b"+OK" | b":1") => {
+            return Ok(Some((Reply::Done, start)));
+        }
+        (Protocol::Memcache, b"END" | b"NOT_STORED" | b"NOT_FOUND") | (Protocol::Redis, b"$-1" | b":0") => {
+            return Ok(Some((Reply::Nothing, start)));
+        }
+        (Protocol::Memcache, _) if line.starts_with(b"VALUE ") => {
+            (line.split(|&byte| byte == b' ').nth(3), b"\r\nEND\r\n")
+        }
+        (Protocol::Redis, [b'$', length @ ..]) => (Some(length), b"\r\n"),
+        _ => return Err(unexpected()),
+    };
+    let length =
+        length.and_then(parse_decimal).filter(|&length| length <= value_limit_bytes(protocol) as u64);
+    let end = start + length.ok_or_else(unexpected)? as usize;
+    match input.get(end..end + ending.len()) {
+        None => Ok(None),
+        Some(found) if found == ending => {
+            Ok(Some((Reply::Value(input[start..end].into()), end + ending.len())))
+        }
+        Some(_) => Err("a value does not have the length that it states".into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reply_is_read_only_when_it_is_whole() {
+        for (protocol, text) in [
+            (Protocol::Memcache, "VALUE k 0 7\r\n\r\nEND\r\n\r\nEND\r\n"),
+            (Protocol::Redis, "$7\r\n\r\nEND\r\n\r\n"),
+        ] {
+            (0..text.len()).for_each(|cut| assert_eq!(parse(protocol, &text.as_bytes()[..cut]), Ok(None)));
+            let whole = parse(protocol, format!("{text}more").as_bytes());
+            assert_eq!(whole, Ok(Some((Reply::Value(b"\r\nEND\r\n".into()), text.len()))));
+        }
+        for text in ["-NOAUTH\r\n", "$99999999999999999999\r\n", "$1\r\nab\r\n", "$\r\n", "END\r\n"] {
+            assert!(parse(Protocol::Redis, text.as_bytes()).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn no_lifetime_reads_as_a_date() {
+        let mut out = Vec::new();
+        Command::Put(b"a key\r\n", b"", Some(Duration::from_secs(31 * 86_400)))
+            .write(Protocol::Memcache, &mut out);
+        assert!(String::from_utf8_lossy(&out).lines().next().unwrap().ends_with(" 0 2592000 24"));
+    }
+}

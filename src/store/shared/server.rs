@@ -1,0 +1,239 @@
+//! One memcached or Redis server: each worker's connections to it, and whether it is bypassed.
+
+use std::cell::RefCell;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
+use std::time::Duration;
+
+use ahash::HashMap;
+
+use super::envelope;
+use super::protocol::{self, Command, Reply};
+use crate::config::Config;
+use crate::config::socache::Protocol;
+use crate::http::uri::OwnedSite;
+use crate::runtime::resolver::Addresses;
+use crate::runtime::{BufferSize, Input, Output, Socket, Tick, spawn, until};
+
+const FAILURE_LIMIT: u32 = 3;
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+/// For each worker. Beyond it, a lookup is a miss.
+const CONNECTION_LIMIT: usize = 128;
+/// A whole exchange may take this many timeouts.
+const TIMEOUTS_IN_ALL: u32 = 8;
+
+#[derive(Default)]
+struct Connections {
+    /// Each with when it is to be closed.
+    idle: Vec<(Socket, Tick)>,
+    busy: usize,
+}
+
+thread_local! {
+    /// By the server's number.
+    static POOLS: RefCell<HashMap<u64, Connections>> = RefCell::default();
+}
+
+/// Closes this worker's connections that are due by `now`.
+pub fn close_idle(now: Tick) {
+    POOLS
+        .with_borrow_mut(|pools| pools.values_mut().for_each(|pool| pool.idle.retain(|(_, due)| now < *due)));
+}
+
+struct Busy(u64);
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        POOLS.with_borrow_mut(|pools| pools.entry(self.0).or_default().busy -= 1);
+    }
+}
+
+/// It is down, or too busy.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Unavailable;
+
+pub struct Server {
+    pub name: String,
+    number: u64,
+    pub(super) protocol: Protocol,
+    addresses: Arc<Addresses>,
+    /// What each connection starts with.
+    greeting: Option<Vec<u8>>,
+    pub(super) timeout: Duration,
+    idle_limit: Duration,
+    failures_in_a_row: AtomicU32,
+    next_probe: AtomicI64,
+}
+
+impl Server {
+    pub(super) fn new(
+        protocol: Protocol,
+        site: &OwnedSite,
+        password: Option<&str>,
+        config: &Config,
+    ) -> io::Result<Arc<Self>> {
+        static COUNT: AtomicU64 = AtomicU64::new(0);
+        let greeting = password.map(|secret| {
+            let (words, mut greeting): (Vec<_>, _) =
+                (["AUTH"].into_iter().chain(secret.splitn(2, ' ')).map(str::as_bytes).collect(), Vec::new());
+            protocol::write_array(&words, &mut greeting);
+            greeting
+        });
+        Ok(Arc::new(Self {
+            name: format!("{protocol}:{}:{}", site.host.to_ascii_lowercase(), site.view().port()),
+            number: COUNT.fetch_add(1, Relaxed),
+            protocol,
+            addresses: Addresses::watch(site, Some)?,
+            greeting,
+            timeout: config.shared_timeout,
+            idle_limit: config.shared_idle_limit,
+            failures_in_a_row: 0.into(),
+            next_probe: 0.into(),
+        }))
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.failures_in_a_row.load(Relaxed) < FAILURE_LIMIT
+    }
+
+    pub(super) async fn get(self: &Arc<Self>, key: &[u8]) -> Result<Option<Vec<u8>>, Unavailable> {
+        Ok(self.get_all(&[key]).await?.pop().flatten())
+    }
+
+    pub(super) async fn get_all(
+        self: &Arc<Self>,
+        keys: &[impl AsRef<[u8]>],
+    ) -> Result<Vec<Option<Vec<u8>>>, Unavailable> {
+        let commands: Vec<_> = keys.iter().map(|key| Command::Get(key.as_ref())).collect();
+        let open = |(reply, command): (Reply, &Command<'_>)| match reply {
+            Reply::Value(sealed) => envelope::open(command.key(), sealed),
+            _ => None,
+        };
+        Ok(self.run(&commands).await?.into_iter().zip(&commands).map(open).collect())
+    }
+
+    pub(super) fn fits(&self, key: &[u8], value_bytes: usize) -> bool {
+        envelope::OVERHEAD_BYTES + key.len() + value_bytes <= protocol::value_limit_bytes(self.protocol)
+    }
+
+    pub(super) async fn put(
+        self: &Arc<Self>,
+        key: &[u8],
+        value: &[u8],
+        lifetime: Duration,
+    ) -> Result<(), Unavailable> {
+        self.fits(key, value.len()).then_some(()).ok_or(Unavailable)?;
+        self.run(&[Command::Put(key, value, Some(lifetime))]).await.map(drop)
+    }
+
+    pub(super) async fn remove(self: &Arc<Self>, key: &[u8]) -> Result<(), Unavailable> {
+        self.run(&[Command::Remove(key)]).await.map(drop)
+    }
+
+    /// Sends them together. While the server is down it fails at once, and no request waits for a probe.
+    pub(super) async fn run(self: &Arc<Self>, commands: &[Command<'_>]) -> Result<Vec<Reply>, Unavailable> {
+        if self.is_up() {
+            return self.attempt(commands).await;
+        }
+        let postpone = |due| (due <= Tick::now().0).then(|| Tick::after(PROBE_INTERVAL + self.timeout).0);
+        if self.next_probe.fetch_update(Relaxed, Relaxed, postpone).is_ok() {
+            let own = Arc::clone(self);
+            spawn(async move { drop(own.attempt(&[Command::Get(b"probe")]).await) });
+        }
+        Err(Unavailable)
+    }
+
+    async fn attempt(&self, commands: &[Command<'_>]) -> Result<Vec<Reply>, Unavailable> {
+        let (idle, _busy) = POOLS.with_borrow_mut(|pools| {
+            let pool = pools.entry(self.number).or_default();
+            (pool.busy < CONNECTION_LIMIT).then_some(()).ok_or(Unavailable)?;
+            pool.busy += 1;
+            Ok((
+                std::iter::from_fn(|| pool.idle.pop()).find(|(socket, _)| socket.is_quiet()),
+                Busy(self.number),
+            ))
+        })?;
+        let exchange = self.exchange(idle.map(|(socket, _)| socket), commands);
+        match until(Tick::after(self.timeout * TIMEOUTS_IN_ALL), exchange)
+            .await
+            .unwrap_or_else(|late| Err(late.into()))
+        {
+            Ok((socket, replies)) => {
+                POOLS.with_borrow_mut(|pools| {
+                    pools.entry(self.number).or_default().idle.push((socket, Tick::after(self.idle_limit)))
+                });
+                if self.failures_in_a_row.load(Relaxed) > 0
+                    && self.failures_in_a_row.swap(0, Relaxed) >= FAILURE_LIMIT
+                {
+                    tracing::info!("the shared cache {} is in use again", self.name);
+                }
+                Ok(replies)
+            }
+            Err(error) => {
+                self.addresses.doubt();
+                let count = |failures: u32| Some(failures.saturating_add(1));
+                if self.failures_in_a_row.fetch_update(Relaxed, Relaxed, count) == Ok(FAILURE_LIMIT - 1) {
+                    tracing::warn!("the shared cache {} is bypassed until it answers: {error}", self.name);
+                }
+                Err(Unavailable)
+            }
+        }
+    }
+
+    async fn connect(&self) -> io::Result<Socket> {
+        let mut result = Err(io::ErrorKind::NotFound.into());
+        for address in until(Tick::after(self.timeout), self.addresses.get()).await??.iter() {
+            result = until(Tick::after(self.timeout), Socket::connect(*address))
+                .await
+                .unwrap_or_else(|late| Err(late.into()));
+            if result.is_ok() {
+                break;
+            }
+        }
+        result
+    }
+
+    async fn exchange(
+        &self,
+        idle: Option<Socket>,
+        commands: &[Command<'_>],
+    ) -> io::Result<(Socket, Vec<Reply>)> {
+        let (greeting, mut output) = (self.greeting.as_ref().filter(|_| idle.is_none()), Output::default());
+        let socket = if let Some(socket) = idle { socket } else { self.connect().await? };
+        let (mut replies, mut received) = (Vec::new(), Vec::new());
+        // By itself, because Redis takes only short commands before it.
+        if let Some(greeting) = greeting {
+            output.buffer().extend_from_slice(greeting);
+            socket.flush(&mut output, self.timeout).await?;
+            self.read_reply(&socket, &mut received).await?;
+        }
+        commands.iter().for_each(|command| command.write(self.protocol, output.buffer()));
+        socket.flush(&mut output, self.timeout).await?;
+        for _ in commands {
+            replies.push(self.read_reply(&socket, &mut received).await?);
+        }
+        if received.is_empty() {
+            Ok((socket, replies))
+        } else {
+            Err(io::Error::other("it sent more than was asked for"))
+        }
+    }
+
+    async fn read_reply(&self, socket: &Socket, received: &mut Vec<u8>) -> io::Result<Reply> {
+        loop {
+            if let Some((reply, length)) =
+                protocol::parse(self.protocol, received).map_err(io::Error::other)?
+            {
+                received.drain(..length);
+                return Ok(reply);
+            }
+            let mut input = Input::default();
+            if until(Tick::after(self.timeout), socket.read(&mut input, BufferSize::Large)).await?? == 0 {
+                return Err(io::Error::other("it closed the connection"));
+            }
+            received.extend_from_slice(input.bytes());
+        }
+    }
+}

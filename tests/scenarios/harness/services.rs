@@ -1,0 +1,67 @@
+//! The real memcached and Redis.
+
+use std::net::{SocketAddr, TcpStream};
+use std::process::{Command, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::{Running, eventually, free_address};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Memcache,
+    Redis,
+}
+
+/// Redis has the password `sesame`.
+pub struct Service {
+    kind: Kind,
+    pub address: SocketAddr,
+    running: Option<Running>,
+}
+
+impl Service {
+    pub fn start(kind: Kind) -> Self {
+        let mut service = Self { kind, address: free_address(), running: None };
+        service.restart();
+        service
+    }
+
+    /// As `--shared-cache` takes it.
+    pub fn provider(all: &[&Self]) -> String {
+        let addresses: Vec<_> = all.iter().map(|service| service.address.to_string()).collect();
+        format!(
+            "{}{}",
+            if all[0].kind == Kind::Redis { "redis:sesame@" } else { "memcache:" },
+            addresses.join(",")
+        )
+    }
+
+    pub fn kill(&mut self) {
+        self.running = None;
+    }
+
+    pub fn restart(&mut self) {
+        self.kill();
+        let (ip, port) = (self.address.ip(), self.address.port());
+        let words = match self.kind {
+            Kind::Memcache => format!("memcached -u nobody -t 1 -U 0 -l {ip} -p {port}"),
+            Kind::Redis => format!("redis-server --bind {ip} --port {port} --requirepass sesame --save"),
+        };
+        let mut words = words.split(' ');
+        let mut command = Command::new(words.next().unwrap());
+        self.running = Some(Running(command.args(words).stdout(Stdio::null()).spawn().unwrap()));
+        eventually("the service listened", || TcpStream::connect(self.address).is_ok());
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.running.as_ref().unwrap().0), signal).unwrap();
+    }
+}
+
+/// Each kind on a driver of its own.
+pub fn with_each_kind(script: impl Fn(Kind, &str) + Sync) {
+    super::on_both_drivers(|driver| {
+        script(if driver.ends_with("epoll") { Kind::Memcache } else { Kind::Redis }, driver)
+    });
+}

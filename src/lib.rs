@@ -9,6 +9,8 @@ pub mod cli;
 pub mod config;
 mod filter;
 mod front;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 pub mod http;
 mod origin;
 pub mod policy;

@@ -2,7 +2,7 @@
 
 pub mod h1;
 mod h2;
-mod proxy_protocol;
+pub(crate) mod proxy_protocol;
 pub mod tls;
 
 use std::cell::{Cell, RefCell};

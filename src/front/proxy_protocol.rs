@@ -12,7 +12,7 @@ const BINARY_START: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 const BINARY_LIMIT_BYTES: usize = 4096;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Invalid;
+pub(crate) struct Invalid;
 
 /// Takes the header off the connection. It names no client for the balancer's own checks.
 pub(super) async fn read(socket: &Socket, input: &mut Input) -> Result<Option<IpAddr>, Invalid> {
@@ -28,7 +28,7 @@ pub(super) async fn read(socket: &Socket, input: &mut Input) -> Result<Option<Ip
 }
 
 /// `None` if more must arrive.
-fn parse(bytes: &[u8]) -> Result<Option<(Option<IpAddr>, usize)>, Invalid> {
+pub(crate) fn parse(bytes: &[u8]) -> Result<Option<(Option<IpAddr>, usize)>, Invalid> {
     let may_start = |start: &[u8]| bytes.iter().zip(start).all(|(byte, wanted)| byte == wanted);
     if may_start(TEXT_START) {
         let Some(end) = memchr::memchr(b'\n', &bytes[..bytes.len().min(TEXT_LIMIT_BYTES)]) else {

@@ -19,8 +19,7 @@ impl Tick {
 
     /// What to add to one to get the time since 1970, as the wall clock stands now.
     pub fn epoch_milliseconds() -> i64 {
-        let time = clock_gettime(ClockId::RealtimeCoarse);
-        time.tv_sec * 1000 + time.tv_nsec / 1_000_000 - Self::now().0
+        wall_milliseconds() - Self::now().0
     }
 
     pub fn since(self, earlier: Self) -> Duration {
@@ -49,6 +48,13 @@ pub struct Moment {
 
 impl Moment {
     pub fn now() -> Self {
-        Self { tick: Tick::now(), unix_seconds: clock_gettime(ClockId::RealtimeCoarse).tv_sec }
+        Self { tick: Tick::now(), unix_seconds: wall_milliseconds().div_euclid(1000) }
     }
+}
+
+/// Through the C library, so that a test can step it.
+fn wall_milliseconds() -> i64 {
+    nix::time::ClockId::CLOCK_REALTIME_COARSE
+        .now()
+        .map_or(0, |time| time.tv_sec() * 1000 + time.tv_nsec() / 1_000_000)
 }

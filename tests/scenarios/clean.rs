@@ -73,7 +73,10 @@ fn trimming_takes_the_expired_and_then_the_oldest() {
             ]
         );
         assert_eq!(dry[5..], real[5..]);
-        assert!(scene.used_bytes() <= 1000 * 1024);
+        // Without -R, the limit is on lengths rather than blocks.
+        let lengths =
+            files_in(&scene.directory).into_iter().filter_map(|path| Some(path.metadata().ok()?.len()));
+        assert!(lengths.sum::<u64>() <= 1000 * 1024);
         restart(scene);
         assert_eq!(["/old/200000", "/old/600000", "/brief/200000"].map(|path| scene.has(path)), [false; 3]);
         scene.get("/new/200000").has_status("hit");

@@ -13,7 +13,7 @@ fn vector<'a>(input: &mut &'a [u8], width: usize) -> Option<&'a [u8]> {
 }
 
 /// `None` also for a message that spans records, which then costs a full handshake.
-pub(super) fn session_id(records: &[u8], speaks_tls13: bool) -> Option<&[u8]> {
+pub(crate) fn session_id(records: &[u8], speaks_tls13: bool) -> Option<&[u8]> {
     let record = vector(&mut records.get(3..)?, 2)?;
     // After the message's type and length, the version, and the random bytes.
     let mut hello = record.get(4 + 2 + 32..)?;

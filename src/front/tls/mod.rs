@@ -1,6 +1,6 @@
 //! TLS for clients: the handshake, and each host's certificates and means of resumption.
 
-mod hello;
+pub(crate) mod hello;
 mod ocsp;
 mod sessions;
 mod stapling;

@@ -18,6 +18,7 @@ use crate::http::uri::{Site, Target};
 use crate::http::{Name, date};
 use crate::policy::Rules;
 use crate::policy::key::KeyBuilder;
+use crate::runtime::Tick;
 use crate::store::{Key, Section, Store};
 
 const NICE_PAUSE: Duration = Duration::from_millis(10);
@@ -165,9 +166,11 @@ impl Cleaner<'_> {
 
     /// The columns of `htcacheclean -A` after the URL. Its times are microseconds.
     fn attributes(&self, record: Record) -> String {
-        let (stored, body_bytes) = (record.stored_milliseconds, record.body_bytes);
+        // The disk's clock is off by any steps that the wall clock has made.
+        let steps = (Tick::epoch_milliseconds() - self.disk.epoch_milliseconds) / 1000 * 1000;
+        let (stored, body_bytes) = (record.stored_milliseconds.saturating_add(steps), record.body_bytes);
         let entry = record.into_entry(Key::NONE);
-        let expires = entry.freshness.stale_at().0 + self.disk.epoch_milliseconds;
+        let expires = entry.freshness.stale_at().0 + self.disk.epoch_milliseconds + steps;
         let (head, head_bytes) = (entry.head(), entry.between(Section::StatusLine, Section::Body).len());
         let dated = head.fields.view().first(Name::Date).and_then(|text| date::parse(text, stored / 1000));
         let [dated, expires, stored] = [dated.map_or(stored, |seconds| seconds * 1000), expires, stored]

@@ -35,6 +35,7 @@ impl Disk {
         if !self.journal.stop(Instant::now() + WRITE_WAIT) {
             self.abandon_contents();
         }
+        self.note_time();
         self.directory.unlock();
     }
 

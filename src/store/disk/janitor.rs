@@ -39,8 +39,13 @@ impl Disk {
             self.keep_house();
         })?;
         start_thread("syncer", move || {
+            let mut noted_at = Instant::now();
             loop {
                 std::thread::sleep(SYNC_INTERVAL);
+                if noted_at.elapsed() >= super::clock::NOTE_INTERVAL && !self.is_handed_over() {
+                    self.note_time();
+                    noted_at = Instant::now();
+                }
                 self.device.sync().unwrap_or_else(|error| self.write_failed(&error));
             }
         })?;

@@ -71,7 +71,7 @@ impl Note {
         seal(&[&kind.to_le_bytes()[..], &self.number().to_le_bytes(), &detail.to_le_bytes()].concat(), out);
     }
 
-    fn decode(bytes: &[u8]) -> Option<Self> {
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
         let mut input = unseal(bytes)?;
         match (input.u32()?, input.u64()?, input.u64()?) {
             (1, segment, offset) => Some(Self::Record { segment, offset: offset.try_into().ok()? }),

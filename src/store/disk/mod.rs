@@ -11,10 +11,13 @@ mod appender;
 mod body_file;
 mod catalog;
 pub mod cleaner;
+mod clock;
 pub mod control;
 mod device;
 mod directory;
 mod faults;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 mod handing_over;
 mod janitor;
 mod journal;
@@ -178,7 +181,7 @@ impl Disk {
             limit_bytes: config.disk_bytes,
             first_sequence,
             next_id: AtomicU64::new(first_sequence),
-            epoch_milliseconds: now.as_millis() as i64 - Tick::now().0,
+            epoch_milliseconds: clock::epoch_milliseconds(path),
             max_variants: config.max_variants,
             layout: directory::Layout { levels: config.directory_levels, length: config.directory_length },
         })))
@@ -229,6 +232,7 @@ impl Disk {
         self.wait_until_written(limit);
         self.journal.wait_blocking(deadline);
         self.delete_unwanted_files();
+        self.note_time();
         if let skipped @ 1.. = counters::total(Event::DiskWriteSkipped) {
             tracing::warn!("{skipped} objects were not written to disk");
         }

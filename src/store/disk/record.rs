@@ -1,4 +1,4 @@
-//! An entry as bytes. Times are on the wall clock, so that they mean the same after a restart.
+//! An entry as bytes. Times count from 1970, so that they mean the same after a restart.
 //!
 //! ```text
 //!  0 checksum u32     4 length u32          8 sequence u64

@@ -3,8 +3,10 @@
 
 mod envelope;
 mod file;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 mod memory;
-pub mod protocol;
+mod protocol;
 mod purge_log;
 mod responses;
 mod server;

@@ -316,7 +316,7 @@ impl PurgeLog {
 }
 
 /// With whether it is this node's own.
-fn decode(entry: &[u8]) -> Option<(bool, Vec<Purge>)> {
+pub(super) fn decode(entry: &[u8]) -> Option<(bool, Vec<Purge>)> {
     let (mut input, mut purges) = (Decoder(entry), Vec::new());
     let is_own = input.u64()?.to_le_bytes() == *NODE;
     while !input.0.is_empty() {

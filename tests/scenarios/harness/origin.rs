@@ -106,6 +106,11 @@ impl Exchange {
         bytes
     }
 
+    /// How long a write may wait.
+    pub fn set_patience(&mut self, patience: std::time::Duration) {
+        self.input.get_ref().set_write_timeout(Some(patience)).unwrap();
+    }
+
     /// Returns false if the cache has hung up.
     pub fn try_write(&mut self, bytes: impl AsRef<[u8]>) -> bool {
         self.input.get_mut().write_all(bytes.as_ref()).is_ok()

@@ -10,7 +10,9 @@ use rustix::process::{Pid, Signal, kill_process};
 use super::{Client, Message, eventually, output_of};
 
 pub fn command(flags: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_quickhit"));
+    // A long run has a copy of its own, which no build replaces.
+    let mut command =
+        Command::new(std::env::var("QUICKHIT_BINARY").unwrap_or(env!("CARGO_BIN_EXE_quickhit").into()));
     command.args(flags.split_whitespace());
     command
 }
@@ -138,7 +140,7 @@ impl Drop for Cache {
         if std::thread::panicking() {
             eprintln!("--- quickhit's log ---\n{log}");
         } else {
-            assert!(!log.contains("panic"), "{log}");
+            assert!(!log.contains("panic") && !log.contains("Sanitizer"), "{log}");
         }
     }
 }

@@ -1,0 +1,176 @@
+//! More than the server can hold: it stays within its bounds, and others are still served.
+
+use std::io::{Read, Write};
+use std::os::unix::process::CommandExt;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, setrlimit};
+
+use crate::harness::*;
+
+const LIMIT_BYTES: usize = 120_000_000;
+
+#[track_caller]
+fn stayed_small(cache: &Cache) {
+    println!("peak {} MB", cache.memory_bytes("VmHWM") / 1_000_000);
+    assert!(cache.memory_bytes("VmHWM") < LIMIT_BYTES, "{} bytes", cache.memory_bytes("VmHWM"));
+}
+
+/// Writes until the cache takes no more for a while, or has had `limit` bytes.
+fn pour(exchange: &mut Exchange, limit: usize) {
+    let chunk = [b"10000\r\n", &[b'x'; 0x10000][..], b"\r\n"].concat();
+    exchange.chunked_head(FRESH).set_patience(Duration::from_millis(300));
+    _ = (0..limit / 0x10000).all(|_| exchange.try_write(&chunk));
+}
+
+#[test]
+fn sixty_downloads_that_nobody_reads_fit_in_memory() {
+    scenario("--memory 64M", |scene| {
+        let mut stalled: Vec<_> =
+            (0..60).map(|number| (scene.send(&format!("GET /{number}")), scene.origin.next())).collect();
+        std::thread::scope(|scope| {
+            stalled.iter_mut().for_each(|(_, exchange)| _ = scope.spawn(|| pour(exchange, 40_000_000)))
+        });
+        scene.fetch("GET /page", FRESH, "page").has_status("stored");
+        scene.hit("GET /page").is(200, "page");
+        scene.fetch("GET /large", FRESH, pattern(1, 5_000_000)).is(200, pattern(1, 5_000_000));
+        stayed_small(&scene.cache);
+    });
+}
+
+#[test]
+fn a_body_without_end_flows_in_bounded_memory() {
+    scenario("--memory 64M", |scene| {
+        let (client, mut exchange) = (scene.send("GET /endless"), scene.origin.next());
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                std::io::copy(&mut client.stream().take(400_000_000), &mut std::io::sink()).unwrap()
+            });
+            exchange.chunked_head(FRESH);
+            (0..400).for_each(|_| _ = exchange.chunk([0; 1_000_000]));
+        });
+        scene.fetch("GET /page", FRESH, "page").has_status("stored");
+        stayed_small(&scene.cache);
+    });
+}
+
+#[test]
+fn floods_of_urls_variants_tags_and_purges_fit_in_memory() {
+    on_both_drivers(|driver| {
+        let folder = Folder::new();
+        folder.write_old("page", pattern(1, 6000));
+        let text = "DocumentRoot .\nHeader set Cache-Control max-age=600\nHeader set Vary X-A\nHeader set xkey expr=%{HTTP:X-Tags}";
+        let origin =
+            Cache::start(&format!("--config {} --memory 16M", folder.write("origin.conf", text).display()));
+        let cache = Cache::start(&format!(
+            "--origin http://{} --memory 64M --purge-from 127.0.0.1 {driver}",
+            origin.address
+        ));
+        let flood = |batches: usize, request: &(dyn Fn(usize) -> String + Sync)| {
+            let mut client = cache.connect();
+            for batch in 0..batches {
+                (0..10).for_each(|number| _ = client.send(&request(10 * batch + number)));
+                (0..10).for_each(|_| assert!(matches!(client.response().status(), 200 | 503)));
+            }
+        };
+        let tags = |number: usize, count: usize| {
+            (0..count).map(|tag| format!(" {number}-{tag}")).collect::<String>()
+        };
+        flood(2000, &|number| format!("GET /page?{number}"));
+        flood(500, &|number| format!("GET /page\nX-A: {}", tags(number, 300)));
+        flood(300, &|number| format!("GET /page?tagged{number}\nX-Tags: {}", tags(number, 2000)));
+        flood(30, &|number| format!("PURGE /\nxkey: {}", tags(number, 500)));
+        flood(1000, &|number| format!("PURGE /page?{number}"));
+        eventually("a page was stored again", || {
+            cache
+                .connect()
+                .send("GET /page?last")
+                .response()
+                .is(200, pattern(1, 6000))
+                .cache_status()
+                .rsplit(", ")
+                .next()
+                .unwrap()
+                .contains("hit;")
+        });
+        stayed_small(&cache);
+    });
+}
+
+#[test]
+fn a_head_that_trickles_in_is_cut_off() {
+    scenario("--header-timeout 300ms", |scene| {
+        let mut client = scene.cache.connect();
+        let (mut stream, is_over) = (client.write("GET / HTTP/1.1\r\nX: ").stream(), AtomicBool::new(false));
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_over.load(SeqCst) && stream.write_all(b"x").is_ok() {
+                    std::thread::sleep(Duration::from_millis(20));
+                }
+            });
+            let status = client.head().status();
+            is_over.store(true, SeqCst);
+            assert_eq!(status, 408);
+        });
+    });
+}
+
+#[test]
+fn without_descriptors_it_waits_rather_than_spins_and_then_recovers() {
+    on_both_drivers(|driver| {
+        let origin = Origin::start("127.0.0.1:0");
+        let limit = || Ok(setrlimit(Resource::Nofile, Rlimit { current: Some(64), maximum: Some(64) })?);
+        let cache =
+            Cache::start_with(&format!("--origin {} {driver} --workers 1", origin.url()), |command| {
+                // SAFETY: the closure makes one system call and allocates nothing.
+                unsafe { command.pre_exec(limit) };
+            });
+        let scene = Scene { cache, origin };
+        scene.fetch("GET /a", FRESH, "a");
+        // None of these is idle, so none can be shed.
+        let mut busy: Vec<_> = (0..100).map(|_| scene.cache.connect()).collect();
+        busy.iter_mut().for_each(|client| _ = client.write("GET /a"));
+        scene.cache.logs("cannot accept");
+        let ticks = || {
+            let stat = std::fs::read_to_string(format!("/proc/{}/stat", scene.cache.id())).unwrap();
+            stat.rsplit(") ")
+                .next()
+                .unwrap()
+                .split(' ')
+                .skip(11)
+                .take(2)
+                .map(|word| word.parse::<u64>().unwrap())
+                .sum::<u64>()
+        };
+        let before = ticks();
+        std::thread::sleep(Duration::from_secs(1));
+        assert!(ticks() - before < 20);
+        drop(busy);
+        scene.hit("GET /a").is(200, "a");
+    });
+}
+
+#[test]
+fn a_pipeline_starves_no_other_connection() {
+    scenario("--workers 1", |scene| {
+        scene.fetch("GET /", FRESH, "a");
+        let (mut writer, mut other) = (scene.cache.connect().stream(), scene.cache.connect());
+        let (mut reader, received) = (writer.try_clone().unwrap(), AtomicUsize::new(0));
+        let (batch, closer) = (Client::compose("GET /").repeat(10_000), writer.try_clone().unwrap());
+        std::thread::scope(|scope| {
+            // Bounded, but far beyond what the other connection needs.
+            let pipelining =
+                scope.spawn(move || (0..2000).all(|_| writer.write_all(batch.as_bytes()).is_ok()));
+            scope.spawn(|| {
+                while let Ok(count @ 1..) = reader.read(&mut [0; 1 << 16]) {
+                    received.fetch_add(count, SeqCst);
+                }
+            });
+            eventually("the pipeline flowed", || received.load(SeqCst) > 1_000_000);
+            (0..100).for_each(|_| _ = other.send("GET /").response().is(200, "a"));
+            assert!(!pipelining.is_finished());
+            closer.shutdown(std::net::Shutdown::Both).unwrap();
+        });
+    });
+}

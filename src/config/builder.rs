@@ -130,7 +130,9 @@ impl Builder {
         if form == Form::File {
             text = self.server_root.join(values::path(&text)?).display().to_string();
         }
-        let (is_first, invalid) = (self.is_first(name), |cause| format!("invalid value {text:?}: {cause}"));
+        let (is_first, invalid) = (self.is_first(name), |cause| {
+            format!("invalid value {:?}: {cause}", values::without_password(&text))
+        });
         match &setting.kind {
             Scope::Server(kind) => {
                 if self.host > 0

@@ -63,7 +63,11 @@ impl Flags {
                 }
             };
             if let Err(cause) = result {
-                findings.bad_flag(format!("invalid value {value:?} for --{}: {cause}", setting.flag));
+                findings.bad_flag(format!(
+                    "invalid value {:?} for --{}: {cause}",
+                    super::values::without_password(value),
+                    setting.flag
+                ));
             }
         }
         changes
@@ -237,8 +241,8 @@ fn settle_providers(Builder { config, findings, server_root, .. }: &mut Builder)
     for provider in all.into_iter().flatten() {
         match provider {
             Provider::File(path) => *path = server_root.join(&*path),
-            Provider::Servers { protocol: Protocol::Redis, password: password @ None, .. } => {
-                password.clone_from(&secret)
+            Provider::Servers { protocol: Protocol::Redis, credentials, .. } if credentials.is_empty() => {
+                credentials.extend(secret.iter().flat_map(|secret| secret.splitn(2, ' ')).map(String::from))
             }
             _ => {}
         }

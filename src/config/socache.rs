@@ -20,7 +20,8 @@ pub enum Provider {
     Servers {
         protocol: Protocol,
         servers: Vec<OwnedSite>,
-        password: Option<String>,
+        /// Nothing, a password, or a user and a password.
+        credentials: Vec<String>,
     },
 }
 
@@ -59,8 +60,12 @@ impl Provider {
             Ok(Site { scheme: Scheme::Http, authority: Authority { port, ..authority } }.into())
         };
         let servers = list.split(',').map(server).collect::<Result<_, String>>()?;
-        let password = password.map(|secret| secret.strip_prefix(':').unwrap_or(secret).into());
-        Ok(Self::Servers { protocol, servers, password })
+        let credentials = match password.map(|secret| secret.split_once(':').unwrap_or(("", secret))) {
+            None => Vec::new(),
+            Some(("", password)) => vec![password.into()],
+            Some((user, password)) => vec![user.into(), password.into()],
+        };
+        Ok(Self::Servers { protocol, servers, credentials })
     }
 
     pub fn is_remote(&self) -> bool {

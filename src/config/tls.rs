@@ -108,6 +108,10 @@ fn certified_key(
         rustls::Error::InconsistentKeys(_) => {
             format!("the key in {name} does not match the certificate in {}", certificate_file.display())
         }
+        error if error.to_string().contains("UnsupportedCertVersion") => format!(
+            "{} is an X.509 version 1 certificate. `openssl req -x509` makes one of version 3",
+            certificate_file.display()
+        ),
         error => format!("cannot use {} with the key in {name}: {error}", certificate_file.display()),
     })
 }

@@ -199,6 +199,14 @@ pub fn removable_field_name(text: &str) -> Result<String, String> {
     }
 }
 
+/// For messages: `redis:PASSWORD@HOST` and `http://USER:PASSWORD@HOST` lose what is secret.
+pub(super) fn without_password(text: &str) -> String {
+    match text.rsplit_once('@').and_then(|(before, after)| Some((before.split_once(':')?.0, after))) {
+        Some((scheme, rest)) => format!("{scheme}:…@{rest}"),
+        None => text.into(),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

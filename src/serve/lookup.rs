@@ -110,6 +110,9 @@ impl Lookup<'_> {
         let found = if self.needs_range_alone || !self.request.profile().outcome.uses_disk {
             store.find(self.key, &self.presented)
         } else {
+            if let Some(tier) = &store.shared {
+                tier.first_rounds().await;
+            }
             store.search(self.key, &self.presented).await
         };
         let Some(entry) = found.entry.clone() else {

@@ -101,7 +101,9 @@ impl Shared {
         Ok(match behind.join(" and ") {
             servers if servers.is_empty() => done.into(),
             servers => {
-                format!("{done}, but only locally: {servers} did not answer. Other nodes follow when it does")
+                format!(
+                    "{done}, but only locally: {servers} did not take it. Other nodes follow when it does"
+                )
             }
         })
     }

@@ -16,6 +16,7 @@ fn a_bad_flag_is_named_with_what_would_be_accepted() {
         ("--origin http://127.0.0.1:1 --origin-timeout 1y", "--origin-timeout: expected a time"),
         ("--origin http://127.0.0.1:1 --lock maybe", "--lock: expected on or off"),
         ("--origin http://127.0.0.1:1 --listen 8080", "--listen: expected an IP address and a port"),
+        ("--origin http://127.0.0.1:1 --shared-cache redis://:hunter2@a/0", "\"redis:…@a/0\" for"),
         ("--origin http://127.0.0.1:1 --memroy 1G", "--memory"),
     ] {
         let output = command(flags).output().unwrap();

@@ -274,3 +274,21 @@ fn a_stalled_stream_holds_up_no_other_and_a_stop_lets_streams_finish() {
         assert!(scene.cache.wait().success() && !scene.cache.log().contains("unfinished"));
     });
 }
+
+#[test]
+#[ignore = "needs the Debian packages openssl, curl, nghttp2-client and chromium"]
+fn a_connection_is_not_idle_while_the_end_of_a_body_waits_for_its_window() {
+    tls_scenario("--client-timeout 1s --keep-alive-timeout 100ms", |scene, pki| {
+        let mut frames = Frames::open(scene, pki);
+        // Each stream starts with a window of nothing.
+        frames.send(4, 0, 0, &[0, 4, 0, 0, 0, 0]);
+        frames.request(1, "GET /slow", &[], true);
+        scene.origin.next().reply(FRESH, pattern(1, 10_000));
+        frames.next(&[HEADERS]).unwrap();
+        for expected in pattern(1, 10_000).chunks(1000) {
+            std::thread::sleep(std::time::Duration::from_millis(200));
+            frames.send(8, 0, 1, &1000_u32.to_be_bytes());
+            assert_eq!(frames.next(&[DATA, GO_AWAY]), Some((DATA, expected.into())));
+        }
+    });
+}

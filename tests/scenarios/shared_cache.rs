@@ -142,7 +142,7 @@ fn a_purge_reaches_the_tier_at_once_and_every_node_soon() {
 #[ignore = "needs the Debian packages memcached and redis-server"]
 fn neither_an_earlier_fetch_nor_a_restart_undoes_a_purge() {
     with_each_kind(|kind, driver| {
-        let (service, folder) = (Service::start(kind), Folder::new());
+        let (mut service, folder) = (Service::start(kind), Folder::new());
         let cluster = Cluster::new(&[&service], driver);
         let with_disk = || Cache::start(&format!("{} --cache-dir {folder}/cache", cluster.flags));
         let (slow, other) = (with_disk(), cluster.node());
@@ -164,9 +164,38 @@ fn neither_an_earlier_fetch_nor_a_restart_undoes_a_purge() {
         slow.wait();
         other.purge("prefix=/gone");
         let restarted = with_disk();
-        eventually("it caught up", || position().ends_with(" 4\n") && holds(&restarted, "GET /kept"));
         assert!(!holds(&restarted, "GET /gone"));
+        eventually("it caught up", || position().ends_with(" 4\n") && holds(&restarted, "GET /kept"));
+
+        restarted.signal(Signal::TERM);
+        restarted.wait();
+        other.purge("prefix=/kept");
+        service.restart();
+        assert!(!holds(&with_disk(), "GET /kept"));
     });
+}
+
+#[test]
+#[ignore = "needs the Debian packages memcached and redis-server"]
+fn neither_a_snapshot_nor_a_full_redis_undoes_a_purge() {
+    let mut service = Service::start(Kind::Redis);
+    let cluster = Cluster::new(&[&service], "");
+    let first = cluster.node();
+    first.purge("tag=nothing");
+    cluster.share(&first, "GET /saved", FRESH, "old");
+    service.tell("save");
+    first.purge("prefix=/saved");
+    drop(first);
+    service.restart();
+    let node = cluster.node();
+    cluster.misses(&node, "GET /saved");
+
+    eventually("it had loaded", || !node.admin("POST /purge?tag=nothing").text().contains("only locally"));
+    cluster.share(&node, "GET /full", FRESH, "old");
+    service.tell("config set maxmemory 1");
+    assert!(node.admin("POST /purge?prefix=/full").text().contains("only locally"));
+    cluster.misses(&cluster.node(), "GET /full");
+    eventually("the cause was logged", || node.log().contains("OOM"));
 }
 
 #[test]

@@ -67,6 +67,15 @@ pub(in crate::config) const UNSUPPORTED: &[(&str, &str)] = &[
         "only RewriteRule and RewriteCond are, in a host and outside other sections",
         "RewriteBase RewriteMap RewriteOptions",
     ),
+    ("give the plain port a virtual host with a Redirect to https", "SSLRequireSSL"),
+    ("SSLProxyCACertificateFile takes the same certificates in one file", "SSLProxyCACertificatePath"),
+    (
+        "client certificates are neither asked for nor sent",
+        "SSLRequire SSLUserName SSLCARevocationCheck SSLCARevocationFile SSLCARevocationPath \
+         SSLProxyMachineCertificateFile SSLProxyMachineCertificatePath",
+    ),
+    ("without it, a client that names no known host gets the port's first", "SSLStrictSNIVHostCheck"),
+    ("quickhit has no FIPS mode", "SSLFIPS"),
     ("AddOutputFilterByType covers most uses", "FilterDeclare FilterProvider FilterChain FilterProtocol"),
     ("httpd has no such directive either; MMapFile is meant", "MMapStatic"),
     (

@@ -30,14 +30,14 @@ const REFUSAL_LIMIT: u32 = 256;
 /// What a client may upload ahead, for each stream and in all.
 const STREAM_WINDOW_BYTES: u32 = 256 * 1024;
 const CONNECTION_WINDOW_BYTES: u32 = 1024 * 1024;
-const SEND_BUFFER_BYTES: usize = 128 * 1024;
+const SEND_BUFFER_BYTES: usize = 64 * 1024;
 /// How long the client has to take the last frames, once it has been told to go away.
 const FAREWELL: Duration = Duration::from_secs(2);
 
 struct Connection {
     front: Rc<Front>,
     peer: Peer,
-    /// When a request last began or ended. Each stream's task holds one count.
+    /// When a request last began or ended, or a response moved. Each stream's task holds one count.
     active_at: Rc<Cell<Tick>>,
     terms: ConnectionTerms,
     refusals: u32,
@@ -117,12 +117,12 @@ impl Connection {
         let mut told_to_go_at = None;
         loop {
             let (is_busy, now) = (Rc::strong_count(&self.active_at) > 1, Tick::now());
+            // A stream outlasts its task for as long as `h2` holds the end of its body.
+            let has_streams = session.has_streams();
             let idle_deadline = match told_to_go_at {
                 _ if is_busy => now + FAREWELL,
-                Some(told) => {
-                    self.active_at.get().max(told)
-                        + if session.has_streams() { self.terms.stall_timeout } else { FAREWELL }
-                }
+                _ if has_streams => self.active_at.get() + self.terms.stall_timeout,
+                Some(told) => self.active_at.get().max(told) + FAREWELL,
                 None => self.active_at.get() + self.terms.idle_timeout,
             };
             if told_to_go_at.is_none() && (self.front.is_draining.get() || idle_deadline <= now) {
@@ -144,8 +144,13 @@ impl Connection {
             };
             match turn(socket, &wire, idle_deadline, stall_limit, work).await? {
                 Some(Happening::End) => return Ok(()),
+                Some(Happening::Output) if has_streams => self.active_at.set(Tick::now()),
                 // It was woken early, as descriptors are short.
-                None if !is_busy && Tick::now() < idle_deadline && !self.front.is_draining.get() => {
+                None if !is_busy
+                    && !has_streams
+                    && Tick::now() < idle_deadline
+                    && !self.front.is_draining.get() =>
+                {
                     return Ok(());
                 }
                 _ => {}

@@ -45,8 +45,8 @@ impl Socache {
         let cache = Arc::new(match provider {
             Provider::Memory(bytes) => Self::Memory(Memory::new(*bytes as usize)),
             Provider::File(path) => Self::File(SlotFile::beside(path).into()),
-            Provider::Servers { protocol, servers, password } => {
-                let server = |site| Server::new(*protocol, site, password.as_deref(), config);
+            Provider::Servers { protocol, servers, credentials } => {
+                let server = |site| Server::new(*protocol, site, credentials, config);
                 Self::Servers(servers.iter().map(server).collect::<io::Result<_>>()?)
             }
         });

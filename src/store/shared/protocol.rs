@@ -74,12 +74,19 @@ pub(super) fn write_array(words: &[&[u8]], out: &mut Vec<u8>) {
     }
 }
 
+/// From the reply to `INFO server`: what tells one Redis process from every other.
+pub(super) fn run_id(information: &[u8]) -> Option<&[u8]> {
+    information.split(|&byte| byte == b'\n').find_map(|line| line.trim_ascii().strip_prefix(b"run_id:"))
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum Reply {
     Value(Vec<u8>),
     Done,
     /// There is no such key, or for `Add`, there is.
     Nothing,
+    /// An error, with the server's words.
+    Refused(String),
 }
 
 /// The reply at the start of `input` and its length, or `None` if more must arrive.
@@ -100,6 +107,7 @@ pub fn parse(protocol: Protocol, input: &[u8]) -> Result<Option<(Reply, usize)>,
             (line.split(|&byte| byte == b' ').nth(3), b"\r\nEND\r\n")
         }
         (Protocol::Redis, [b'$', length @ ..]) => (Some(length), b"\r\n"),
+        (Protocol::Redis, [b'-', ..]) => return Ok(Some((Reply::Refused(unexpected()), start))),
         _ => return Err(unexpected()),
     };
     let length =
@@ -128,7 +136,7 @@ mod tests {
             let whole = parse(protocol, format!("{text}more").as_bytes());
             assert_eq!(whole, Ok(Some((Reply::Value(b"\r\nEND\r\n".into()), text.len()))));
         }
-        for text in ["-NOAUTH\r\n", "$99999999999999999999\r\n", "$1\r\nab\r\n", "$\r\n", "END\r\n"] {
+        for text in ["$99999999999999999999\r\n", "$1\r\nab\r\n", "$\r\n", "END\r\n"] {
             assert!(parse(Protocol::Redis, text.as_bytes()).is_err(), "{text}");
         }
     }

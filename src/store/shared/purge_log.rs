@@ -1,13 +1,14 @@
 //! How purges travel. Each server holds a log of them, which every node appends to and follows.
 //!
 //! ```text
-//! "purges"                    epoch u64 | position u64      a hint of how far the log goes
+//! "purges" run                epoch u64 | position u64      a hint of how far the log goes
 //! "purges" epoch position     node u64 | (length u32 | purge)...
 //! ```
 //!
 //! An entry is added only where there is none, so the log has no holes. A response on that server
 //! carries the position that its node had reached when the fetch began, and is void if a later entry
 //! covers it. A server that has lost its log gets a new epoch, which voids all of its responses.
+//! So does each run of Redis, which may start from a snapshot that lacks the newest entries.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock};
@@ -153,6 +154,17 @@ impl PurgeLog {
         false
     }
 
+    /// Waits until the purges that came while this node was stopped are applied, or cannot be read.
+    pub(super) async fn first_round(&self, deadline: Tick) {
+        let parker = {
+            let mut state = self.state.lock();
+            (state.rounds_ended == 0).then(|| state.waiters.join())
+        };
+        if let Some(parker) = parker {
+            let _ = until(deadline, parker.park()).await;
+        }
+    }
+
     /// Only this task speaks to the log.
     pub(super) async fn follow(&self, store: &Store) {
         loop {
@@ -209,15 +221,23 @@ impl PurgeLog {
     async fn append(&self, at: Position, batch: &[Vec<u8>]) -> Result<bool, Unavailable> {
         let mut entry = NODE.to_vec();
         batch.iter().for_each(|purge| entry.extend((purge.len() as u32).to_le_bytes().iter().chain(purge)));
-        if self.server.run(&[Command::Add(&at.key(), &entry, Some(ENTRY_LIFETIME))]).await? != [Reply::Done] {
+        let head = self.head_key();
+        match self.server.run(&[Command::Add(&at.key(), &entry, Some(ENTRY_LIFETIME))]).await?[..] {
+            [Reply::Done] => {}
+            // A full server still deletes. Without a head, no node takes a response from it.
+            [Reply::Refused(_)] => return self.server.remove(&head).await.and(Err(Unavailable)),
             // It may be one that cannot be read, and so must be stepped over.
-            return self.server.run(&[Command::Put(HEAD, &at.encode(), None)]).await.map(|_| false);
+            _ => return self.server.carry_out(Command::Put(&head, &at.encode(), None)).await.map(|()| false),
         }
         let oldest = at.at(at.number.saturating_sub(KEPT_ENTRIES)).key();
         self.server
-            .run(&[Command::Put(HEAD, &at.encode(), None), Command::Remove(&oldest)])
+            .run(&[Command::Put(&head, &at.encode(), None), Command::Remove(&oldest)])
             .await
             .map(|_| true)
+    }
+
+    fn head_key(&self) -> Vec<u8> {
+        [HEAD, &self.server.run_id()].concat()
     }
 
     /// Returns where the next entry goes.
@@ -227,8 +247,11 @@ impl PurgeLog {
             let own = self.position();
             let numbers =
                 own.iter().flat_map(|own| (own.number..=own.number + count).map(|number| own.at(number)));
-            let keys: Vec<_> = std::iter::once(HEAD.into()).chain(numbers.map(Position::key)).collect();
+            let keys: Vec<_> = std::iter::once(self.head_key()).chain(numbers.map(Position::key)).collect();
             let mut values = self.server.get_all(&keys).await?.into_iter();
+            if keys[0] != self.head_key() {
+                continue;
+            }
             let head = values.next().flatten().and_then(|head| Position::decode(&mut Decoder(&head)));
             let has_own_entry = values.next().flatten().is_some();
             let (mut own, head) = match (own, head) {
@@ -265,18 +288,19 @@ impl PurgeLog {
 
     async fn begin_epoch(&self, replaces: bool) -> Result<(), Unavailable> {
         let head = Position { epoch: u64::from_le_bytes(random()), number: 0 }.encode();
-        let added = !replaces && self.server.run(&[Command::Add(HEAD, &head, None)]).await? == [Reply::Done];
+        let key = self.head_key();
+        let added = !replaces && self.server.run(&[Command::Add(&key, &head, None)]).await? == [Reply::Done];
         // Another node may have been quicker. Otherwise what is there is of no use.
         if !added
             && (replaces
                 || self
                     .server
-                    .get(HEAD)
+                    .get(&key)
                     .await?
                     .and_then(|head| Position::decode(&mut Decoder(&head)))
                     .is_none())
         {
-            self.server.run(&[Command::Put(HEAD, &head, None)]).await?;
+            self.server.carry_out(Command::Put(&key, &head, None)).await?;
         }
         Ok(())
     }
@@ -284,13 +308,16 @@ impl PurgeLog {
     /// Starts to read a log from its oldest entry.
     fn join(&self, head: Position, store: &Store) {
         let (mut state, start) = (self.state.lock(), head.at(head.number.saturating_sub(KEPT_ENTRIES)));
+        // The log that the disk followed was lost while this node was stopped, with whatever it said.
+        let has_missed_some = state.position.is_none()
+            && state.applied.is_some_and(|applied| ![0, head.epoch].contains(&applied.epoch));
         (state.position, state.horizon, state.bans) = (Some(start), start.number, Bans::new(&random()));
         let applied = state
             .applied
             .map_or(head, |applied| if applied.epoch == head.epoch { applied } else { head.at(0) });
         state.applied = Some(head.at(applied.number.max(start.number)));
         drop(state);
-        if applied.number < start.number {
+        if has_missed_some || applied.number < start.number {
             store.purge_for_others(&Purge::ALL);
         }
     }

@@ -22,6 +22,7 @@ use crate::telemetry::counters::{self, Event};
 
 /// Responses on their way out. Beyond it, they are not shared.
 const UNSENT_LIMIT_BYTES: u64 = 32 << 20;
+const CATCH_UP_LIMIT: Duration = Duration::from_secs(10);
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct SharedTier {
@@ -69,6 +70,14 @@ impl SharedTier {
     pub fn start(&'static self, store: &'static Store) {
         self.logs.iter().for_each(|log| spawn(log.follow(store)));
         spawn(self.save_positions(store));
+    }
+
+    /// Call it before the disk is asked.
+    pub async fn first_rounds(&self) {
+        let deadline = Tick::after(CATCH_UP_LIMIT);
+        for log in self.logs.iter().filter(|_| self.positions_file.is_some()) {
+            log.first_round(deadline).await;
+        }
     }
 
     async fn save_positions(&self, store: &'static Store) {

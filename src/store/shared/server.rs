@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use ahash::HashMap;
+use parking_lot::Mutex;
 
 use super::envelope;
 use super::protocol::{self, Command, Reply};
@@ -18,6 +19,7 @@ use crate::runtime::resolver::Addresses;
 use crate::runtime::{BufferSize, Input, Output, Socket, Tick, spawn, until};
 
 const FAILURE_LIMIT: u32 = 3;
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 /// For each worker. Beyond it, a lookup is a miss.
 const CONNECTION_LIMIT: usize = 128;
@@ -42,6 +44,11 @@ pub fn close_idle(now: Tick) {
         .with_borrow_mut(|pools| pools.values_mut().for_each(|pool| pool.idle.retain(|(_, due)| now < *due)));
 }
 
+/// True for one caller in each interval.
+fn take_turn(due: &AtomicI64, interval: Duration) -> bool {
+    due.fetch_update(Relaxed, Relaxed, |due| (due <= Tick::now().0).then(|| Tick::after(interval).0)).is_ok()
+}
+
 struct Busy(u64);
 
 impl Drop for Busy {
@@ -59,43 +66,52 @@ pub struct Server {
     number: u64,
     pub(super) protocol: Protocol,
     addresses: Arc<Addresses>,
-    /// What each connection starts with.
-    greeting: Option<Vec<u8>>,
+    /// The `AUTH` command.
+    login: Option<Vec<u8>>,
+    /// Of the Redis process that the newest connection reached. memcached has none, as it starts empty.
+    run_id: Mutex<Vec<u8>>,
     pub(super) timeout: Duration,
     idle_limit: Duration,
     failures_in_a_row: AtomicU32,
     next_probe: AtomicI64,
+    next_warning: AtomicI64,
 }
 
 impl Server {
     pub(super) fn new(
         protocol: Protocol,
         site: &OwnedSite,
-        password: Option<&str>,
+        credentials: &[String],
         config: &Config,
     ) -> io::Result<Arc<Self>> {
         static COUNT: AtomicU64 = AtomicU64::new(0);
-        let greeting = password.map(|secret| {
-            let (words, mut greeting): (Vec<_>, _) =
-                (["AUTH"].into_iter().chain(secret.splitn(2, ' ')).map(str::as_bytes).collect(), Vec::new());
-            protocol::write_array(&words, &mut greeting);
-            greeting
+        let login = (!credentials.is_empty()).then(|| {
+            let words = [&b"AUTH"[..]].into_iter().chain(credentials.iter().map(String::as_bytes));
+            let mut login = Vec::new();
+            protocol::write_array(&words.collect::<Vec<_>>(), &mut login);
+            login
         });
         Ok(Arc::new(Self {
             name: format!("{protocol}:{}:{}", site.host.to_ascii_lowercase(), site.view().port()),
             number: COUNT.fetch_add(1, Relaxed),
             protocol,
             addresses: Addresses::watch(site, Some)?,
-            greeting,
+            login,
+            run_id: Mutex::default(),
             timeout: config.shared_timeout,
             idle_limit: config.shared_idle_limit,
             failures_in_a_row: 0.into(),
             next_probe: 0.into(),
+            next_warning: 0.into(),
         }))
     }
 
     pub fn is_up(&self) -> bool {
         self.failures_in_a_row.load(Relaxed) < FAILURE_LIMIT
+    }
+
+    pub(super) fn run_id(&self) -> Vec<u8> {
+        self.run_id.lock().clone()
     }
 
     pub(super) async fn get(self: &Arc<Self>, key: &[u8]) -> Result<Option<Vec<u8>>, Unavailable> {
@@ -125,7 +141,12 @@ impl Server {
         lifetime: Duration,
     ) -> Result<(), Unavailable> {
         self.fits(key, value.len()).then_some(()).ok_or(Unavailable)?;
-        self.run(&[Command::Put(key, value, Some(lifetime))]).await.map(drop)
+        self.carry_out(Command::Put(key, value, Some(lifetime))).await
+    }
+
+    /// Fails unless the server has done it.
+    pub(super) async fn carry_out(self: &Arc<Self>, command: Command<'_>) -> Result<(), Unavailable> {
+        (self.run(&[command]).await? == [Reply::Done]).then_some(()).ok_or(Unavailable)
     }
 
     pub(super) async fn remove(self: &Arc<Self>, key: &[u8]) -> Result<(), Unavailable> {
@@ -137,8 +158,7 @@ impl Server {
         if self.is_up() {
             return self.attempt(commands).await;
         }
-        let postpone = |due| (due <= Tick::now().0).then(|| Tick::after(PROBE_INTERVAL + self.timeout).0);
-        if self.next_probe.fetch_update(Relaxed, Relaxed, postpone).is_ok() {
+        if take_turn(&self.next_probe, PROBE_INTERVAL + self.timeout) {
             let own = Arc::clone(self);
             spawn(async move { drop(own.attempt(&[Command::Get(b"probe")]).await) });
         }
@@ -195,24 +215,51 @@ impl Server {
         result
     }
 
+    /// By itself, because Redis takes only short commands before the login.
+    async fn greet(&self, socket: Socket) -> io::Result<Socket> {
+        if self.protocol == Protocol::Memcache {
+            return Ok(socket);
+        }
+        let (mut output, mut received) = (Output::default(), Vec::new());
+        output.buffer().extend(self.login.iter().flatten());
+        protocol::write_array(&[b"INFO", b"server"], output.buffer());
+        socket.flush(&mut output, self.timeout).await?;
+        for _ in 0..1 + usize::from(self.login.is_some()) {
+            match self.read_reply(&socket, &mut received).await? {
+                Reply::Refused(cause) => return Err(io::Error::other(cause)),
+                Reply::Value(text) => {
+                    *self.run_id.lock() = protocol::run_id(&text).unwrap_or_default().into()
+                }
+                Reply::Done | Reply::Nothing => {}
+            }
+        }
+        Ok(socket)
+    }
+
+    fn warn_of_refusal(&self, cause: &str) {
+        if take_turn(&self.next_warning, WARNING_INTERVAL) {
+            tracing::warn!("the shared cache {} takes no writes: {cause}", self.name);
+        }
+    }
+
     async fn exchange(
         &self,
         idle: Option<Socket>,
         commands: &[Command<'_>],
     ) -> io::Result<(Socket, Vec<Reply>)> {
-        let (greeting, mut output) = (self.greeting.as_ref().filter(|_| idle.is_none()), Output::default());
-        let socket = if let Some(socket) = idle { socket } else { self.connect().await? };
-        let (mut replies, mut received) = (Vec::new(), Vec::new());
-        // By itself, because Redis takes only short commands before it.
-        if let Some(greeting) = greeting {
-            output.buffer().extend_from_slice(greeting);
-            socket.flush(&mut output, self.timeout).await?;
-            self.read_reply(&socket, &mut received).await?;
-        }
+        let socket = if let Some(socket) = idle { socket } else { self.greet(self.connect().await?).await? };
+        let (mut replies, mut received, mut output) = (Vec::new(), Vec::new(), Output::default());
         commands.iter().for_each(|command| command.write(self.protocol, output.buffer()));
         socket.flush(&mut output, self.timeout).await?;
-        for _ in commands {
-            replies.push(self.read_reply(&socket, &mut received).await?);
+        for command in commands {
+            let reply = self.read_reply(&socket, &mut received).await?;
+            match (&reply, command) {
+                (Reply::Refused(cause), Command::Get(_)) => return Err(io::Error::other(cause.clone())),
+                // A server that is full or read-only still answers lookups.
+                (Reply::Refused(cause), _) => self.warn_of_refusal(cause),
+                _ => {}
+            }
+            replies.push(reply);
         }
         if received.is_empty() {
             Ok((socket, replies))

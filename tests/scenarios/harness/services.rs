@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{Running, eventually, free_address};
+use super::{Folder, Running, eventually, free_address};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -18,11 +18,12 @@ pub struct Service {
     kind: Kind,
     pub address: SocketAddr,
     running: Option<Running>,
+    snapshots: Folder,
 }
 
 impl Service {
     pub fn start(kind: Kind) -> Self {
-        let mut service = Self { kind, address: free_address(), running: None };
+        let mut service = Self { kind, address: free_address(), running: None, snapshots: Folder::new() };
         service.restart();
         service
     }
@@ -46,12 +47,22 @@ impl Service {
         let (ip, port) = (self.address.ip(), self.address.port());
         let words = match self.kind {
             Kind::Memcache => format!("memcached -u nobody -t 1 -U 0 -l {ip} -p {port}"),
-            Kind::Redis => format!("redis-server --bind {ip} --port {port} --requirepass sesame --save"),
+            Kind::Redis => format!(
+                "redis-server --bind {ip} --port {port} --requirepass sesame --dir {} --save",
+                self.snapshots
+            ),
         };
         let mut words = words.split(' ');
         let mut command = Command::new(words.next().unwrap());
         self.running = Some(Running(command.args(words).stdout(Stdio::null()).spawn().unwrap()));
         eventually("the service listened", || TcpStream::connect(self.address).is_ok());
+    }
+
+    /// Runs one of Redis's commands.
+    pub fn tell(&self, command: &str) {
+        let (ip, port) = (self.address.ip(), self.address.port());
+        let words = format!("-h {ip} -p {port} -a sesame {command}");
+        assert_eq!(super::output_of(Command::new("redis-cli").args(words.split(' '))), b"OK\n");
     }
 
     pub fn signal(&self, signal: Signal) {

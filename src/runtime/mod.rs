@@ -5,6 +5,7 @@ pub mod cpu;
 mod deadline;
 mod driver;
 pub mod file;
+pub mod heap;
 pub mod helpers;
 pub mod identity;
 mod incoming;
@@ -16,6 +17,7 @@ mod mailbox;
 mod mapping;
 mod output;
 pub mod resolver;
+mod sealed_file;
 pub mod secrets;
 mod socket;
 mod task;
@@ -31,16 +33,10 @@ pub use listener::{Listener, bind_group};
 pub use mailbox::{Parker, Waiters, yield_to_others};
 pub use mapping::Mapping;
 pub use output::Output;
+pub use sealed_file::SealedFile;
 pub use socket::Socket;
 pub use task::{Task, spawn, start};
 pub use watch::Watch;
-
-/// Returns what this thread has freed to the system now. The allocator would wait for the thread to
-/// allocate again, which after a burst of work may be never.
-pub fn release_free_memory() {
-    // SAFETY: it takes no pointer, and may be called from any thread at any time.
-    unsafe { libmimalloc_sys::mi_collect(true) }
-}
 
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];

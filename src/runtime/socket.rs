@@ -6,6 +6,7 @@
 use std::cell::{Cell, RefCell, UnsafeCell};
 use std::io;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
@@ -19,7 +20,7 @@ use rustix::net::{RecvFlags, SendFlags, Shutdown, recv, send, sockopt};
 
 use super::mailbox::yield_to_others;
 use super::tls::Tls;
-use super::{BufferSize, Driver, Input, Output, Tick, until};
+use super::{BufferSize, Driver, Input, Output, SealedFile, Tick, until};
 
 /// Under epoll a fast peer never makes a task wait, so it gives way after this many operations.
 const TURN_LIMIT: u8 = 32;
@@ -164,6 +165,29 @@ impl Socket {
         }
         batch.recycle();
         Ok(())
+    }
+
+    /// Sends all of `output` and then of `range`, as [`Socket::flush`] does. Not for TLS.
+    pub async fn send_file(
+        &self,
+        output: &mut Output,
+        (file, range): (&SealedFile, &mut Range<u64>),
+        stall_limit: Duration,
+    ) -> io::Result<()> {
+        let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL | SendFlags::MORE;
+        output.offer(|bytes| send(self, bytes, flags).unwrap_or(0));
+        self.send(output, stall_limit).await?;
+        loop {
+            // Nothing here need wait, on either driver.
+            if self.turn_is_over() {
+                yield_to_others().await;
+            }
+            file.send_now(self, range)?;
+            if range.is_empty() {
+                return Ok(());
+            }
+            self.unless_stalled(stall_limit, pin!(self.stream().writable(false))).await??;
+        }
     }
 
     /// The kernel completes a write only when much of its buffer has drained, which can be megabytes.

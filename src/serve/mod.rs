@@ -90,6 +90,7 @@ struct Local {
 /// What outlasts a reload.
 struct Lasting {
     hot: HotTable,
+    twins: store::Twins,
     popular: Option<Popular>,
 }
 
@@ -124,6 +125,7 @@ impl Service {
         let first = || {
             RefCell::new(Lasting {
                 hot: HotTable::new(shared.store),
+                twins: store::Twins::new(shared.store),
                 popular: shared.config.admin.map(|_| Popular::default()),
             })
             .into()
@@ -283,8 +285,9 @@ impl Service {
 
     /// Lets go of what has fallen out of use. Call it a few times a second.
     pub fn tidy(&self) {
-        let Lasting { hot, popular } = &mut *self.lasting.borrow_mut();
+        let Lasting { hot, twins, popular } = &mut *self.lasting.borrow_mut();
         hot.sweep();
+        twins.sweep();
         popular.iter_mut().for_each(Popular::publish);
         self.local.borrow_mut().logs.flush();
         self.pools.iter().for_each(|pool| pool.close_expired());

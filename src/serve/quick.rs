@@ -14,8 +14,8 @@ use crate::config::routes::Destination;
 use crate::http::{Request, RequestCopy};
 use crate::policy::reuse::{self, Reuse};
 use crate::policy::{Wishes, scope};
-use crate::runtime::Moment;
-use crate::store::{Blocks, Content, INLINE_LIMIT_BYTES};
+use crate::runtime::{Moment, SealedFile};
+use crate::store::{Blocks, Content, INLINE_LIMIT_BYTES, TWIN_MINIMUM_BYTES, Twin};
 
 /// How much of a large body is queued at once. More would only hold memory while the socket is full.
 const BATCH_BYTES: usize = 2 * 1024 * 1024;
@@ -32,11 +32,17 @@ pub enum Quick {
 pub struct Cursor {
     blocks: Arc<Blocks>,
     range: Range<u64>,
+    twin: Option<Arc<Twin>>,
 }
 
 impl Cursor {
     pub(super) fn new(blocks: Arc<Blocks>, range: Range<u64>) -> Self {
-        Self { blocks, range }
+        Self { blocks, range, twin: None }
+    }
+
+    /// A cheaper way for a plain socket: whoever sends from the file takes that off the range.
+    pub fn file(&mut self) -> Option<(&SealedFile, &mut Range<u64>)> {
+        Some((self.twin.as_ref()?.file()?, &mut self.range))
     }
 
     /// Queues a batch. Returns the cursor if more remains.
@@ -105,7 +111,8 @@ impl Service {
         local: &mut Local,
         sink: &mut impl Sink,
     ) -> Option<Quick> {
-        let (Local { keys, routed, .. }, Lasting { hot, popular }) = (local, &mut *self.lasting.borrow_mut());
+        let (Local { keys, routed, .. }, Lasting { hot, twins, popular }) =
+            (local, &mut *self.lasting.borrow_mut());
         let (profile, sent) = (&*routed.route.profile, routed.sent(request, peer));
         let may_be_stored = match routed.route.destination {
             Destination::Origin(_) | Destination::Forward { .. } => profile.outcome.refusal.is_none(),
@@ -159,7 +166,12 @@ impl Service {
                 Quick::Answered
             }
             Content::Blocks(blocks) => {
-                Cursor::new(blocks, range).advance(sink).map_or(Quick::Answered, Quick::Sending)
+                let may_use_twin =
+                    !peer.endpoint.is_secure() && range.end - range.start >= TWIN_MINIMUM_BYTES;
+                match may_use_twin.then(|| twins.find(&blocks)).flatten() {
+                    None => Cursor::new(blocks, range).advance(sink).map_or(Quick::Answered, Quick::Sending),
+                    twin => Quick::Sending(Cursor { blocks, range, twin }),
+                }
             }
             Content::Filling(_) | Content::File(_) | Content::Local(_) => {
                 unreachable!("the index holds only bodies that are in memory")

@@ -25,6 +25,10 @@ impl Endpoint {
         Rc::new(Self { address, site: address.into() })
     }
 
+    pub(super) fn is_secure(&self) -> bool {
+        self.site.scheme == Scheme::Https
+    }
+
     pub fn secured(&self) -> Rc<Self> {
         Rc::new(Self {
             address: self.address,

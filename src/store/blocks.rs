@@ -2,10 +2,12 @@
 //! find its first block by division.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
+use super::Twin;
 use super::budget::Charge;
 use crate::runtime::Mapping;
 
@@ -52,11 +54,13 @@ pub struct Blocks {
     /// All but the last are full.
     blocks: Box<[Bytes]>,
     length: u64,
+    /// How one worker finds the twin that another has made.
+    pub(super) twin: Mutex<Weak<Twin>>,
 }
 
 impl Blocks {
     pub(super) fn new(blocks: Box<[Bytes]>) -> Self {
-        Self { length: blocks.iter().map(|block| block.len() as u64).sum(), blocks }
+        Self { length: blocks.iter().map(|block| block.len() as u64).sum(), blocks, twin: Mutex::default() }
     }
 
     pub fn length(&self) -> u64 {

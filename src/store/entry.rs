@@ -23,11 +23,12 @@ use super::{Blocks, FileSource, Form, Key, Rendition, Renditions, Stream};
 use crate::http::{Field, Name, OwnedFields, ResponseHead, etag, media_type, split_once, write};
 use crate::policy::conditions::{Modified, Validators};
 use crate::policy::{Freshness, Presented, tags, vary};
+use crate::runtime::heap;
 use crate::runtime::local_file::LocalFile;
 
 /// Bodies up to this size sit beside their head, and a hit copies them.
 pub const INLINE_LIMIT_BYTES: usize = 16 * 1024;
-/// An entry's share of the index, the queues and the ghost, and the allocator's rounding.
+/// An entry's share of the index, the queues and the ghost.
 const INDEX_BYTES: usize = 112;
 const FREQUENCY_LIMIT: u8 = 3;
 
@@ -334,7 +335,10 @@ impl Entry {
 
     /// The memory that is charged to the entry itself. Blocks carry their own charges.
     pub(super) fn own_bytes(&self) -> u64 {
-        (size_of::<Self>() + INDEX_BYTES + self.bytes.len() + self.file().map_or(0, size_of_val)) as u64
+        (size_of::<Self>()
+            + INDEX_BYTES
+            + heap::rounded(self.bytes.len())
+            + self.file().map_or(0, size_of_val)) as u64
     }
 
     /// The memory that evicting the entry frees.

@@ -2,6 +2,8 @@
 //!
 //! New entries pass through a small queue, and only those that are used there reach the main one,
 //! so a scan cannot flush what is popular. A hit moves nothing; it only counts in the entry.
+//! Unlike in the paper, one use earns a second pass through the small queue, and the ghost also
+//! remembers what leaves the main one.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -17,7 +19,7 @@ use crate::runtime::Tick;
 /// The small queue gets one part in this many.
 const SMALL_SHARE: u64 = 10;
 /// Uses in the small queue that earn a place in the main one.
-const PROMOTION_USES: u8 = 1;
+const PROMOTION_USES: u8 = 2;
 /// An entry that arrives stale exists to be revalidated, so it does not count as expired at once.
 const STALE_GRACE: Duration = Duration::from_secs(60);
 /// Bounds the time under the shard's lock when nearly every entry has been used.
@@ -139,16 +141,14 @@ impl Queues {
             let from_small = small.load[pressure as usize] * SMALL_SHARE >= self.load(pressure);
             let place = if from_small { small.oldest } else { main.oldest };
             let entry = &self.nodes.get(place as usize)?.entry;
-            let (uses, needed) = (entry.frequency(), if from_small { PROMOTION_USES } else { 1 });
-            if uses < needed || reprieves.next().is_none() {
-                if from_small {
-                    self.ghost.add(entry.key().tag(), self.nodes.len());
-                }
+            let uses = entry.frequency();
+            if uses == 0 || reprieves.next().is_none() {
+                self.ghost.add(entry.key().tag(), self.nodes.len() * 3 / 2);
                 return Some(place);
             }
             entry.set_frequency(if from_small { 0 } else { uses - 1 });
             self.unlink(place);
-            self.link(place, Class::Main);
+            self.link(place, if from_small && uses < PROMOTION_USES { Class::Small } else { Class::Main });
         }
     }
 

@@ -1,4 +1,4 @@
-//! S3-FIFO's memory of keys that were evicted before they had proved themselves.
+//! S3-FIFO's memory of keys that were evicted lately.
 
 use std::collections::VecDeque;
 

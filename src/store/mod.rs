@@ -23,6 +23,7 @@ mod succession;
 mod sweeper;
 mod ticket;
 mod tiers;
+mod twin;
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -57,6 +58,7 @@ pub use stream::{Reader, Step, Stream};
 pub use succession::Courier;
 pub use ticket::Ticket;
 pub use tiers::Found;
+pub use twin::{TWIN_MINIMUM_BYTES, Twin, Twins};
 
 pub struct Store {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
@@ -67,6 +69,8 @@ pub struct Store {
     filling: Budget,
     /// The part of `memory` that hot handles may cover.
     held: Budget,
+    /// The part of `memory` that twins may take.
+    twins: Budget,
     objects: Budget,
     max_variants: usize,
     pub disk: Option<&'static Disk>,
@@ -121,6 +125,7 @@ impl Store {
             memory: Budget::new(config.memory_bytes),
             filling: Budget::new(config.memory_bytes / 2),
             held: Budget::new(config.memory_bytes / 4),
+            twins: Budget::new(config.memory_bytes / 8),
             objects: Budget::new(config.max_objects.unwrap_or(u64::MAX)),
             max_variants: config.max_variants,
             disk,

@@ -129,3 +129,34 @@ fn fills_in_flight_count_against_memory() {
         scene.fetch("GET /page", FRESH, "small").has_status("stored");
     });
 }
+
+#[test]
+fn a_large_body_has_a_twin_only_while_it_is_hot_and_every_answer_is_right() {
+    scenario("--workers 1 --memory 128M", |scene| {
+        let twins = || {
+            let entries = std::fs::read_dir(format!("/proc/{}/fd", scene.cache.id())).unwrap();
+            let links = entries.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
+            links.filter(|link| link.to_string_lossy().starts_with("/memfd:body")).count()
+        };
+        let (old, new, mut client) = (pattern(1, 9_000_000), pattern(2, 9_000_000), scene.cache.connect());
+        scene.fetch("GET /a", FRESH, &old);
+        let mut read_parts = || {
+            (0..10).for_each(|_| _ = client.send("GET /a\nRange: bytes=70001-170000"));
+            (0..10).for_each(|_| _ = client.response().is(206, &old[70_001..=170_000]));
+        };
+        eventually("it had a twin", || {
+            read_parts();
+            twins() == 1
+        });
+        (0..5).for_each(|_| read_parts());
+        scene.hit("GET /a").is(200, &old);
+
+        // More than a socket holds, so the body is replaced while it is being sent.
+        let mut slow = scene.send("GET /a");
+        slow.stream().peek(&mut [0]).unwrap();
+        scene.fetch("GET /a\nCache-Control: no-cache", FRESH, &new);
+        scene.hit("GET /a").is(200, &new);
+        slow.response().is(200, &old);
+        eventually("the twin had gone", || twins() == 0);
+    });
+}

@@ -1,6 +1,7 @@
 //! One connection: read, answer every request that has arrived, write, and again.
 
 use std::cell::Cell;
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,7 @@ use super::sink::{ResponseSink, Tenure};
 use super::source::RequestSource;
 use crate::front::{Front, proxy_protocol};
 use crate::http::{self, Framing, Method, Version};
-use crate::runtime::{BufferSize, Incoming, Input, Output, Socket, Tick, until, until_or_shed};
+use crate::runtime::{BufferSize, Incoming, Input, Output, SealedFile, Socket, Tick, until, until_or_shed};
 use crate::serve::{Broken, Cursor, OwnedRequest, Page, Peer, Quick, Service, Sink};
 use crate::telemetry::counters::{self, Event};
 
@@ -42,6 +43,12 @@ enum Next {
     Close,
     /// Close, although the client may still be sending.
     Linger,
+}
+
+impl Next {
+    fn file(&mut self) -> Option<(&SealedFile, &mut Range<u64>)> {
+        if let Self::Send(cursor, _) = self { cursor.file() } else { None }
+    }
 }
 
 /// A request that is no quick hit, and the service that routed it.
@@ -104,7 +111,11 @@ impl Connection {
             if self.output.queued_bytes() > 0 {
                 self.input.release_if_empty();
                 let stall_limit = self.tenure.terms.stall_timeout;
-                self.socket.flush(&mut self.output, stall_limit).await.map_err(|_| Broken)?;
+                match next.file() {
+                    Some(file) => self.socket.send_file(&mut self.output, file, stall_limit).await,
+                    None => self.socket.flush(&mut self.output, stall_limit).await,
+                }
+                .map_err(|_| Broken)?;
             }
             next = match next {
                 Next::Read => self.read().await,

@@ -35,7 +35,7 @@ impl Disk {
         start_thread("janitor", move || {
             self.recover(&mut |_, _| {});
             self.retire_useless();
-            crate::runtime::release_free_memory();
+            crate::runtime::heap::release_free_memory();
             self.keep_house();
         })?;
         start_thread("syncer", move || {

@@ -36,6 +36,7 @@ pub use output::Output;
 pub use sealed_file::SealedFile;
 pub use socket::Socket;
 pub use task::{Task, spawn, start};
+pub use tls::TlsNames;
 pub use watch::Watch;
 
 pub fn random<const N: usize>() -> [u8; N] {

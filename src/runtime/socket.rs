@@ -167,16 +167,18 @@ impl Socket {
         Ok(())
     }
 
-    /// Sends all of `output` and then of `range`, as [`Socket::flush`] does. Not for TLS.
+    /// Like [`Socket::send_now`], but the bytes wait to share a packet with a file's. Not for TLS.
+    pub fn send_before_file(&self, output: &mut Output) {
+        let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL | SendFlags::MORE;
+        output.offer(|bytes| send(self, bytes, flags).unwrap_or(0));
+    }
+
+    /// Sends all of `range`, as [`Socket::flush`] does. Not for TLS.
     pub async fn send_file(
         &self,
-        output: &mut Output,
         (file, range): (&SealedFile, &mut Range<u64>),
         stall_limit: Duration,
     ) -> io::Result<()> {
-        let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL | SendFlags::MORE;
-        output.offer(|bytes| send(self, bytes, flags).unwrap_or(0));
-        self.send(output, stall_limit).await?;
         loop {
             // Nothing here need wait, on either driver.
             if self.turn_is_over() {

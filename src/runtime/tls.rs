@@ -129,6 +129,27 @@ fn cut_off() -> io::Error {
     io::Error::new(ErrorKind::UnexpectedEof, "the connection ended without closing TLS")
 }
 
+/// What a handshake has agreed on.
+#[derive(Clone, Copy)]
+pub struct TlsNames {
+    pub version: &'static str,
+    pub cipher: &'static str,
+}
+
+impl TlsNames {
+    pub fn of(tls: &rustls::CommonState) -> Self {
+        let is_newest = tls.protocol_version() == Some(rustls::ProtocolVersion::TLSv1_3);
+        let cipher = match tls.negotiated_cipher_suite().and_then(|suite| suite.suite().as_str()) {
+            // rustls departs from IANA's names for these.
+            Some("TLS13_AES_128_GCM_SHA256") => "TLS_AES_128_GCM_SHA256",
+            Some("TLS13_AES_256_GCM_SHA384") => "TLS_AES_256_GCM_SHA384",
+            Some("TLS13_CHACHA20_POLY1305_SHA256") => "TLS_CHACHA20_POLY1305_SHA256",
+            other => other.unwrap_or("-"),
+        };
+        Self { version: if is_newest { "TLSv1.3" } else { "TLSv1.2" }, cipher }
+    }
+}
+
 impl Socket {
     /// Completes the handshake. `received` is whatever has been read of it, and `connection` has not had.
     pub async fn start_tls(&mut self, mut connection: rustls::Connection, received: Input) -> io::Result<()> {

@@ -100,6 +100,8 @@ fn write_line(
             Item::Time { format, period_micros } => clock.write(began, format, *period_micros, out),
             Item::LocalPort => write::decimal(out, peer.endpoint.address.port()),
             Item::ProcessId => write::decimal(out, std::process::id()),
+            Item::TlsVersion => out.extend(peer.endpoint.tls.map_or("-", |tls| tls.version).as_bytes()),
+            Item::TlsCipher => out.extend(peer.endpoint.tls.map_or("-", |tls| tls.cipher).as_bytes()),
             Item::Result => out.extend_from_slice(record.outcome().result().as_bytes()),
             _ => {
                 value.clear();

@@ -167,7 +167,7 @@ impl Service {
             }
             Content::Blocks(blocks) => {
                 let may_use_twin =
-                    !peer.endpoint.is_secure() && range.end - range.start >= TWIN_MINIMUM_BYTES;
+                    peer.endpoint.tls.is_none() && range.end - range.start >= TWIN_MINIMUM_BYTES;
                 match may_use_twin.then(|| twins.find(&blocks)).flatten() {
                     None => Cursor::new(blocks, range).advance(sink).map_or(Quick::Answered, Quick::Sending),
                     twin => Quick::Sending(Cursor { blocks, range, twin }),

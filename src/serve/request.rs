@@ -13,26 +13,25 @@ use crate::filter;
 use crate::http::uri::{OwnedSite, Scheme, Site};
 use crate::http::{Method, Name, Request, RequestCopy, RequestHead};
 use crate::policy::Presented;
+use crate::runtime::TlsNames;
 
 /// The server's end of a connection.
 pub struct Endpoint {
     pub address: SocketAddr,
     site: OwnedSite,
+    pub(super) tls: Option<TlsNames>,
 }
 
 impl Endpoint {
     pub fn new(address: SocketAddr) -> Rc<Self> {
-        Rc::new(Self { address, site: address.into() })
+        Rc::new(Self { address, site: address.into(), tls: None })
     }
 
-    pub(super) fn is_secure(&self) -> bool {
-        self.site.scheme == Scheme::Https
-    }
-
-    pub fn secured(&self) -> Rc<Self> {
+    pub fn secured(&self, tls: TlsNames) -> Rc<Self> {
         Rc::new(Self {
             address: self.address,
             site: OwnedSite { scheme: Scheme::Https, ..self.site.clone() },
+            tls: Some(tls),
         })
     }
 }

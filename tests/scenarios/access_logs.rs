@@ -139,3 +139,22 @@ fn a_log_that_nobody_reads_holds_no_request_up() {
         assert!(scene.cache.metric("log_dropped_bytes_total") > 0.0);
     });
 }
+
+#[test]
+#[ignore = "needs the Debian packages openssl and curl"]
+fn the_tls_version_and_cipher_can_be_logged() {
+    tls_scenario(
+        "--access-log FOLDER/log --access-log-format %{SSL_PROTOCOL}x,%{SSL_CIPHER}x",
+        |scene, pki| {
+            for options in [
+                "--tls-max 1.2 --ciphers ECDHE-ECDSA-AES128-GCM-SHA256",
+                "--tls13-ciphers TLS_AES_256_GCM_SHA384",
+            ] {
+                curl(pki, scene.cache.address, &format!("{options} -H Cache-Control:only-if-cached"), "/");
+            }
+            let expected =
+                ["TLSv1.2,TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256", "TLSv1.3,TLS_AES_256_GCM_SHA384"];
+            assert_eq!(lines(&pki.0, "log", 2), expected);
+        },
+    );
+}

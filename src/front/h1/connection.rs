@@ -80,15 +80,15 @@ pub fn serve(front: Rc<Front>, socket: Socket, peer: Peer) -> impl Future<Output
     let mut connection = Connection::new(front, socket, peer);
     // Not an `async fn`, which would hold its arguments twice for the life of the connection.
     async move {
-        let first = if has_header { Box::pin(connection.read_proxy_header()).await } else { Next::Read };
-        let _ = connection.run(first).await;
+        let mut next = if has_header { Box::pin(connection.read_proxy_header()).await } else { Next::Read };
+        let _ = connection.run(&mut next).await;
     }
 }
 
 pub async fn turn_away(front: Rc<Front>, socket: Socket, peer: Peer, page: &Page) {
     let mut connection = Connection::new(front, socket, peer);
-    let next = connection.refuse(page);
-    let _ = connection.run(next).await;
+    let mut next = connection.refuse(page);
+    let _ = connection.run(&mut next).await;
 }
 
 impl Drop for Connection {
@@ -106,18 +106,21 @@ impl Connection {
         Self { front, socket, peer, input, output, parsed_bytes: 0, head_deadline, tenure }
     }
 
-    async fn run(&mut self, mut next: Next) -> Result<(), Broken> {
+    /// `next` is borrowed, as an argument by value would be in the future twice.
+    async fn run(&mut self, next: &mut Next) -> Result<(), Broken> {
         loop {
             if self.output.queued_bytes() > 0 {
                 self.input.release_if_empty();
                 let stall_limit = self.tenure.terms.stall_timeout;
-                match next.file() {
-                    Some(file) => self.socket.send_file(&mut self.output, file, stall_limit).await,
-                    None => self.socket.flush(&mut self.output, stall_limit).await,
+                if next.file().is_some() {
+                    self.socket.send_before_file(&mut self.output);
                 }
-                .map_err(|_| Broken)?;
+                self.socket.flush(&mut self.output, stall_limit).await.map_err(|_| Broken)?;
+                if let Some(file) = next.file() {
+                    self.socket.send_file(file, stall_limit).await.map_err(|_| Broken)?;
+                }
             }
-            next = match next {
+            *next = match std::mem::replace(next, Next::Close) {
                 Next::Read => self.read().await,
                 Next::Parse => self.answer_arrived(),
                 Next::Send(cursor, persistence) => {

@@ -20,7 +20,7 @@ use rustls::{HandshakeKind, ServerConfig, version};
 use super::{Front, h1, h2, proxy_protocol};
 use crate::config::Config;
 use crate::config::tls::{PROVIDER, TlsHost};
-use crate::runtime::{BufferSize, Input, Output, Socket, Tick, spawn, until};
+use crate::runtime::{BufferSize, Input, Output, Socket, Tick, TlsNames, spawn, until};
 use crate::serve::{Page, Peer};
 use crate::store::shared::Socache;
 use crate::telemetry::counters::{self, Event};
@@ -198,8 +198,8 @@ pub async fn serve(front: Rc<Front>, mut socket: Socket, mut peer: Peer) {
         counters::count(Event::FailedHandshake, 1);
         return tracing::debug!("the TLS handshake with {} failed: {error}", peer.address);
     }
-    let Some((kind, is_http2)) =
-        socket.with_tls(|tls| (tls.handshake_kind(), tls.alpn_protocol() == Some(b"h2")))
+    let Some((kind, is_http2, names)) =
+        socket.with_tls(|tls| (tls.handshake_kind(), tls.alpn_protocol() == Some(b"h2"), TlsNames::of(tls)))
     else {
         if !input.is_empty() {
             let _ = until(deadline, h1::turn_away(front, socket, peer, &Page::NOT_TLS)).await;
@@ -210,7 +210,7 @@ pub async fn serve(front: Rc<Front>, mut socket: Socket, mut peer: Peer) {
         if kind == Some(HandshakeKind::Resumed) { Event::ResumedHandshake } else { Event::FullHandshake },
         1,
     );
-    peer.endpoint = peer.endpoint.secured();
+    peer.endpoint = peer.endpoint.secured(names);
     // In a new task, which is smaller than this one.
     if is_http2 { spawn(h2::serve(front, socket, peer)) } else { spawn(h1::serve(front, socket, peer)) }
 }

@@ -5,6 +5,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use quickhit::config::{Config, Flags};
@@ -133,6 +134,15 @@ fn round(connection: &mut BufReader<TcpStream>, depth: usize) -> usize {
     hits
 }
 
+/// The inodes of the sealed files that hot large bodies are sent from.
+fn twins() -> Vec<u64> {
+    let descriptors = std::fs::read_dir("/proc/self/fd").unwrap().map(|entry| entry.unwrap().path());
+    descriptors
+        .filter(|path| path.read_link().is_ok_and(|target| target.to_string_lossy().contains("memfd:body")))
+        .filter_map(|path| Some(path.metadata().ok()?.ino()))
+        .collect()
+}
+
 #[test]
 fn hits_allocate_nothing() {
     IS_EXEMPT.set(true);
@@ -163,7 +173,10 @@ fn hits_allocate_nothing() {
         };
 
         // Pools and tables reach their size, and the misses show that the counter works.
-        let at_start = ALLOCATIONS.load(SeqCst);
+        let (at_start, earlier_twins) = (ALLOCATIONS.load(SeqCst), twins());
+        let has_twin =
+            (0..1000).any(|_| rounds(24) > 0 && twins().iter().any(|twin| !earlier_twins.contains(twin)));
+        assert!(has_twin);
         rounds(600);
         let warm = ALLOCATIONS.load(SeqCst);
         assert!(warm > at_start);

@@ -86,6 +86,9 @@ impl FieldIndex {
     /// Forgets the hop-by-hop fields and those that `Connection` names. Done while parsing, so that
     /// the cache never decides on a field that the next hop will not see.
     pub(super) fn drop_hop_by_hop(&mut self, bytes: &[u8]) {
+        if self.present & Name::HOP_BY_HOP == 0 {
+            return;
+        }
         for position in 0..self.lines.len() {
             if self.lines[position].name != Name::Connection {
                 continue;

@@ -99,3 +99,9 @@ pub fn is_worth_parsing(head: &[u8], parsed_bytes: usize) -> bool {
 pub fn media_type(content_type: &[u8]) -> &[u8] {
     split_once(content_type, b';').0.trim_ascii()
 }
+
+/// `==`, for slices that are often empty. With AVX-512, `memcmp` takes over 100 ns for no bytes at an
+/// unmapped address, which is where an empty slice points.
+pub fn same(one: &[u8], other: &[u8]) -> bool {
+    one.len() == other.len() && (one.is_empty() || one == other)
+}

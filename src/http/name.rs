@@ -1,5 +1,13 @@
 //! The field names that quickhit acts on. Each is recognised once, while parsing.
 
+/// `eq_ignore_ascii_case`, in a form that compiles to a few wide comparisons for a constant `text`.
+#[inline(always)]
+fn spells<const N: usize>(spelling: &[u8], text: &[u8; N]) -> bool {
+    let differs =
+        |at: usize| (spelling[at] ^ text[at]) & if text[at].is_ascii_alphabetic() { !0x20 } else { !0 };
+    spelling.len() == N && differs(0) == 0 && (1..N).fold(0, |all, at| all | differs(at)) == 0
+}
+
 macro_rules! names {
     ($($variant:ident $text:literal)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,7 +19,7 @@ macro_rules! names {
         impl Name {
             /// Recognises a field name in any letter case.
             pub fn of(spelling: &[u8]) -> Self {
-                $(if spelling.len() == $text.len() && spelling.eq_ignore_ascii_case($text) {
+                $(if spells(spelling, $text) {
                     return Self::$variant;
                 })*
                 Self::Other
@@ -90,18 +98,25 @@ impl Name {
     }
 
     /// Fields that describe one connection, and so are never forwarded (RFC 9110 section 7.6.1).
+    pub(super) const HOP_BY_HOP: u64 = Self::Connection.bit()
+        | Self::KeepAlive.bit()
+        | Self::ProxyAuthenticate.bit()
+        | Self::ProxyAuthenticationInfo.bit()
+        | Self::ProxyAuthorization.bit()
+        | Self::ProxyConnection.bit()
+        | Self::Te.bit()
+        | Self::TransferEncoding.bit()
+        | Self::Upgrade.bit();
+
     pub fn is_hop_by_hop(self) -> bool {
-        matches!(
-            self,
-            Self::Connection
-                | Self::KeepAlive
-                | Self::ProxyAuthenticate
-                | Self::ProxyAuthenticationInfo
-                | Self::ProxyAuthorization
-                | Self::ProxyConnection
-                | Self::Te
-                | Self::TransferEncoding
-                | Self::Upgrade
-        )
+        self.bit() & Self::HOP_BY_HOP != 0
+    }
+}
+
+#[test]
+fn only_letters_match_in_another_case() {
+    assert_eq!(Name::of(b"cONTENT-md5"), Name::ContentMd5);
+    for near in [&b"Content\rMD5"[..], b"Content-MD\x15", b"Content-MD", b"Dontent-MD5", b""] {
+        assert_eq!(Name::of(near), Name::Other);
     }
 }

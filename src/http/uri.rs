@@ -46,7 +46,7 @@ impl<'a> Authority<'a> {
             std::str::from_utf8(address).ok()?.parse::<std::net::Ipv6Addr>().ok()?;
             address.len() + 2
         } else {
-            let is_name = |byte: &u8| byte.is_ascii_alphanumeric() || b".-_~%".contains(byte);
+            let is_name = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-' | b'A'..=b'Z' | b'_' | b'~' | b'%');
             text.iter().position(|byte| !is_name(byte)).unwrap_or(text.len())
         };
         let (host, rest) = text.split_at_checked(host_length)?;

@@ -78,7 +78,7 @@ pub fn describe(variant: &[u8]) -> impl Iterator<Item = String> {
 /// Allocates nothing.
 pub fn matches(variant: &[u8], presented: &Presented<'_>) -> bool {
     let (realm, selectors) = variant.split_at(realm_length(variant));
-    if realm.get(1..realm.len().saturating_sub(1)).unwrap_or_default() != presented.realm {
+    if !crate::http::same(realm.get(1..realm.len().saturating_sub(1)).unwrap_or_default(), presented.realm) {
         return false;
     }
     selectors.is_empty()
@@ -88,7 +88,7 @@ pub fn matches(variant: &[u8], presented: &Presented<'_>) -> bool {
             let present = normalise(name, presented, &mut |part| {
                 rest = rest.and_then(|rest| rest.strip_prefix(part));
             });
-            (present == value.is_some() && rest == Some(&[]))
+            (present == value.is_some() && rest.is_some_and(<[u8]>::is_empty))
                 || language.flatten().is_some_and(|language| {
                     let mut choices = first_choices(presented);
                     choices.next().is_some_and(|tag| tag.eq_ignore_ascii_case(language))

@@ -6,7 +6,7 @@ use std::io;
 use io_uring::{IoUring, Probe, opcode};
 use monoio::{IoUringDriver, LegacyDriver, RuntimeBuilder};
 
-use super::{deadline, mailbox, spawn};
+use super::{deadline, mailbox, spawn, standing};
 
 const SUBMISSION_ENTRIES: u32 = 1024;
 /// Every connection can become readable at once; past this the kernel queues completions more slowly.
@@ -98,6 +98,10 @@ pub fn run_worker<T>(driver: Driver, work: impl Future<Output = T>) -> io::Resul
     let work = async {
         spawn(mailbox::open()?);
         spawn(deadline::sweep_forever());
+        // Without it, every read is a plain one.
+        if let Some(collector) = (driver == Driver::Uring).then(standing::open).and_then(Result::ok) {
+            spawn(collector);
+        }
         Ok(work.await)
     };
     match driver {

@@ -4,11 +4,12 @@ use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::os::fd::{AsRawFd, BorrowedFd};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{SocketFlags, acceptfrom_with};
 use socket2::{Domain, Type};
 
-use super::{Driver, Socket};
+use super::Socket;
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -52,19 +53,24 @@ impl Listener {
         self.0.readable(false).await
     }
 
+    /// Cheaper than an accept that finds nothing, which makes and destroys a socket.
+    pub fn may_have_pending(&self) -> bool {
+        let listener = PollFd::from_borrowed_fd(self.descriptor(), PollFlags::IN);
+        poll(&mut [listener], Some(&Timespec::default())) != Ok(0)
+    }
+
+    fn descriptor(&self) -> BorrowedFd<'_> {
+        // SAFETY: the listener keeps its descriptor open until it is dropped.
+        unsafe { BorrowedFd::borrow_raw(self.0.as_raw_fd()) }
+    }
+
     /// Takes one pending connection, if there is one.
     pub fn accept(&self) -> io::Result<Option<(Socket, IpAddr)>> {
-        // SAFETY: the listener keeps its descriptor open until it is dropped.
-        let listener = unsafe { BorrowedFd::borrow_raw(self.0.as_raw_fd()) };
-        // Older kernels fail a ring write to a full non-blocking socket instead of waiting.
-        let flags = match Driver::current() {
-            Driver::Uring => SocketFlags::CLOEXEC,
-            Driver::Epoll => SocketFlags::CLOEXEC | SocketFlags::NONBLOCK,
-        };
-        let (descriptor, peer) = match acceptfrom_with(listener, flags) {
-            Err(Errno::AGAIN | Errno::CONNABORTED | Errno::INTR) => return Ok(None),
-            result => result?,
-        };
+        let (descriptor, peer) =
+            match acceptfrom_with(self.descriptor(), SocketFlags::CLOEXEC | SocketFlags::NONBLOCK) {
+                Err(Errno::AGAIN | Errno::CONNABORTED | Errno::INTR) => return Ok(None),
+                result => result?,
+            };
         let peer = SocketAddr::try_from(peer.ok_or(Errno::AFNOSUPPORT)?)?;
         let stream = monoio::net::TcpStream::from_std(descriptor.into())?;
         Ok(Some((Socket::new(stream), peer.ip().to_canonical())))

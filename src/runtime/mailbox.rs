@@ -25,6 +25,10 @@ struct Mailbox {
 impl Mailbox {
     fn post(&self, slot: usize) {
         self.slots.push(slot);
+        self.ring();
+    }
+
+    fn ring(&self) {
         if !self.rung.swap(true, Ordering::SeqCst) {
             // Fails only when the worker is gone.
             let _ = (&self.bell).write(&[0]);
@@ -41,6 +45,8 @@ struct Slot {
 thread_local! {
     static MAILBOX: OnceCell<Arc<Mailbox>> = const { OnceCell::new() };
     static SLOTS: RefCell<Slab<Slot>> = const { RefCell::new(Slab::new()) };
+    /// Slots of tasks that have given way. The mailbox's queue would allocate for them.
+    static YIELDED: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
 }
 
 /// Gives this worker its mailbox, and returns the task that delivers from it.
@@ -61,6 +67,7 @@ pub(super) fn open() -> io::Result<impl Future<Output = ()>> {
             while let Some(slot) = mailbox.slots.pop() {
                 notify(slot);
             }
+            YIELDED.with_borrow_mut(|slots| slots.drain(..).for_each(notify));
         }
     })
 }
@@ -140,6 +147,7 @@ impl Waiters {
 /// Lets every other task and the timers run. A task that merely woke itself would go first again.
 pub async fn yield_to_others() {
     let parker = Parker::default();
-    own_mailbox().post(parker.slot);
+    YIELDED.with_borrow_mut(|slots| slots.push(parker.slot));
+    own_mailbox().ring();
     parker.park().await;
 }

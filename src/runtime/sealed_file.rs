@@ -8,9 +8,15 @@ use std::io::{self, Write};
 use std::ops::Range;
 
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create, sendfile};
-use rustix::io::{Errno, ioctl_fionbio};
+use rustix::io::Errno;
 
-use super::{Driver, Socket};
+use super::Socket;
+
+/// With a head, it fits one of the kernel's 64 KiB packets. Where TCP paces, as under BBR, a call that
+/// yields two packets also sets a timer, which costs more than a second call.
+const PIECE_BYTES: u64 = 60 * 1024;
+/// Before other connections get a turn.
+const PIECE_LIMIT: usize = 32;
 
 pub struct SealedFile(File);
 
@@ -23,21 +29,17 @@ impl SealedFile {
         Ok(Self(file))
     }
 
-    /// Takes off the front of `range` what the socket accepts at once.
+    /// Takes off the front of `range` what the socket accepts at once. It must be a non-blocking one, as accepted ones are.
     pub(super) fn send_now(&self, socket: &Socket, range: &mut Range<u64>) -> io::Result<()> {
-        // `sendfile` has no flag for not waiting, and the ring's sockets are blocking ones.
-        let set_waiting = |waits: bool| match Driver::current() {
-            Driver::Uring => ioctl_fionbio(socket, !waits),
-            Driver::Epoll => Ok(()),
-        };
-        set_waiting(false)?;
-        let length = (range.end - range.start) as usize;
-        let result = sendfile(socket, &self.0, Some(&mut range.start), length);
-        set_waiting(true)?;
-        match result {
-            Ok(0) => Err(io::ErrorKind::WriteZero.into()),
-            Ok(_) | Err(Errno::AGAIN | Errno::INTR) => Ok(()),
-            Err(error) => Err(error.into()),
+        for _ in 0..PIECE_LIMIT {
+            let length = (range.end - range.start).min(PIECE_BYTES) as usize;
+            match sendfile(socket, &self.0, Some(&mut range.start), length) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(sent) if sent == length && !range.is_empty() => {}
+                Ok(_) | Err(Errno::AGAIN | Errno::INTR) => break,
+                Err(error) => return Err(error.into()),
+            }
         }
+        Ok(())
     }
 }

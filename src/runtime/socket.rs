@@ -1,7 +1,7 @@
 //! A connected socket that one task can read and write at the same time.
 //!
 //! A read waits for readiness and then copies at once, so it needs no buffer while it waits and can
-//! be dropped without losing data. A write hands its buffer to the ring.
+//! be dropped without losing data. So can one from a [`Standing`] receive. A write hands its buffer to the ring.
 
 use std::cell::{Cell, RefCell, UnsafeCell};
 use std::io;
@@ -19,6 +19,7 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, Shutdown, recv, send, sockopt};
 
 use super::mailbox::yield_to_others;
+use super::standing::Standing;
 use super::tls::Tls;
 use super::{BufferSize, Driver, Input, Output, SealedFile, Tick, until};
 
@@ -28,6 +29,7 @@ const TURN_LIMIT: u8 = 32;
 const STALL_CHECKS: u32 = 4;
 
 pub struct Socket {
+    standing: Standing,
     stream: UnsafeCell<TcpStream>,
     turn: Cell<u8>,
     pub(super) tls: Option<Box<RefCell<Tls>>>,
@@ -35,7 +37,7 @@ pub struct Socket {
 
 impl Socket {
     pub(super) fn new(stream: TcpStream) -> Self {
-        Self { stream: UnsafeCell::new(stream), turn: Cell::new(0), tls: None }
+        Self { standing: Standing::new(), stream: UnsafeCell::new(stream), turn: Cell::new(0), tls: None }
     }
 
     pub async fn connect(address: SocketAddr) -> io::Result<Self> {
@@ -55,7 +57,6 @@ impl Socket {
             }
             super::sleep(Duration::from_millis(5)).await;
         }
-        socket.set_nonblocking(Driver::current() == Driver::Epoll)?;
         TcpStream::from_std(socket.into()).map(Self::new)
     }
 
@@ -91,11 +92,17 @@ impl Socket {
             }
             return std::future::poll_fn(|context| self.poll_read_under_epoll(context, input, size)).await;
         }
+        self.turn.set(0);
+        let collected =
+            std::future::poll_fn(|context| self.standing.poll_read(input, size, Some(context.waker())));
+        if let Some(result) = collected.await {
+            return result;
+        }
         loop {
             self.stream().readable(true).await?;
             match self.receive_now(input, size) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                result => return result,
+                result => return result.inspect(|&count| self.standing.count_read(self.as_fd(), count)),
             }
         }
     }
@@ -109,6 +116,12 @@ impl Socket {
     }
 
     pub(super) fn receive_now(&self, input: &mut Input, size: BufferSize) -> io::Result<usize> {
+        self.standing.catch_up();
+        match self.standing.poll_read(input, size, None) {
+            Poll::Ready(Some(result)) => return result,
+            Poll::Pending => return Err(io::ErrorKind::WouldBlock.into()),
+            Poll::Ready(None) => {}
+        }
         let result = recv(self, input.spare(size), RecvFlags::DONTWAIT).map(|(count, _)| count);
         input.advance(result.unwrap_or(0));
         input.release_if_empty();
@@ -160,6 +173,8 @@ impl Socket {
                 Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
                 Ok(count) => batch.advance(count),
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                // The rings of older kernels do not wait on a non-blocking socket.
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.writable(stall_limit).await?,
                 Err(error) => return Err(error),
             }
         }
@@ -167,8 +182,8 @@ impl Socket {
         Ok(())
     }
 
-    /// Like [`Socket::send_now`], but the bytes wait to share a packet with a file's. Not for TLS.
-    pub fn send_before_file(&self, output: &mut Output) {
+    /// Like [`Socket::send_now`], but the bytes wait to share a packet with what follows. Not for TLS.
+    pub fn send_with_next(&self, output: &mut Output) {
         let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL | SendFlags::MORE;
         output.offer(|bytes| send(self, bytes, flags).unwrap_or(0));
     }
@@ -188,8 +203,12 @@ impl Socket {
             if range.is_empty() {
                 return Ok(());
             }
-            self.unless_stalled(stall_limit, pin!(self.stream().writable(false))).await??;
+            self.writable(stall_limit).await?;
         }
+    }
+
+    async fn writable(&self, stall_limit: Duration) -> io::Result<()> {
+        self.unless_stalled(stall_limit, pin!(self.stream().writable(false))).await?
     }
 
     /// The kernel completes a write only when much of its buffer has drained, which can be megabytes.
@@ -237,8 +256,10 @@ impl Socket {
 
     /// Whether the peer has neither closed nor sent anything.
     pub fn is_quiet(&self) -> bool {
+        let peek = || recv(self, &mut [0; 1], RecvFlags::DONTWAIT | RecvFlags::PEEK) == Err(Errno::AGAIN);
+        self.standing.catch_up();
         self.tls.as_ref().is_none_or(|tls| !tls.borrow_mut().has_unread())
-            && recv(self, &mut [0; 1], RecvFlags::DONTWAIT | RecvFlags::PEEK) == Err(Errno::AGAIN)
+            && self.standing.is_quiet().unwrap_or_else(peek)
     }
 
     /// Tells a TLS peer that it has had everything. Call it before an orderly close.

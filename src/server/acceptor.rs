@@ -64,6 +64,9 @@ impl<R: Receiver> Acceptor<R> {
         for _ in 0..BATCH {
             let Some((socket, address)) = self.listener.accept()? else { return Ok(false) };
             self.receiver.receive(socket, address);
+            if !self.listener.may_have_pending() {
+                return Ok(false);
+            }
         }
         Ok(true)
     }

@@ -29,7 +29,8 @@ use crate::runtime::local_file::LocalFile;
 /// Bodies up to this size sit beside their head, and a hit copies them.
 pub const INLINE_LIMIT_BYTES: usize = 16 * 1024;
 /// An entry's share of the index, the queues and the ghost.
-const INDEX_BYTES: usize = 112;
+const INDEX_BYTES: usize = 96;
+pub(super) const EXTRAS_BYTES: usize = size_of::<Extras>();
 const FREQUENCY_LIMIT: u8 = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -120,15 +121,23 @@ impl Layout {
     }
 }
 
+/// What a small response from an origin does without.
+#[derive(Clone)]
+struct Extras {
+    content: Content<'static>,
+    file: Option<FileSource>,
+    renditions: OnceLock<Arc<Renditions>>,
+}
+
+static NO_EXTRAS: Extras = Extras { content: Content::Inline(&[]), file: None, renditions: OnceLock::new() };
+
 pub struct Entry {
     bytes: Box<[u8]>,
     layout: Layout,
     hash: u64,
     pub freshness: Freshness,
     modified: Modified,
-    content: Content<'static>,
-    file: Option<Box<FileSource>>,
-    pub(super) renditions: OnceLock<Arc<Renditions>>,
+    extras: OnceLock<Box<Extras>>,
     /// Orders the fetches of one shard by when they began.
     pub(super) sequence: u64,
     /// The sequence under which it is on disk: an earlier one if a refresh was not worth writing.
@@ -144,6 +153,9 @@ pub struct Entry {
     /// How many workers hold a hot handle.
     pub(super) handles: AtomicU16,
 }
+
+// With the counts of its `Arc`, it fills one of the allocator's size classes.
+const _: () = assert!(size_of::<Entry>() <= 176);
 
 impl Entry {
     pub fn new(description: Description<'_>, content: Content<'_>) -> Self {
@@ -180,36 +192,56 @@ impl Entry {
         Self::assemble(bytes, layout, key.hash, freshness, modified, content)
     }
 
-    pub fn of_file(self, source: FileSource) -> Self {
-        Self { file: Some(source.into()), ..self }
+    fn extras(&self) -> &Extras {
+        self.extras.get().map_or(&NO_EXTRAS, |extras| extras)
+    }
+
+    fn edit_extras(&mut self, edit: impl FnOnce(&mut Extras)) {
+        let mut extras = self.extras.take().unwrap_or_else(|| NO_EXTRAS.clone().into());
+        edit(&mut extras);
+        self.extras = extras.into();
+    }
+
+    pub fn of_file(mut self, source: FileSource) -> Self {
+        self.edit_extras(|extras| extras.file = Some(source));
+        self
     }
 
     /// Takes over what was made of the same body under an earlier head.
-    pub fn succeeding(self, earlier: &Self) -> Self {
-        let kept = earlier.renditions.get().filter(|renditions| renditions.outlast_validation());
-        Self { renditions: kept.cloned().map_or_else(OnceLock::new, OnceLock::from), ..self }
+    pub fn succeeding(mut self, earlier: &Self) -> Self {
+        if let Some(kept) = earlier.extras().renditions.get().filter(|kept| kept.outlast_validation()) {
+            self.edit_extras(|extras| extras.renditions = Arc::clone(kept).into());
+        }
+        self
+    }
+
+    pub(super) fn renditions(&self) -> &OnceLock<Arc<Renditions>> {
+        &self.extras.get_or_init(|| NO_EXTRAS.clone().into()).renditions
     }
 
     pub fn rendition(&self, form: Form) -> Option<&Rendition> {
-        self.renditions.get()?.get(form)
+        self.extras().renditions.get()?.get(form)
     }
 
     /// The local file that it was made from.
     pub fn file(&self) -> Option<&FileSource> {
-        self.file.as_deref()
+        self.extras().file.as_ref()
     }
 
     /// The same response with its body in another form.
     pub(super) fn with_content(&self, content: Content<'_>) -> Self {
         let bytes = [&self.bytes[..self.start(Section::Body)], content.inline_bytes()].concat();
-        let entry = Self::assemble(bytes, self.layout, self.hash, self.freshness, self.modified, content);
-        let (file, renditions) = (self.file.clone(), self.renditions.clone());
-        Self { sequence: self.sequence, disk_sequence: self.disk_sequence, file, renditions, ..entry }
+        let mut entry = Self::assemble(bytes, self.layout, self.hash, self.freshness, self.modified, content);
+        let Extras { file, renditions, .. } = self.extras();
+        if file.is_some() || renditions.get().is_some() {
+            entry.edit_extras(|extras| (extras.file, extras.renditions) = (*file, renditions.clone()));
+        }
+        Self { sequence: self.sequence, disk_sequence: self.disk_sequence, ..entry }
     }
 
     /// For an entry that was read without its body.
     pub(super) fn set_content(&mut self, content: Content<'static>) {
-        self.content = content;
+        self.edit_extras(|extras| extras.content = content);
     }
 
     /// All but the body.
@@ -225,15 +257,17 @@ impl Entry {
         modified: Modified,
         content: Content<'_>,
     ) -> Self {
+        let extras = match content.detached() {
+            Content::Inline(_) => OnceLock::new(),
+            content => Box::new(Extras { content, ..NO_EXTRAS.clone() }).into(),
+        };
         Self {
             bytes: bytes.into(),
             layout,
             hash,
             freshness,
             modified,
-            content: content.detached(),
-            file: None,
-            renditions: OnceLock::new(),
+            extras,
             sequence: 0,
             disk_sequence: 0,
             was_found: AtomicBool::new(false),
@@ -305,7 +339,7 @@ impl Entry {
     }
 
     pub fn content(&self) -> Content<'_> {
-        match &self.content {
+        match &self.extras().content {
             Content::Inline(_) => Content::Inline(&self.bytes[self.start(Section::Body)..]),
             shared => shared.clone(),
         }
@@ -313,7 +347,7 @@ impl Entry {
 
     /// The length of the body, unless it is still arriving and was not announced.
     pub fn length(&self) -> Option<u64> {
-        match &self.content {
+        match &self.extras().content {
             Content::Inline(_) => Some((self.bytes.len() - self.start(Section::Body)) as u64),
             Content::Blocks(blocks) => Some(blocks.length()),
             Content::Filling(stream) => stream.length(),
@@ -335,15 +369,16 @@ impl Entry {
 
     /// The memory that is charged to the entry itself. Blocks carry their own charges.
     pub(super) fn own_bytes(&self) -> u64 {
-        (size_of::<Self>()
-            + INDEX_BYTES
-            + heap::rounded(self.bytes.len())
-            + self.file().map_or(0, size_of_val)) as u64
+        // Renditions come later and pay for themselves, so the sum never changes.
+        let is_plain = matches!(self.extras(), Extras { content: Content::Inline(_), file: None, .. });
+        let extras = if is_plain { 0 } else { EXTRAS_BYTES };
+        (size_of::<Self>() + INDEX_BYTES + heap::rounded(self.bytes.len()) + extras) as u64
     }
 
     /// The memory that evicting the entry frees.
     pub(super) fn weight(&self) -> u64 {
-        self.own_bytes() + if let Content::Blocks(blocks) = &self.content { blocks.length() } else { 0 }
+        self.own_bytes()
+            + if let Content::Blocks(blocks) = &self.extras().content { blocks.length() } else { 0 }
     }
 
     pub(super) fn is_listed(&self) -> bool {

@@ -22,6 +22,7 @@ const SMALL_SHARE: u64 = 10;
 const PROMOTION_USES: u8 = 2;
 /// An entry that arrives stale exists to be revalidated, so it does not count as expired at once.
 const STALE_GRACE: Duration = Duration::from_secs(60);
+const EXPIRY_STEP_MILLISECONDS: i64 = 64;
 /// Bounds the time under the shard's lock when nearly every entry has been used.
 const REPRIEVE_LIMIT: usize = 4096;
 
@@ -60,7 +61,8 @@ pub(super) struct Queues {
     nodes: Slab<Node>,
     /// By [`Class`].
     queues: [Queue; 2],
-    expiries: BTreeSet<(Tick, Place)>,
+    /// In steps of [`EXPIRY_STEP_MILLISECONDS`], which halves the set.
+    expiries: BTreeSet<(u32, Place)>,
     ghost: Ghost,
 }
 
@@ -76,6 +78,11 @@ pub(super) fn expiry(entry: &Entry) -> Tick {
     let freshness = &entry.freshness;
     let window = Duration::from_secs(freshness.stale_while_revalidate_seconds.unwrap_or(0).into());
     freshness.stale_at() + if freshness.sent_fresh { window } else { window.max(STALE_GRACE) }
+}
+
+/// Rounded up. Whatever expires after eight years of uptime counts as never expiring.
+fn expiry_step(entry: &Entry) -> u32 {
+    (expiry(entry).0 / EXPIRY_STEP_MILLISECONDS + 1).clamp(0, u32::MAX.into()) as u32
 }
 
 impl Queues {
@@ -97,12 +104,13 @@ impl Queues {
     }
 
     pub(super) fn earliest_expiry(&self) -> Tick {
-        self.expiries.first().map_or(Tick::NEVER, |(expiry, _)| *expiry)
+        let step = self.expiries.first().map(|(step, _)| *step).filter(|&step| step < u32::MAX);
+        step.map_or(Tick::NEVER, |step| Tick(i64::from(step) * EXPIRY_STEP_MILLISECONDS))
     }
 
     pub(super) fn insert(&mut self, entry: Arc<Entry>) -> Place {
         let class = if self.ghost.take(entry.key().tag()) { Class::Main } else { Class::Small };
-        let expiry = expiry(&entry);
+        let expiry = expiry_step(&entry);
         let place = self.nodes.insert(Node { entry, older: NOWHERE, newer: NOWHERE, class }) as Place;
         self.expiries.insert((expiry, place));
         self.link(place, class);
@@ -116,24 +124,22 @@ impl Queues {
         entry.count_use();
         let bytes = &mut self.queues[node.class as usize].load[Pressure::Bytes as usize];
         *bytes = *bytes + entry.weight() - node.entry.weight();
-        self.expiries.remove(&(expiry(&node.entry), place));
-        self.expiries.insert((expiry(&entry), place));
+        self.expiries.remove(&(expiry_step(&node.entry), place));
+        self.expiries.insert((expiry_step(&entry), place));
         std::mem::replace(&mut node.entry, entry)
     }
 
     pub(super) fn remove(&mut self, place: Place) -> Arc<Entry> {
         self.unlink(place);
         let entry = self.nodes.remove(place as usize).entry;
-        self.expiries.remove(&(expiry(&entry), place));
+        self.expiries.remove(&(expiry_step(&entry), place));
         entry
     }
 
     /// Chooses the entry to evict. The caller removes it.
     pub(super) fn victim(&mut self, pressure: Pressure, now: Tick) -> Option<Place> {
-        if let Some(&(expiry, place)) = self.expiries.first()
-            && expiry <= now
-        {
-            return Some(place);
+        if self.earliest_expiry() <= now {
+            return self.expiries.first().map(|(_, place)| *place);
         }
         let mut reprieves = 0..REPRIEVE_LIMIT;
         loop {

@@ -149,9 +149,12 @@ impl Workspace {
 impl Store {
     pub fn renditions_of<'a>(&'static self, entry: &'a Entry) -> &'a Arc<Renditions> {
         // Outside the cell's own lock, as it may evict.
-        entry.renditions.get().unwrap_or_else(|| {
-            let charge = self.make_room_regardless(size_of::<Renditions>() as u64, 0);
-            entry.renditions.get_or_init(|| Renditions { slots: Default::default(), _charge: charge }.into())
+        entry.renditions().get().unwrap_or_else(|| {
+            let charge =
+                self.make_room_regardless((size_of::<Renditions>() + super::entry::EXTRAS_BYTES) as u64, 0);
+            entry
+                .renditions()
+                .get_or_init(|| Renditions { slots: Default::default(), _charge: charge }.into())
         })
     }
 

@@ -5,6 +5,7 @@ mod harness;
 mod access_logs;
 mod admin;
 mod bad_input;
+mod busy_connections;
 mod clean;
 mod clocks;
 mod command_line;

@@ -175,14 +175,16 @@ fn an_origin_can_be_on_a_unix_socket() {
             let cache = Cache::start(&format!("{flags} {driver}"));
             let (mut client, body) = (ask(&cache, "GET /a"), pattern(0, 100_000));
             let mut stream = BufReader::new(listener.accept().unwrap().0);
-            for _ in 0..2 {
+            for is_reused in [false, true] {
+                if is_reused {
+                    client.send("GET /a");
+                }
                 assert!(Message::read_head(&mut stream).unwrap().has("Host", host).line.starts_with(line));
                 stream
                     .get_mut()
                     .write_all(&[b"HTTP/1.1 200 OK\r\nContent-Length: 100000\r\n\r\n", &body[..]].concat())
                     .unwrap();
                 client.response().is(200, &body);
-                client.send("GET /a");
             }
         }
     });

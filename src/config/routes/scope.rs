@@ -80,7 +80,10 @@ impl CacheScope {
             return Coverage::Disabled;
         }
         let enabling = self.enabled.iter().filter(|(prefix, _)| {
-            prefix.path_at(forwarded).is_some_and(|prefix| normalised.starts_with(prefix) && as_sent(prefix))
+            // See `http::same` for why an empty prefix is not compared.
+            let covers =
+                |prefix: &[u8]| prefix.is_empty() || (normalised.starts_with(prefix) && as_sent(prefix));
+            prefix.path_at(forwarded).is_some_and(covers)
         });
         Coverage::Enabled(enabling.fold(Providers::default(), |all, (_, providers)| all.and(*providers)))
     }

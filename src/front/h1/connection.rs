@@ -112,8 +112,8 @@ impl Connection {
             if self.output.queued_bytes() > 0 {
                 self.input.release_if_empty();
                 let stall_limit = self.tenure.terms.stall_timeout;
-                if next.file().is_some() {
-                    self.socket.send_before_file(&mut self.output);
+                if !self.socket.is_secure() {
+                    self.send_ahead(next);
                 }
                 self.socket.flush(&mut self.output, stall_limit).await.map_err(|_| Broken)?;
                 if let Some(file) = next.file() {
@@ -136,6 +136,20 @@ impl Connection {
                 }
                 Next::Linger => return Box::pin(self.linger()).await,
             };
+        }
+    }
+
+    /// Lets the output share a packet with the file or the close that follows it.
+    fn send_ahead(&mut self, next: &mut Next) {
+        let Self { socket, output, .. } = self;
+        if next.file().is_some() {
+            socket.send_with_next(output);
+        } else if let Next::Close = next {
+            socket.send_with_next(output);
+            // A close alone would discard the bytes if the client had sent something more.
+            if output.queued_bytes() == 0 {
+                socket.close_write();
+            }
         }
     }
 

@@ -166,6 +166,11 @@ impl Exchange {
         );
     }
 
+    pub fn reset(self) {
+        rustix::net::sockopt::set_socket_linger(self.input.get_ref(), Some(std::time::Duration::ZERO))
+            .unwrap();
+    }
+
     pub fn close_write(&mut self) -> &mut Self {
         self.input.get_ref().shutdown(Shutdown::Write).unwrap();
         self

@@ -4,7 +4,7 @@ import itertools
 import os
 import re
 import subprocess
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 KIB = 1024
@@ -27,6 +27,8 @@ class Load:
     # For hits: how many URLs, and whether their files are dropped from the page cache first.
     urls: int = 1
     is_cold: bool = False
+    # The URLs are drawn by popularity. Filling the other peers would take too long.
+    is_zipf: bool = False
     memory_mib: int = 256
     # A file that the server reads itself.
     is_static: bool = False
@@ -44,6 +46,8 @@ class Load:
     def suits(self, server):
         if self.features or server.is_feature:
             return server.name in ("quickhit", *self.features)
+        if self.is_zipf:
+            return server.name in ("quickhit", "nginx", "HAProxy")
         if self.protocol != "http":
             return server.name in ("quickhit", "nginx")
         if not server.caches:
@@ -54,10 +58,25 @@ class Load:
 # alice:secret, whose hash is bcrypt's.
 LOGIN = "Authorization: Basic YWxpY2U6c2VjcmV0"
 CODINGS = "Accept-Encoding: gzip, deflate, br, zstd"
+BROWSER = (
+    "User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/130.0.0.0 Safari/537.36",
+    "Accept: image/avif,image/webp,image/apng,image/svg+xml,image/*,*/*;q=0.8",
+    "Accept-Language: en-GB,en;q=0.9",
+    "Referer: https://shop.example/catalogue/shoes?page=2",
+    "Sec-Fetch-Dest: image",
+    "Sec-Fetch-Mode: no-cors",
+    "Sec-Fetch-Site: same-origin",
+    "Cookie: theme=dark; basket=8f14e45fceea167a5a36dedd4bea2543",
+    CODINGS,
+)
+ZIPF = {"urls": 1_000_000, "is_zipf": True, "fields": BROWSER, "memory_mib": 3000}
 TEN_TIMES_MEMORY = {"has_disk": True, "urls": 40_960, "memory_mib": 64}
 LOADS = [
     Load("hit", "1 KiB hit, 256 connections", KIB, 256),
     Load("pipelined", "1 KiB hit, pipelined 16 deep, 64 connections", KIB, 64, depth=16),
+    Load("zipf", "1 KiB hits, Zipf over a million URLs, a browser's headers", KIB, 256, **ZIPF),
+    Load("scaling", "1 KiB hit with more workers", KIB, 256, features=("with two workers",)),
+    Load("zipf-scaling", "Zipf hits with more workers", KIB, 256, features=("with two workers",), **ZIPF),
     Load("static", "1 KiB static file, 256 connections", KIB, 256, is_static=True),
     Load("observed", "1 KiB hit with logs or metrics", KIB, 256, features=("with metrics", "with a log", "with a JSON log")),
     Load("login", "1 KiB hit with a password", KIB, 256, features=("with a cached login", "with a login"), fields=(LOGIN,)),
@@ -97,13 +116,13 @@ def h2load(server, load, path, seconds, core):
     return [requests, int(re.search(r"\((\d+)\) total", output)[1]), seconds * 1e6, latencies[len(latencies) * 99 // 100], failed]
 
 
-def wrk(server, load, path, seconds, core):
+def wrk(server, load, path, seconds, core, first=0):
     if load.protocol == "h2":
         return h2load(server, load, path, seconds, core)
     command = ["taskset", "-c", str(core), "wrk", "-t1", f"-c{load.connections}", f"-d{seconds}s", "--timeout", "10s"]
     command += [word for field in load.fields + ("Connection: close",) * load.reconnects for word in ["-H", field]]
     command += ["-s", SCRIPT, server.url(path), "--", str(load.connections), str(load.depth)]
-    command += [str(0 if load.kind == "store" else load.urls)]
+    command += [str(0 if load.kind == "store" else load.urls), "zipf" if load.is_zipf else str(first)]
     output = subprocess.run(command, check=True, capture_output=True, text=True, timeout=seconds + 60).stdout
     return [int(word) for word in output.split("RESULT")[1].split()]
 
@@ -117,6 +136,17 @@ def drop_page_cache(directory):
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
+def fill(server, load, path, count, core):
+    """Asks for the URLs from 1 to `count`, and some more. Returns the last number."""
+    done = 0
+    while done < count:
+        # Requests that are in flight when a run ends may not have been stored.
+        first = max(done - 4 * load.connections, 0)
+        seconds = 1 if count - done < 100_000 else 3
+        done = first + wrk(server, replace(load, kind="store", is_zipf=False), path, seconds, core, first)[0]
+    return done
+
+
 def measure(server, origin, load, seconds, load_core):
     def new_path():
         return f"/{load.size}/{load.kind}/" + (f"{next(run_numbers)}-" if load.kind == "store" else "object")
@@ -125,10 +155,13 @@ def measure(server, origin, load, seconds, load_core):
         body = server.get(new_path())
         if len(body) != load.size or (server.caches and body != origin.body(load.size)):
             raise SystemExit(f"{server.name} sent a wrong body")
+    if load.is_zipf and not server.is_filled:
+        server.is_filled = fill(server, load, new_path(), load.urls + 4 * load.connections, load_core) > 0
+    is_ready = load.urls == 1 or load.is_zipf
     for attempt in range(1, FILL_ATTEMPTS + 1):
         fetches = origin.requests()
-        requests = wrk(server, load, new_path(), 1 if load.urls == 1 else 2 * attempt, load_core)[0]
-        if load.urls == 1 or (requests >= load.urls and origin.requests() == fetches):
+        requests = wrk(server, load, new_path(), 1 if is_ready else 2 * attempt, load_core)[0]
+        if is_ready or (requests >= load.urls and origin.requests() == fetches):
             break
     if load.is_cold:
         drop_page_cache(server.directory)
@@ -145,7 +178,7 @@ def measure(server, origin, load, seconds, load_core):
         sample.fault = "" if 1 / 10 < received / (requests * load.size) < 1 / 2 and fetches == 0 else "not compressed hits"
     elif received < requests * load.size:
         sample.fault = "short bodies"
-    elif load.kind == "hit" and fetches > 0:
+    elif load.kind == "hit" and fetches > (requests // 1000 if load.is_zipf else 0):
         sample.fault = f"{fetches} misses"
     elif load.kind != "hit" and fetches < requests:
         sample.fault = f"only {fetches} of {requests} reached the origin"

@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import os
+import re
 import signal
 import socket
 import ssl
@@ -11,6 +12,7 @@ import time
 from pathlib import Path
 
 START_LIMIT_SECONDS = 60
+SETTLE_SECONDS = 2
 
 
 def free_port():
@@ -24,10 +26,13 @@ class Server:
     name = ""
     is_peer = True
     caches = True
-    stores_on_disk = serves_files = is_feature = False
+    stores_on_disk = serves_files = is_feature = is_filled = False
+    workers = 1
 
     def __init__(self, directory, core, origin=None, load=None):
         self.directory = Path(directory) / self.name.replace(" ", "-")
+        # A second worker has to share its core with the load.
+        self.cores = {core} if self.workers == 1 else {core, origin.core}
         self.core, self.origin, self.port = core, origin, free_port()
         self.load, self.process = load, None
 
@@ -44,7 +49,7 @@ class Server:
 
     def __enter__(self):
         self.make_directory()
-        command = ["taskset", "-c", str(self.core), *map(str, self.command())]
+        command = ["taskset", "-c", ",".join(map(str, self.cores)), *map(str, self.command())]
         with open(self.directory / "output", "wb") as output:
             self.process = subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True)
         deadline = time.monotonic() + START_LIMIT_SECONDS
@@ -103,6 +108,11 @@ class Server:
                     found += map(int, children.read_text().split())
         return found
 
+    def resident_bytes(self, kind="RssAnon"):
+        # The allocator returns freed memory to the system after a delay.
+        time.sleep(SETTLE_SECONDS)
+        return int(re.search(rf"{kind}:\s*(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[1]) * 1024
+
     def cpu_seconds(self):
         """User and system time so far. It also pins every thread again: Traffic Server moves its own."""
         ticks = 0
@@ -110,6 +120,6 @@ class Server:
             with contextlib.suppress(OSError):
                 fields = Path(f"/proc/{process}/stat").read_text().rsplit(")", 1)[1].split()
                 ticks += sum(map(int, fields[11:15]))
-                for thread in os.listdir(f"/proc/{process}/task"):
+                for thread in os.listdir(f"/proc/{process}/task") if self.workers == 1 else ():
                     os.sched_setaffinity(int(thread), {self.core})
         return ticks / os.sysconf("SC_CLK_TCK")

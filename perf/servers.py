@@ -76,13 +76,13 @@ class Quickhit(Server):
         source = f"--root {self.origin.directory}/www" if self.load.is_static else f"--origin {self.origin.url('')}"
         # wrk would resume its session on a new connection.
         tls = f"--tls-cert {self.certificate()} --tls-tickets off --tls-session-cache none --tls-listen" if self.is_secure() else "--listen"
-        flags = f"{source} {tls} 127.0.0.1:{self.port} --workers 1 --memory {self.load.memory_mib}M"
+        flags = f"{source} {tls} 127.0.0.1:{self.port} --workers {self.workers} --memory {self.load.memory_mib}M"
         disk = ["--cache-dir", self.directory / "cache"] if self.load.has_disk else []
         return [RELEASE / "quickhit", *flags.split(), *disk, *self.flags.format(directory=self.directory).split(), "-c", self.directives]
 
 
-def feature(name, flags, directives=""):
-    return type("Feature", (Quickhit,), {"name": name, "flags": flags, "directives": directives, "is_feature": True})
+def feature(name, flags, directives="", workers=1):
+    return type("Feature", (Quickhit,), {"name": name, "flags": flags, "directives": directives, "is_feature": True, "workers": workers})
 
 
 def login(more):
@@ -109,7 +109,7 @@ class Nginx(NginxBase):
             path = self.certificate()
             tls = f"ssl http2; ssl_certificate {path}; ssl_certificate_key {path}; ssl_protocols TLSv1.3; ssl_session_tickets off;"
         return self.nginx(f"""
-            proxy_cache_path {self.make_directory("cache")} levels=1:2 keys_zone=all:128m use_temp_path=off;
+            proxy_cache_path {self.make_directory("cache")} levels=1:2 keys_zone=all:256m inactive=1d use_temp_path=off;
             upstream origin {{ server 127.0.0.1:{self.origin.port}; keepalive 256; keepalive_requests 100000000; }}
             server {{
                 listen 127.0.0.1:{self.port} backlog=4096 {tls}
@@ -228,6 +228,7 @@ FEATURES = [
     feature("with a JSON log", "--access-log {directory}/log --access-log-format json"),
     feature("with a cached login", "--quick-handler off", login("AuthBasicProvider socache file\nAuthnCacheProvideFor file")),
     feature("with a login", "--quick-handler off", login("")),
+    feature("with two workers", "", workers=2),
     feature("compressed", "--compress"),
 ]
 SERVERS = [Quickhit, *FEATURES, Responder, Nginx, Haproxy, Varnish, TrafficServer, Httpd]

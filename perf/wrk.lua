@@ -1,5 +1,6 @@
 -- Arguments: the connections, how many requests to pipeline, and how many URLs to go round in a
--- scattered order, or 0 to give each request a URL of its own.
+-- scattered order, or 0 to give each request a URL of its own. Then, optionally, "zipf" to draw them by
+-- popularity, or the number from which to count.
 
 function setup(thread)
   only_thread = thread
@@ -10,8 +11,13 @@ function init(args)
   local urls = tonumber(args[3])
   if urls ~= 1 then
     local before, after = wrk.format(nil, wrk.path .. "NUMBER"):match("^(.*)NUMBER(.*)$")
-    local count = urls == 0 and 0 or os.time() * 4099 % urls
+    local count = urls == 0 and (tonumber(args[4]) or 0) or os.time() * 4099 % urls
+    math.randomseed(os.time())
     request = function()
+      if args[4] == "zipf" then
+        -- The chance of each number falls as its reciprocal.
+        return before .. math.floor((urls + 1) ^ math.random()) .. after
+      end
       count = count + 1
       return before .. (urls == 0 and count or count * 7919 % urls) .. after
     end

@@ -3,7 +3,7 @@
 /// mimalloc's `mi_option_purge_delay`, which its binding does not name.
 const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
 /// With the default of a second, a change in the mix of sizes holds both mixes at once.
-const PURGE_DELAY_MILLISECONDS: libc::c_long = 100;
+const PURGE_DELAY_MILLISECONDS: libc::c_long = 10;
 /// Huge pages speed lookups in a large heap, but keep some tens of megabytes resident for nothing.
 const HUGE_PAGES_FROM_BYTES: u64 = 1 << 30;
 

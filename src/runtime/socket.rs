@@ -15,6 +15,7 @@ use std::time::Duration;
 use monoio::buf::RawBuf;
 use monoio::io::{AsyncReadRent, AsyncWriteRent};
 use monoio::net::TcpStream;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, Shutdown, recv, send, sockopt};
 
@@ -27,6 +28,7 @@ use super::{BufferSize, Driver, Input, Output, SealedFile, Tick, until};
 const TURN_LIMIT: u8 = 32;
 /// How often a waiting write looks for progress within its limit.
 const STALL_CHECKS: u32 = 4;
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Socket {
     standing: Standing,
@@ -37,7 +39,7 @@ pub struct Socket {
 
 impl Socket {
     pub(super) fn new(stream: TcpStream) -> Self {
-        Self { standing: Standing::new(), stream: UnsafeCell::new(stream), turn: Cell::new(0), tls: None }
+        Self { standing: Standing::new(true), stream: UnsafeCell::new(stream), turn: Cell::new(0), tls: None }
     }
 
     pub async fn connect(address: SocketAddr) -> io::Result<Self> {
@@ -57,7 +59,7 @@ impl Socket {
             }
             super::sleep(Duration::from_millis(5)).await;
         }
-        TcpStream::from_std(socket.into()).map(Self::new)
+        Ok(Self { standing: Standing::new(false), ..Self::new(TcpStream::from_std(socket.into())?) })
     }
 
     fn stream(&self) -> &TcpStream {
@@ -153,7 +155,8 @@ impl Socket {
     pub async fn flush(&self, output: &mut Output, stall_limit: Duration) -> io::Result<()> {
         match &self.tls {
             None => self.send(output, stall_limit).await,
-            Some(tls) => self.flush_sealed(tls, output, stall_limit).await,
+            // Boxed, so that a plain connection is no larger for it.
+            Some(tls) => Box::pin(self.flush_sealed(tls, output, stall_limit)).await,
         }
     }
 
@@ -173,8 +176,10 @@ impl Socket {
                 Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
                 Ok(count) => batch.advance(count),
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                // The rings of older kernels do not wait on a non-blocking socket.
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.writable(stall_limit).await?,
+                // The ring does not always wait on a non-blocking socket.
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    Box::pin(self.writable(stall_limit)).await?
+                }
                 Err(error) => return Err(error),
             }
         }
@@ -208,7 +213,19 @@ impl Socket {
     }
 
     async fn writable(&self, stall_limit: Duration) -> io::Result<()> {
-        self.unless_stalled(stall_limit, pin!(self.stream().writable(false))).await?
+        let has_room = || poll(&mut [PollFd::new(self, PollFlags::OUT)], Some(&Timespec::default())) != Ok(0);
+        let room = async {
+            self.stream().writable(false).await?;
+            // Once the peer has closed its side, every poll on the ring ends at once.
+            let mut pause = Duration::from_millis(1);
+            while !has_room() {
+                // Boxed, as a timer would double the size of every connection.
+                Box::pin(super::sleep(pause)).await;
+                pause = LONGEST_PAUSE.min(pause * 2);
+            }
+            Ok(())
+        };
+        self.unless_stalled(stall_limit, pin!(room)).await?
     }
 
     /// The kernel completes a write only when much of its buffer has drained, which can be megabytes.

@@ -148,22 +148,26 @@ impl Ring {
 pub(super) struct Standing {
     place: Cell<Option<u16>>,
     short_reads: Cell<u8>,
-    has_stood: Cell<bool>,
+    /// Zero for never.
+    needed_reads: Cell<u8>,
 }
 
 impl Standing {
-    pub(super) fn new() -> Self {
-        Self { place: None.into(), short_reads: 0.into(), has_stood: false.into() }
+    /// Only TCP gets one. On a Unix socket, some kernels miss a close that comes with the last data.
+    pub(super) fn new(is_tcp: bool) -> Self {
+        let needed_reads = if is_tcp { FIRST_READS } else { 0 };
+        Self { place: None.into(), short_reads: 0.into(), needed_reads: needed_reads.into() }
     }
 
     /// Notes a plain read, and starts a receive once that seems worth its two system calls.
     pub(super) fn count_read(&self, socket: BorrowedFd<'_>, bytes: usize) {
-        let short_reads = if (1..BUFFER_BYTES).contains(&bytes) { self.short_reads.get() + 1 } else { 0 };
+        let short_reads =
+            if (1..BUFFER_BYTES).contains(&bytes) { self.short_reads.get().saturating_add(1) } else { 0 };
         self.short_reads.set(short_reads);
-        if short_reads == if self.has_stood.get() { LATER_READS } else { FIRST_READS } {
+        if short_reads > 0 && short_reads == self.needed_reads.get() {
             self.place.set(with_ring(|ring| ring.start(socket)).flatten());
             self.short_reads.set(0);
-            self.has_stood.set(true);
+            self.needed_reads.set(LATER_READS);
         }
     }
 

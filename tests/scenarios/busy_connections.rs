@@ -85,7 +85,7 @@ fn thousands_that_send_at_once_each_get_their_own_answers() {
     scenario("--workers 1", |scene| {
         let path = |number: usize| format!("/{}", number % 7);
         (0..7).for_each(|number| _ = scene.fetch(&format!("GET {}", path(number)), FRESH, path(number)));
-        let descriptors = || std::fs::read_dir(format!("/proc/{}/fd", scene.cache.id())).unwrap().count();
+        let descriptors = || scene.cache.descriptors("socket:");
         let (before, mut clients) = (descriptors(), Vec::new());
         for number in 0..2500 {
             let mut client = scene.cache.connect();

@@ -133,11 +133,7 @@ fn fills_in_flight_count_against_memory() {
 #[test]
 fn a_large_body_has_a_twin_only_while_it_is_hot_and_every_answer_is_right() {
     scenario("--workers 1 --memory 128M", |scene| {
-        let twins = || {
-            let entries = std::fs::read_dir(format!("/proc/{}/fd", scene.cache.id())).unwrap();
-            let links = entries.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
-            links.filter(|link| link.to_string_lossy().starts_with("/memfd:body")).count()
-        };
+        let twins = || scene.cache.descriptors("/memfd:body");
         let (old, new, mut client) = (pattern(1, 9_000_000), pattern(2, 9_000_000), scene.cache.connect());
         scene.fetch("GET /a", FRESH, &old);
         let mut read_parts = || {

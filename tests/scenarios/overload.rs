@@ -132,20 +132,7 @@ fn without_descriptors_it_waits_rather_than_spins_and_then_recovers() {
         let mut busy: Vec<_> = (0..100).map(|_| scene.cache.connect()).collect();
         busy.iter_mut().for_each(|client| _ = client.write("GET /a"));
         scene.cache.logs("cannot accept");
-        let ticks = || {
-            let stat = std::fs::read_to_string(format!("/proc/{}/stat", scene.cache.id())).unwrap();
-            stat.rsplit(") ")
-                .next()
-                .unwrap()
-                .split(' ')
-                .skip(11)
-                .take(2)
-                .map(|word| word.parse::<u64>().unwrap())
-                .sum::<u64>()
-        };
-        let before = ticks();
-        std::thread::sleep(Duration::from_secs(1));
-        assert!(ticks() - before < 20);
+        scene.cache.rests();
         drop(busy);
         scene.hit("GET /a").is(200, "a");
     });
@@ -172,5 +159,30 @@ fn a_pipeline_starves_no_other_connection() {
             assert!(!pipelining.is_finished());
             closer.shutdown(std::net::Shutdown::Both).unwrap();
         });
+    });
+}
+
+#[test]
+fn a_client_that_has_closed_its_side_and_does_not_read_costs_nothing_and_is_cut_off() {
+    scenario("--workers 1 --client-timeout 4", |scene| {
+        let body = pattern(1, 16_000_000);
+        scene.fetch("GET /copied", FRESH, &body);
+        scene.fetch("GET /twinned", FRESH, &body);
+        eventually("it had a twin", || {
+            let mut client = scene.cache.connect();
+            (0..20).for_each(|_| _ = client.send("GET /twinned\nRange: bytes=0-99999").response());
+            scene.cache.descriptors("/memfd:body") == 1
+        });
+        let half_closed = |request| {
+            let mut client = scene.send(request);
+            let head = client.close_write().head();
+            (client, head)
+        };
+        let [late, stopped] = [(); 2].map(|()| ["GET /copied", "GET /twinned"].map(half_closed));
+        let sockets = scene.cache.descriptors("socket:");
+        scene.cache.rests();
+        late.into_iter().for_each(|(mut client, head)| _ = client.finish(head).is(200, &body));
+        eventually("all four were closed", || scene.cache.descriptors("socket:") <= sockets - 4);
+        stopped.into_iter().for_each(|(mut client, head)| client.sees_break(head));
     });
 }

@@ -125,6 +125,26 @@ impl Cache {
         let line = status.lines().find(|line| line.starts_with(name)).unwrap();
         line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() * 1024
     }
+
+    /// How many it has open whose target begins with `kind`.
+    pub fn descriptors(&self, kind: &str) -> usize {
+        let entries = std::fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap();
+        let links = entries.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
+        links.filter(|link| link.to_string_lossy().starts_with(kind)).count()
+    }
+
+    /// Checks that it uses less than a fifth of a core for a second.
+    #[track_caller]
+    pub fn rests(&self) {
+        let ticks = || {
+            let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.id())).unwrap();
+            let times = stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2);
+            times.map(|word| word.parse::<u64>().unwrap()).sum::<u64>()
+        };
+        let before = ticks();
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        assert!(ticks() - before < 20);
+    }
 }
 
 fn addresses(start_line: &str) -> Vec<SocketAddr> {

@@ -205,8 +205,7 @@ fn memory_and_descriptors_stay_flat() {
             if dice.below(20) == 0 {
                 cache.signal(Signal::HUP);
             }
-            let descriptors = std::fs::read_dir(format!("/proc/{}/fd", cache.id())).unwrap().count();
-            samples.push([cache.memory_bytes("RssAnon") >> 20, descriptors]);
+            samples.push([cache.memory_bytes("RssAnon") >> 20, cache.descriptors("")]);
         });
         for (position, name) in ["MiB", "descriptors"].into_iter().enumerate() {
             let mean =

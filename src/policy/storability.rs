@@ -1,6 +1,6 @@
 //! Whether a response may be stored, and on what terms (RFC 9111 section 3).
 
-use super::directives::Directives;
+use super::directives::{Directive, Directives};
 use super::freshness::{explicit_lifetime, heuristic_lifetime, whole_seconds};
 use super::{Freshness, Presented, Refusal, Rules, Timing, invalidation, vary};
 use crate::http::{Field, Fields, Method, Name, ResponseHead, media_type};
@@ -96,6 +96,11 @@ pub fn assess(
 /// Whether a response states its lifetime, so that none has to be guessed.
 pub fn has_explicit_lifetime(fields: Fields<'_>, timing: Timing) -> bool {
     explicit_lifetime(fields, &Directives::of(fields), timing.received).is_some()
+}
+
+/// Whether any of its fields, for caches or for browsers, calls some of it private.
+pub fn is_private(fields: Fields<'_>) -> bool {
+    Directives::of(fields).private || Directive::all(fields).any(|directive| directive.is("private"))
 }
 
 /// Whether the origin wants to be asked for each request.

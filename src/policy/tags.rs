@@ -13,7 +13,7 @@ pub fn split(list: &[u8]) -> impl Iterator<Item = &[u8]> {
     list.split(|byte| byte.is_ascii_whitespace() || *byte == b',').filter(|tag| !tag.is_empty())
 }
 
-pub fn in_fields(fields: Fields<'_>) -> impl Iterator<Item = &[u8]> {
+fn in_fields(fields: Fields<'_>) -> impl Iterator<Item = &[u8]> {
     fields.iter().filter(|field| holds_tags(field.spelling)).flat_map(|field| split(field.value))
 }
 

@@ -10,10 +10,8 @@ const HUGE_PAGES_FROM_BYTES: u64 = 1 << 30;
 pub fn prepare_for(cache_bytes: u64) {
     // SAFETY: it writes one number in a table that lasts as long as the process. No worker runs yet.
     unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, PURGE_DELAY_MILLISECONDS) };
-    if cache_bytes < HUGE_PAGES_FROM_BYTES {
-        // A kernel that refuses has no huge pages.
-        let _ = rustix::thread::disable_transparent_huge_pages(true);
-    }
+    // Set either way, as an upgrade inherits it. A kernel that refuses has no huge pages.
+    let _ = rustix::thread::disable_transparent_huge_pages(cache_bytes < HUGE_PAGES_FROM_BYTES);
 }
 
 /// What an allocation of `bytes` really takes.

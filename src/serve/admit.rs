@@ -5,7 +5,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::send::Held;
-use super::{OwnedRequest, Service, log_failure};
+use super::upstream::log_failure;
+use super::{OwnedRequest, Service};
 use crate::config::Profile;
 use crate::filter::compress;
 use crate::http::{Field, Name, ResponseHead};

@@ -206,6 +206,7 @@ impl Expansion<'_> {
 
     fn begin(&mut self, target: Address, depth: usize) -> Result<Fetching, &'static str> {
         if depth > DEPTH_LIMIT || self.started == INCLUDE_LIMIT {
+            const { assert!(INCLUDE_LIMIT == 256 && DEPTH_LIMIT == 8) };
             return Err("a page can have 256 includes, 8 deep");
         }
         self.started += 1;

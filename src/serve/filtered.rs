@@ -9,7 +9,7 @@ use super::{Broken, Handover, Outline, OwnedRequest, Service, Sink, Source};
 use crate::config::filters::Chain;
 use crate::filter::compress::{self, Encoder, Sequel};
 use crate::filter::{self, include};
-use crate::http::{Coding, Name, etag};
+use crate::http::{Coding, Framing, Method, Name, etag};
 
 pub(super) async fn answer(
     service: &Rc<Service>,
@@ -22,8 +22,12 @@ pub(super) async fn answer(
     let mut opening = tap.opening(|interim| sink.interim(&interim)).await;
     if opening.as_ref().is_some_and(|part| part.head.status == 206 && chain_of(part, request).syntaxes.any())
     {
+        if !can_be_repeated(request) {
+            return Err(Broken);
+        }
         // It is a part of the source, and the client must get the page.
-        let whole = service.vary(request, |copy| copy.fields_mut().retain(|field| field.name != Name::Range));
+        let whole =
+            service.with_fields(request, |copy| copy.fields_mut().retain(|field| field.name != Name::Range));
         tap = Tap::new(async move |pipe| service.produce(&whole, &mut NoBody, pipe).await);
         opening = tap.opening(drop).await.filter(|whole| whole.head.status != 206);
         opening.as_ref().ok_or(Broken)?;
@@ -86,6 +90,10 @@ pub(super) async fn answer(
     tap.finish().await
 }
 
+fn can_be_repeated(request: &OwnedRequest) -> bool {
+    matches!(request.head().method, Method::Get | Method::Head) && request.head().framing == Framing::EMPTY
+}
+
 /// What is still to be done for this client.
 fn chain_of(opening: &Opening, request: &OwnedRequest) -> Chain {
     let head = &opening.head;
@@ -104,7 +112,8 @@ fn chain_of(opening: &Opening, request: &OwnedRequest) -> Chain {
 fn with_plain_conditions(service: &Service, request: &Rc<OwnedRequest>) -> Rc<OwnedRequest> {
     let fields = request.sent().fields();
     // A multipart answer hides its type, and so whether it is part of a page's source.
-    let drops_range = fields.members(Name::Range).nth(1).is_some()
+    let is_multipart = fields.members(Name::Range).nth(1).is_some();
+    let drops_range = (is_multipart || (fields.has(Name::Range) && !can_be_repeated(request)))
         && request.profile().filters.may_include(request.route().name());
     if !drops_range
         && [Name::IfNoneMatch, Name::IfMatch]
@@ -113,7 +122,7 @@ fn with_plain_conditions(service: &Service, request: &Rc<OwnedRequest>) -> Rc<Ow
     {
         return Rc::clone(request);
     }
-    service.vary(request, |copy| {
+    service.with_fields(request, |copy| {
         compress::add_plain_tags(&mut copy.fields_mut());
         copy.fields_mut().retain(|field| !drops_range || field.name != Name::Range);
     })

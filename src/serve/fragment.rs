@@ -6,14 +6,14 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::client::NoBody;
-use super::request::Inclusion;
+use super::routed::Inclusion;
 use super::tap::{Opening, Tap};
 use super::{OwnedRequest, Service};
 use crate::config::filters::Syntaxes;
 use crate::config::routes::{Destination, NamedFile, Route};
 use crate::filter::include::{Dependence, ReferenceKind};
+use crate::http::Name;
 use crate::http::uri::{self, Target};
-use crate::http::{Name, split_once};
 use crate::policy::{Refusal, storability};
 use crate::store::Workspace;
 
@@ -90,7 +90,7 @@ pub(super) async fn fetch(
                 | AcceptEncoding
         )
     });
-    let mut request = service.adopt(copy, &page.peer, None, Some(Inclusion { file }));
+    let mut request = service.route_copy(copy, &page.peer, None, Some(Inclusion { file }));
     let mut is_guarded = false;
     loop {
         service.check_access(&mut request).await.map_err(|page| format!("status {}", page.status))?;
@@ -114,7 +114,10 @@ pub(super) async fn fetch(
             length += pieces.iter().map(Bytes::len).sum::<usize>();
             body.extend(pieces);
             if length > LIMIT_BYTES || !workspace.grow_to(tap.own_bytes()) {
-                return Err("it is larger than 8 MiB, or does not fit in memory".into());
+                return Err(format!(
+                    "it is larger than {} MiB, or does not fit in memory",
+                    LIMIT_BYTES >> 20
+                ));
             }
             if is_last {
                 break;
@@ -133,9 +136,7 @@ pub(super) async fn fetch(
 fn dependence(request: &OwnedRequest, opening: &Opening) -> Dependence {
     let (fields, presented, profile) = (opening.head.fields.view(), request.presented(), request.profile());
     let refusal = opening.report.and_then(|report| report.trip()?.stored.err());
-    let is_private = fields
-        .members(Name::CacheControl)
-        .any(|member| split_once(member, b'=').0.eq_ignore_ascii_case(b"private"));
+    let is_private = storability::is_private(fields);
     let varies = crate::policy::vary::names(fields, &profile.rules)
         .any(|name| Name::of(name) != Name::AcceptEncoding)
         || profile.outcome.reads_variables

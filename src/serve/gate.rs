@@ -34,7 +34,7 @@ impl Service {
         if outcome == Verdict::NeedsLogin {
             let user = Box::pin(self.log_in(request)).await?;
             *request =
-                self.adopt(request.copy(), &request.peer, Some(&user), request.routed.inclusion.clone());
+                self.route_copy(request.copy(), &request.peer, Some(&user), request.routed.inclusion.clone());
             outcome = verdict(request);
         }
         match outcome {

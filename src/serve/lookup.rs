@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::admit::Admitted;
 use super::fetch::{self, Fetch, Fetched};
-use super::from_file::{FileBody, Readiness};
+use super::from_disk::{FileBody, Readiness};
 use super::relay::Relay;
 use super::report::{Forward, Report, Trip};
 use super::send::Held;
@@ -87,7 +87,7 @@ pub(super) async fn answer(
     let next = loop {
         let next = match lookup.consult_store().await {
             Ok((entry, report)) => Next::Send(Held::complete(entry), report),
-            Err(shortfall) => lookup.make_up(shortfall, sink).await,
+            Err(shortfall) => lookup.share_or_fetch(shortfall, sink).await,
         };
         match lookup.unless_pieces_fail(next).await {
             Next::Again => {}
@@ -138,13 +138,15 @@ impl Lookup<'_> {
         Ok((entry, report))
     }
 
-    async fn make_up(&mut self, shortfall: Shortfall, sink: &mut impl Sink) -> Next {
-        let (now, collapsed) = (Tick::now(), Report::Collapsed(shortfall.forward));
+    /// Joins a fetch that is in flight, answers with the stale entry meanwhile, or fetches.
+    async fn share_or_fetch(&mut self, shortfall: Shortfall, sink: &mut impl Sink) -> Next {
+        let now = Tick::now();
         // A response that was stale when it was sent must be validated for each request by itself.
         let is_shareable = shortfall.found.entry.as_ref().is_none_or(|seen| seen.freshness.sent_fresh);
         let shares = self.request.profile().lock && is_shareable && self.waits < WAIT_LIMIT;
         let piece = self.first_piece(&shortfall);
         let as_asked = piece.is_none() && self.must_ask_as_asked(&shortfall);
+        // The store calls `accepts` only for a body that is arriving.
         let is_arriving = Cell::new(false);
         let queues = shares && !shortfall.is_forbidden && !self.wishes.only_if_cached;
         let stand_in = shortfall
@@ -185,6 +187,11 @@ impl Lookup<'_> {
                 Progress::Released => None,
             },
         };
+        self.after_waiting(entry, shortfall.forward)
+    }
+
+    /// `entry` is what another request's fetch has brought.
+    fn after_waiting(&mut self, entry: Option<Arc<Entry>>, forward: Forward) -> Next {
         let usable = entry.as_ref().filter(|entry| {
             entry.suits(&self.presented)
                 && self.has_ranges_near(entry)
@@ -192,7 +199,7 @@ impl Lookup<'_> {
         });
         if let Some(held) = usable.and_then(Held::of) {
             held.entry.count_use();
-            return Next::Send(held, collapsed);
+            return Next::Send(held, Report::Collapsed(forward));
         }
         // Nobody can share a response that is stale from the start, so do not queue for another.
         self.waits = if entry.as_ref().is_some_and(|entry| !entry.freshness.sent_fresh) {

@@ -1,24 +1,22 @@
 //! The hit path: from a parsed request to a queued response, with no allocation and no wait.
 
-use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::answer::{Answer, Plan, Shape};
+use super::cursor::BATCH_BYTES;
 use super::observe::{Observed, Record};
 use super::report::Report;
-use super::{Lasting, Local, OwnedRequest, Peer, Service, Sink, gate, rendition};
+use super::service::{Lasting, Local};
+use super::{Cursor, OwnedRequest, Peer, Service, Sink, gate, rendition};
 use crate::access::{self, Verdict};
 use crate::config::routes::Destination;
 use crate::http::{Request, RequestCopy};
 use crate::policy::reuse::{self, Reuse};
 use crate::policy::{Wishes, scope};
-use crate::runtime::{Moment, SealedFile};
-use crate::store::{Blocks, Content, INLINE_LIMIT_BYTES, TWIN_MINIMUM_BYTES, Twin};
-
-/// How much of a large body is queued at once. More would only hold memory while the socket is full.
-const BATCH_BYTES: usize = 2 * 1024 * 1024;
+use crate::runtime::Moment;
+use crate::store::{Content, INLINE_LIMIT_BYTES, TWIN_MINIMUM_BYTES};
 
 pub enum Quick {
     Answered,
@@ -26,32 +24,6 @@ pub enum Quick {
     Sending(Cursor),
     /// Nothing was written.
     Declined(Rc<OwnedRequest>),
-}
-
-/// The rest of a large body.
-pub struct Cursor {
-    blocks: Arc<Blocks>,
-    range: Range<u64>,
-    twin: Option<Arc<Twin>>,
-}
-
-impl Cursor {
-    pub(super) fn new(blocks: Arc<Blocks>, range: Range<u64>) -> Self {
-        Self { blocks, range, twin: None }
-    }
-
-    /// A cheaper way for a plain socket: whoever sends from the file takes that off the range.
-    pub fn file(&mut self) -> Option<(&SealedFile, &mut Range<u64>)> {
-        Some((self.twin.as_ref()?.file()?, &mut self.range))
-    }
-
-    /// Queues a batch. Returns the cursor if more remains.
-    pub fn advance(mut self, sink: &mut impl Sink) -> Option<Self> {
-        while !self.range.is_empty() && sink.queued_bytes() < BATCH_BYTES {
-            sink.share(self.blocks.take(&mut self.range));
-        }
-        (!self.range.is_empty()).then_some(self)
-    }
 }
 
 impl Service {
@@ -73,8 +45,7 @@ impl Service {
         let quick = if may_pass { self.hit(request, peer, local, &mut observed) } else { None };
         let (Local { routed, logs, router, .. }, mut record) = (local, observed.record);
         if let Some(quick) = &quick {
-            record.body_bytes +=
-                if let Quick::Sending(rest) = quick { rest.range.end - rest.range.start } else { 0 };
+            record.body_bytes += if let Quick::Sending(rest) = quick { rest.remaining_bytes() } else { 0 };
             record.count();
             if !routed.route.profile.logs.is_empty() {
                 logs.write(routed.subject(&record, &routed.sent(request, peer), peer));
@@ -170,7 +141,7 @@ impl Service {
                     peer.endpoint.tls.is_none() && range.end - range.start >= TWIN_MINIMUM_BYTES;
                 match may_use_twin.then(|| twins.find(&blocks)).flatten() {
                     None => Cursor::new(blocks, range).advance(sink).map_or(Quick::Answered, Quick::Sending),
-                    twin => Quick::Sending(Cursor { blocks, range, twin }),
+                    Some(twin) => Quick::Sending(Cursor::new(blocks, range).with_twin(twin)),
                 }
             }
             Content::Filling(_) | Content::File(_) | Content::Local(_) => {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::answer::{Answer, Plan, Shape};
-use super::from_file::FileBody;
+use super::from_disk::FileBody;
 use super::rendition::{self, Prepared};
 use super::report::Report;
 use super::{Broken, Cursor, OwnedRequest, Service, Sink};

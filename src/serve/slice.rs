@@ -4,7 +4,8 @@
 use std::sync::Arc;
 
 use super::admit::{Admission, Admitted};
-use super::from_file::receive_piece;
+use super::from_disk::receive_piece;
+use super::upstream::log_failure;
 use crate::http::Request;
 use crate::http::range::RangeSpec;
 use crate::origin::Response;
@@ -79,7 +80,7 @@ impl Admission<'_> {
             let (origin, key, writer) = (response.body.origin().to_string(), self.key.text.to_vec(), writer?);
             spawn(async move {
                 if let Err(error) = receive_piece(response.body, writer).await {
-                    super::log_failure(&origin, &key, &error);
+                    log_failure(&origin, &key, &error);
                 }
             });
         }

@@ -80,9 +80,9 @@ pub(super) fn expiry(entry: &Entry) -> Tick {
     freshness.stale_at() + if freshness.sent_fresh { window } else { window.max(STALE_GRACE) }
 }
 
-/// Rounded up. Whatever expires after eight years of uptime counts as never expiring.
+/// It only orders entries, and does so for eight years of uptime.
 fn expiry_step(entry: &Entry) -> u32 {
-    (expiry(entry).0 / EXPIRY_STEP_MILLISECONDS + 1).clamp(0, u32::MAX.into()) as u32
+    (expiry(entry).0 / EXPIRY_STEP_MILLISECONDS).clamp(0, u32::MAX.into()) as u32
 }
 
 impl Queues {
@@ -104,8 +104,7 @@ impl Queues {
     }
 
     pub(super) fn earliest_expiry(&self) -> Tick {
-        let step = self.expiries.first().map(|(step, _)| *step).filter(|&step| step < u32::MAX);
-        step.map_or(Tick::NEVER, |step| Tick(i64::from(step) * EXPIRY_STEP_MILLISECONDS))
+        self.expiries.first().map_or(Tick::NEVER, |(_, place)| expiry(self.entry(*place)))
     }
 
     pub(super) fn insert(&mut self, entry: Arc<Entry>) -> Place {

@@ -71,11 +71,6 @@ impl Ticket {
         self
     }
 
-    /// Whether this is the one fetch that other requests defer to.
-    pub fn leads(&self) -> bool {
-        matches!(self.role, Role::Attempt(_))
-    }
-
     /// Whether the response will probably be unstorable.
     pub fn is_marked(&self) -> bool {
         matches!(self.role, Role::Marked)

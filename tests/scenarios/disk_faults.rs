@@ -8,7 +8,7 @@ use std::os::unix::process::CommandExt;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use rustix::process::{Resource, Rlimit, Signal, setrlimit};
+use rustix::process::{Resource, Signal};
 
 use crate::harness::*;
 
@@ -154,10 +154,7 @@ fn serves_from_memory_and_says_once(scene: &DiskScene<'_>, trouble: &str) {
 fn a_disk_that_refuses_to_grow_costs_no_request() {
     disk_scenario("", |scene| {
         scene.stop(Signal::TERM);
-        let limit =
-            || Ok(setrlimit(Resource::Fsize, Rlimit { current: Some(50_000), maximum: Some(50_000) })?);
-        // SAFETY: the closure makes one system call and allocates nothing.
-        scene.start_with("", |command| _ = unsafe { command.pre_exec(limit) });
+        scene.start_with("", |command| limit(command, Resource::Fsize, 50_000));
         serves_from_memory_and_says_once(scene, "cannot be written: File too large");
     });
 }

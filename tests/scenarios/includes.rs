@@ -166,6 +166,13 @@ fn what_is_for_one_user_is_never_stored_in_a_page() {
         scene.fetch("GET /f\nX-Key: b", "200", "b").is(200, "b");
         expand("GET /g\nX-Key: right", &include("/staff"), FRESH, "secret").is(200, "secret");
         scene.hit("GET /g").is(200, ERROR);
+        for (path, field) in
+            [("/h", "CDN-Cache-Control: private, no-store"), ("/i", "Cache-Control: private; max-age=0")]
+        {
+            let (request, head) = (format!("GET {path}"), format!("200\n{field}"));
+            expand(&request, &include(&format!("{path}/part")), &head, "mine").is(200, "mine");
+            scene.fetch(&request, &head, "yours").is(200, "yours");
+        }
         scene.fetch("GET /c\nCookie: alice", HTML, "<!--#echo var=HTTP_COOKIE -->").is(200, "alice");
         scene.hit("GET /c\nCookie: bob").is(200, "bob");
 
@@ -228,5 +235,17 @@ fn stalled_clients_do_not_copy_cached_fragments() {
         stalled.extend(scene.send_all(["GET /many"; 8]));
         stalled.iter_mut().for_each(|client| _ = client.head());
         scene.hit("GET /one").is(200, &large);
+    });
+}
+
+#[test]
+fn a_write_is_not_sent_again_to_get_the_whole_page() {
+    config_scenario(&site("CACHE;INCLUDES"), &[], |scene, _| {
+        let mut client = scene.send("POST /\nRange: bytes=0-1\nContent-Length: 0");
+        let exchange = scene.origin.next();
+        exchange.request.lacks("Range");
+        exchange.reply("206\nContent-Type: text/html\nContent-Range: bytes 0-1/9", "ab");
+        client.sees_close();
+        scene.origin.has_no_request();
     });
 }

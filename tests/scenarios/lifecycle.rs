@@ -3,7 +3,7 @@
 use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 
-use rustix::process::{Resource, Rlimit, Signal, setrlimit};
+use rustix::process::{Resource, Signal};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::harness::*;
@@ -141,12 +141,8 @@ fn draining_ends_at_its_deadline_or_at_a_second_signal() {
 fn idle_connections_make_way_when_descriptors_run_out() {
     on_both_drivers(|driver| {
         let origin = Origin::start("127.0.0.1:0");
-        let limit = || Ok(setrlimit(Resource::Nofile, Rlimit { current: Some(64), maximum: Some(64) })?);
-        let cache =
-            Cache::start_with(&format!("--origin {} {driver} --workers 1", origin.url()), |command| {
-                // SAFETY: the closure makes one system call and allocates nothing.
-                unsafe { command.pre_exec(limit) };
-            });
+        let flags = format!("--origin {} {driver} --workers 1", origin.url());
+        let cache = Cache::start_with(&flags, |command| limit(command, Resource::Nofile, 64));
         let scene = Scene { cache, origin };
         scene.fetch("GET /a", FRESH, "a");
         let mut kept = Vec::new();

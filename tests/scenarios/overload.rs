@@ -1,11 +1,10 @@
 //! More than the server can hold: it stays within its bounds, and others are still served.
 
 use std::io::{Read, Write};
-use std::os::unix::process::CommandExt;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, setrlimit};
+use rustix::process::Resource;
 
 use crate::harness::*;
 
@@ -120,12 +119,8 @@ fn a_head_that_trickles_in_is_cut_off() {
 fn without_descriptors_it_waits_rather_than_spins_and_then_recovers() {
     on_both_drivers(|driver| {
         let origin = Origin::start("127.0.0.1:0");
-        let limit = || Ok(setrlimit(Resource::Nofile, Rlimit { current: Some(64), maximum: Some(64) })?);
-        let cache =
-            Cache::start_with(&format!("--origin {} {driver} --workers 1", origin.url()), |command| {
-                // SAFETY: the closure makes one system call and allocates nothing.
-                unsafe { command.pre_exec(limit) };
-            });
+        let flags = format!("--origin {} {driver} --workers 1", origin.url());
+        let cache = Cache::start_with(&flags, |command| limit(command, Resource::Nofile, 64));
         let scene = Scene { cache, origin };
         scene.fetch("GET /a", FRESH, "a");
         // None of these is idle, so none can be shed.

@@ -31,9 +31,9 @@ pub(super) const DIRECTIVES: &[Directive] = &[
     ),
     directive(
         "RequestHeader",
-        "ACTION NAME [VALUE]... [env=[!]VARIABLE]",
+        "ACTION NAME [VALUE]... [early|env=[!]VARIABLE]",
         FILE_INFO,
-        "The same for a request, before the cache and the origin see it",
+        "The same for a request, before the cache and the origin see it. With `early`, before it is routed",
         |builder, words| {
             let Some(edit) = edit(builder, words)? else { return Ok(()) };
             // A stranger's forwarding fields are dropped later, so those are edited after that.

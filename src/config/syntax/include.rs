@@ -35,7 +35,7 @@ pub fn expand(pattern: &Path) -> Result<Vec<PathBuf>, String> {
     Ok(found)
 }
 
-pub fn is_absence(error: &io::Error) -> bool {
+fn is_absence(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
 }
 

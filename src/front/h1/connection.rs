@@ -39,7 +39,7 @@ enum Next {
     Parse,
     /// Queue more of a large hit, and then go on or not.
     Send(Cursor, Persistence),
-    Handle(Box<Handover>),
+    Handle(Box<Declined>),
     Close,
     /// Close, although the client may still be sending.
     Linger,
@@ -52,7 +52,7 @@ impl Next {
 }
 
 /// A request that is no quick hit, and the service that routed it.
-struct Handover {
+struct Declined {
     service: Rc<Service>,
     request: Rc<OwnedRequest>,
     began: Option<Instant>,
@@ -129,7 +129,7 @@ impl Connection {
                         None => persistence.next(&self.input),
                     }
                 }
-                Next::Handle(handover) => Box::pin(self.handle(*handover)).await?,
+                Next::Handle(declined) => Box::pin(self.handle(*declined)).await?,
                 Next::Close => {
                     self.socket.end_tls();
                     return Ok(());
@@ -231,7 +231,7 @@ impl Connection {
                 Quick::Answered => return persistence.next(input),
                 Quick::Sending(cursor) => return Next::Send(cursor, persistence),
                 Quick::Declined(request) => {
-                    return Next::Handle(Box::new(Handover {
+                    return Next::Handle(Box::new(Declined {
                         service,
                         request,
                         began,
@@ -261,8 +261,8 @@ impl Connection {
         Next::Linger
     }
 
-    async fn handle(&mut self, handover: Handover) -> Result<Next, Broken> {
-        let Handover { service, request, began, may_persist } = handover;
+    async fn handle(&mut self, declined: Declined) -> Result<Next, Broken> {
+        let Declined { service, request, began, may_persist } = declined;
         let Self { front, socket, input, output, tenure, .. } = self;
         let head = request.head();
         let is_body_read = Cell::new(head.framing == Framing::EMPTY);

@@ -97,7 +97,7 @@ impl BodyFile {
         FILE_OVERHEAD_BYTES * (1 + u64::from(self.name.layout.levels))
     }
 
-    pub(super) fn block_count(&self) -> u64 {
+    fn block_count(&self) -> u64 {
         self.length().div_ceil(BLOCK_BYTES as u64)
     }
 

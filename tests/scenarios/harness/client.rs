@@ -63,7 +63,7 @@ impl Client {
         response.read_up_to(length.max(response.body.len()), &mut self.input).unwrap();
     }
 
-    pub fn try_finish(&mut self, mut response: Message) -> io::Result<Message> {
+    fn try_finish(&mut self, mut response: Message) -> io::Result<Message> {
         let is_final = response.status() >= 200;
         if is_final && !self.heads.pop_front().unwrap_or(false) && !matches!(response.status(), 204 | 304) {
             response.read_body(&mut self.input)?;

@@ -20,7 +20,7 @@ pub use disk::{DiskScene, Site, disk_scenario, files_in, flip_byte, truncate};
 pub use message::{Message, pattern};
 pub use origin::{Exchange, Origin};
 pub use pki::{Pki, curl, tls_scenario};
-pub use process::{Cache, command};
+pub use process::{Cache, command, limit};
 pub use services::{Kind, Service, with_each_kind};
 
 /// No step of a passing test comes near this.

@@ -2,10 +2,11 @@
 
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
+use std::os::unix::process::CommandExt;
 use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, setrlimit};
 
 use super::{Client, Message, eventually, output_of};
 
@@ -15,6 +16,12 @@ pub fn command(flags: &str) -> Command {
         Command::new(std::env::var("QUICKHIT_BINARY").unwrap_or(env!("CARGO_BIN_EXE_quickhit").into()));
     command.args(flags.split_whitespace());
     command
+}
+
+pub fn limit(command: &mut Command, resource: Resource, most: u64) {
+    let apply = move || Ok(setrlimit(resource, Rlimit { current: Some(most), maximum: Some(most) })?);
+    // SAFETY: the closure makes one system call and allocates nothing.
+    unsafe { command.pre_exec(apply) };
 }
 
 pub struct Cache {

@@ -1,0 +1,179 @@
+//! What the configuration makes of a request.
+
+use std::net::{IpAddr, SocketAddr};
+
+use super::Peer;
+use super::access_log::Subject;
+use super::observe::Record;
+use crate::config::Config;
+use crate::config::routes::{Arrival, Destination, NamedFile, Route, Router};
+use crate::config::template::Facts;
+use crate::filter;
+use crate::http::{Name, Request, RequestCopy};
+use crate::policy::Presented;
+
+/// A request for a fragment, whose page runs its filters.
+#[derive(Clone)]
+pub(super) struct Inclusion {
+    pub(super) file: Option<NamedFile>,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Routed {
+    pub(super) route: Route,
+    is_trusted: bool,
+    visitor: Option<IpAddr>,
+    /// Empty until a login.
+    user: Vec<u8>,
+    pub(super) is_filtered: bool,
+    /// Set before routing.
+    pub(super) inclusion: Option<Inclusion>,
+    /// The request after the `early` forms of `RequestHeader`, and after the others, if there are any.
+    early: RequestCopy,
+    edited: RequestCopy,
+    /// Empty if it is the profile's.
+    realm: Vec<u8>,
+    scratch: Vec<u8>,
+}
+
+impl Routed {
+    /// Reuses this value's memory, so that a hit allocates nothing.
+    pub(super) fn route(
+        &mut self,
+        request: Request<'_>,
+        peer: &Peer,
+        user: Option<&[u8]>,
+        router: &mut Router,
+        config: &Config,
+    ) {
+        user.unwrap_or_default().clone_into(&mut self.user);
+        self.is_trusted = config.trusts(peer.address);
+        self.visitor =
+            if self.is_trusted { forwarded_visitor(request, peer, config) } else { Some(peer.address) };
+        let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
+        sent.user = user;
+        let (local, visitor) = (peer.endpoint.address, self.visitor);
+        let file = self.inclusion.as_ref().and_then(|inclusion| inclusion.file.as_ref());
+        router.route(Arrival { presented: &sent, local, visitor, file }, &mut self.route);
+        if !self.route.profile.early_edits.is_empty() {
+            let facts = Arrival { presented: &sent, local, visitor, file }
+                .facts(&self.route.path, &self.route.variables);
+            self.early.assign(request);
+            filter::edit_request_early(
+                &mut self.early.fields_mut(),
+                &self.route.profile,
+                facts,
+                &mut self.scratch,
+            );
+            sent.request = self.early.view();
+            router.route(Arrival { presented: &sent, local, visitor, file }, &mut self.route);
+        }
+        let arrival = Arrival { presented: &sent, local, visitor, file };
+
+        let (profile, facts) = (&*self.route.profile, arrival.facts(&self.route.path, &self.route.variables));
+        self.realm.clear();
+        self.is_filtered = profile.filters.may_apply(self.route.name());
+        if profile.outcome.reads_variables || !self.route.realm.is_empty() {
+            self.realm.extend_from_slice(profile.outcome.realm.as_bytes());
+            self.realm.extend_from_slice(&self.route.realm);
+            filter::write_realm(profile, facts, &mut self.realm);
+        }
+        if !profile.request_edits.is_empty() {
+            self.edited.assign(sent.request);
+            filter::edit_request(&mut self.edited.fields_mut(), profile, facts, &mut self.scratch);
+        }
+    }
+
+    /// A copy that outlasts the next request, with the variables that a hit does without.
+    pub(super) fn detach(&self, request: Request<'_>, peer: &Peer, router: &mut Router) -> Self {
+        let (profile, mut route) = (&self.route.profile, self.route.clone());
+        let arrival = Arrival {
+            presented: &self.sent(request, peer),
+            local: peer.endpoint.address,
+            visitor: self.visitor,
+            file: None,
+        };
+        router.set_variables(arrival, &mut route);
+        let copy = |request: &RequestCopy, edits: &[_]| {
+            if edits.is_empty() { RequestCopy::default() } else { request.clone() }
+        };
+        let (early, edited) =
+            (copy(&self.early, &profile.early_edits), copy(&self.edited, &profile.request_edits));
+        Self {
+            route,
+            realm: self.realm.clone(),
+            user: self.user.clone(),
+            inclusion: self.inclusion.clone(),
+            early,
+            edited,
+            scratch: Vec::new(),
+            ..*self
+        }
+    }
+
+    /// The request as the client sent it, as far as any rule can tell.
+    pub(super) fn sent<'a>(&'a self, request: Request<'a>, peer: &'a Peer) -> Presented<'a> {
+        let request = if self.route.profile.early_edits.is_empty() { request } else { self.early.view() };
+        let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
+        sent.user = (!self.user.is_empty()).then_some(&self.user);
+        if let Destination::Forward { .. } = self.route.destination {
+            sent.site = request.named_site().unwrap_or(sent.site);
+        }
+        sent
+    }
+
+    /// The request as the cache and the origin see it.
+    pub(super) fn present<'a>(&'a self, sent: Presented<'a>) -> Presented<'a> {
+        let profile = &*self.route.profile;
+        let is_edited = !profile.request_edits.is_empty();
+        Presented {
+            request: if is_edited { self.edited.view() } else { sent.request },
+            site: profile.keyed_site(sent.site),
+            realm: if self.realm.is_empty() { profile.outcome.realm.as_bytes() } else { &self.realm },
+            is_edited,
+            hides_codings: self.is_filtered,
+            ..sent
+        }
+    }
+
+    pub(super) fn subject<'a>(
+        &'a self,
+        record: &'a Record,
+        sent: &'a Presented<'a>,
+        peer: &'a Peer,
+    ) -> Subject<'a> {
+        let file =
+            if let Destination::File(_) = self.route.destination { &self.route.target[..] } else { &[] };
+        Subject { record, peer, profile: &self.route.profile, facts: Some(self.facts(sent, peer)), file }
+    }
+
+    pub(super) fn facts<'a>(&'a self, sent: &'a Presented<'a>, peer: &Peer) -> Facts<'a> {
+        let arrival =
+            Arrival { presented: sent, local: peer.endpoint.address, visitor: self.visitor, file: None };
+        arrival.facts(&self.route.path, &self.route.variables)
+    }
+}
+
+/// For whom a trusted proxy speaks. `None` if it says so in a form that is not read.
+fn forwarded_visitor(request: Request<'_>, peer: &Peer, config: &Config) -> Option<IpAddr> {
+    let is_unread =
+        request.fields().iter().any(|field| field.name == Name::Forwarded || field.is(b"X-Real-IP"));
+    let mut visitor = (!is_unread).then_some(peer.address);
+    // Each proxy appends the address that it saw. Only those that we trust can be believed.
+    let hops = request.fields().all(Name::XForwardedFor).flat_map(|line| line.split(|&byte| byte == b','));
+    for (position, hop) in hops.map(parse_hop).enumerate() {
+        if position == 0 || !hop.is_some_and(|hop| config.trusts(hop)) {
+            visitor = hop;
+        }
+    }
+    visitor
+}
+
+/// Some proxies add the port.
+fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
+    let hop = std::str::from_utf8(hop.trim_ascii()).ok()?;
+    hop.parse()
+        .or_else(|_| hop.parse::<SocketAddr>().map(|address| address.ip()))
+        .ok()
+        .map(|ip: IpAddr| ip.to_canonical())
+}

@@ -3,6 +3,7 @@
 import itertools
 import os
 import re
+import shutil
 import subprocess
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 KIB = 1024
 SCRIPT = Path(__file__).with_name("wrk.lua")
 FILL_ATTEMPTS = 6
+MEMORY_FILES = "/dev/shm"
 run_numbers = itertools.count()
 
 
@@ -42,6 +44,10 @@ class Load:
     protocol: str = "http"
     # A connection for each request, and over TLS a full handshake.
     reconnects: bool = False
+
+    def place(self):
+        """Where the servers keep their files. On a disk, nginx is very slow to store a million."""
+        return MEMORY_FILES if self.is_zipf and shutil.disk_usage(MEMORY_FILES).free > 8 * KIB * self.urls else None
 
     def suits(self, server):
         if self.features or server.is_feature:

@@ -3,7 +3,7 @@
 use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 
-use rustix::process::{Resource, Signal};
+use rustix::process::Signal;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::harness::*;
@@ -140,10 +140,7 @@ fn draining_ends_at_its_deadline_or_at_a_second_signal() {
 #[test]
 fn idle_connections_make_way_when_descriptors_run_out() {
     on_both_drivers(|driver| {
-        let origin = Origin::start("127.0.0.1:0");
-        let flags = format!("--origin {} {driver} --workers 1", origin.url());
-        let cache = Cache::start_with(&flags, |command| limit(command, Resource::Nofile, 64));
-        let scene = Scene { cache, origin };
+        let scene = Scene::short_of_descriptors(driver);
         scene.fetch("GET /a", FRESH, "a");
         let mut kept = Vec::new();
         for _ in 0..150 {

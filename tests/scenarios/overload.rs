@@ -4,8 +4,6 @@ use std::io::{Read, Write};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use rustix::process::Resource;
-
 use crate::harness::*;
 
 const LIMIT_BYTES: usize = 120_000_000;
@@ -118,10 +116,7 @@ fn a_head_that_trickles_in_is_cut_off() {
 #[test]
 fn without_descriptors_it_waits_rather_than_spins_and_then_recovers() {
     on_both_drivers(|driver| {
-        let origin = Origin::start("127.0.0.1:0");
-        let flags = format!("--origin {} {driver} --workers 1", origin.url());
-        let cache = Cache::start_with(&flags, |command| limit(command, Resource::Nofile, 64));
-        let scene = Scene { cache, origin };
+        let scene = Scene::short_of_descriptors(driver);
         scene.fetch("GET /a", FRESH, "a");
         // None of these is idle, so none can be shed.
         let mut busy: Vec<_> = (0..100).map(|_| scene.cache.connect()).collect();

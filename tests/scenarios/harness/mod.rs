@@ -14,6 +14,8 @@ mod services;
 
 use std::time::{Duration, Instant};
 
+use rustix::process::Resource;
+
 pub use client::Client;
 pub use configured::{Folder, Running, config_scenario, free_address, output_of};
 pub use disk::{DiskScene, Site, disk_scenario, files_in, flip_byte, truncate};
@@ -72,6 +74,14 @@ pub fn date(offset_seconds: i64) -> String {
 }
 
 impl Scene {
+    /// One worker, in a process that may open 64.
+    pub fn short_of_descriptors(driver: &str) -> Self {
+        let origin = Origin::start("127.0.0.1:0");
+        let flags = format!("--origin {} {driver} --workers 1", origin.url());
+        let cache = Cache::start_with(&flags, |command| limit(command, Resource::Nofile, 64));
+        Self { cache, origin }
+    }
+
     /// Sends `request` on a new connection.
     pub fn send(&self, request: &str) -> Client {
         let mut client = self.cache.connect();

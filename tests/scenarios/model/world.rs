@@ -25,6 +25,10 @@ pub fn path(url: usize) -> String {
     format!("/{}/{url}", url % 7)
 }
 
+fn control(url: usize) -> &'static str {
+    ["max-age=600", "max-age=600", "max-age=1, stale-while-revalidate=5", "no-cache", "max-age=1"][url % 5]
+}
+
 /// Every line names its URL, its variant, its version and its place.
 fn body(url: usize, variant: usize, version: u32) -> Vec<u8> {
     let usual = [0, 90, 1500, 5000, 15_000, 40_000, 150_000, 700, 3000][url % 9];
@@ -82,7 +86,11 @@ impl World {
     /// `response` is whole. Returns false if it is an error, which the origin's faults allow.
     #[track_caller]
     pub fn check(&self, question: &Question, response: Message) -> bool {
-        if matches!(response.status(), 416 | 500 | 502) {
+        // Where nothing stale may be served, an origin that hangs up gives 504.
+        let is_cut_off = response.status() == 504
+            && control(question.url) == "no-cache"
+            && response.cache_status().ends_with("origin-closed");
+        if is_cut_off || matches!(response.status(), 416 | 500 | 502) {
             return false;
         }
         let (Question { url, variant, floor, range }, response) = (question.clone(), response.decoded());
@@ -118,9 +126,7 @@ impl World {
         let variant = request.field("X-Variant").filter(|_| varies).map_or(0, |text| text.parse().unwrap());
         // Time for a purge to overtake this response.
         std::thread::sleep(Duration::from_millis([0, 0, 0, 1, 15][dice.below(5)]));
-        let control =
-            ["max-age=600", "max-age=600", "max-age=1, stale-while-revalidate=5", "no-cache", "max-age=1"]
-                [url % 5];
+        let control = control(url);
         let (etag, mut body) = (format!("\"{url}-{variant}-{version}\""), body(url, variant, version));
         let mut fields = format!(
             "Cache-Control: {control}\nETag: {etag}\nX-Version: {version}\nSurrogate-Key: tag{}\nContent-Type: {}\n{}",

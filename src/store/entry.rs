@@ -113,11 +113,11 @@ pub(super) struct Layout {
 impl Layout {
     /// Whether it can describe an entry of `length` bytes.
     pub(super) fn fits(&self, length: usize) -> bool {
-        let [.., line, general, _, _, _, body] = self.starts;
+        let ([.., line, general, coding, _, _, body], [etag_start, etag_end]) = (self.starts, self.etag);
         self.starts.is_sorted()
             && body as usize <= length
             && (general - line) as usize >= "HTTP/1.1 200 \r\n".len()
-            && self.etag[1] <= body
+            && (self.etag == [0; 2] || [general, etag_start, etag_end, coding].is_sorted())
     }
 }
 
@@ -422,4 +422,11 @@ impl Entry {
             self.set_frequency(frequency + 1);
         }
     }
+}
+
+#[test]
+fn a_layout_fits_only_with_its_etag_among_the_general_fields() {
+    let fits = |etag| Layout { starts: [1, 2, 20, 40, 40, 50, 50], etag, status: 200 }.fits(50);
+    assert_eq!([[0, 0], [26, 38], [20, 40]].map(fits), [true; 3]);
+    assert_eq!([[10, 15], [10, 30], [30, 45], [38, 26]].map(fits), [false; 4]);
 }

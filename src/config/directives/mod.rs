@@ -87,8 +87,17 @@ impl Directive {
     pub(super) fn arity(&self) -> RangeInclusive<usize> {
         let words = || self.usage.split_whitespace();
         let most = if self.usage.contains("...") { usize::MAX } else { words().count() };
-        words().filter(|word| !word.starts_with('[')).count()..=most
+        words().filter(|word| is_required(word)).count()..=most
     }
+}
+
+/// Whether any of a word lies outside brackets, as in `[ADDRESS:]PORT`.
+fn is_required(word: &str) -> bool {
+    let mut depth = 0;
+    word.chars().any(|letter| {
+        depth += i32::from(letter == '[') - i32::from(letter == ']');
+        depth == 0 && letter.is_alphanumeric()
+    })
 }
 
 const fn directive(
@@ -188,4 +197,70 @@ pub fn directive_flags() -> Vec<DirectiveFlag> {
         })
     };
     directives().filter_map(flag).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::{Config, Flags};
+
+    fn errors(text: &str) -> String {
+        let errors = Config::load(&Flags::of([("directive", text)])).err().unwrap_or_default().errors;
+        errors.iter().map(|error| format!("{error}\n")).collect()
+    }
+
+    #[test]
+    fn a_word_with_an_optional_part_is_required() {
+        for (line, usage) in [
+            ("Listen", "[ADDRESS:]PORT"),
+            ("ServerName", "[SCHEME://]NAME[:PORT]"),
+            ("RewriteCond a", "TEXT [!]REGEX"),
+        ] {
+            assert!(errors(line).contains(&format!("expected {usage}")), "{}", errors(line));
+        }
+    }
+
+    #[test]
+    fn every_directive_survives_too_few_and_odd_words_in_every_place() {
+        let odd = [
+            "\"\"",
+            "\u{e9}",
+            "/",
+            "~",
+            "!",
+            "-",
+            "not",
+            "always",
+            "from",
+            "301",
+            "balancer://a",
+            "http://a",
+        ];
+        let places = ["", "VirtualHost *", "Location /", "Directory /a", "Proxy balancer://a"];
+        let within = |section: &str, words: &str, lines: &str| match section.split(' ').next() {
+            Some("") | None => lines.to_owned(),
+            Some(name) => format!("<{section} {words}>\n{lines}</{name}>\n"),
+        };
+        let read = all().filter(|(_, known)| {
+            !matches!(
+                known,
+                Known::Skipped(..) | Known::Directive(Directive { action: Action::WhileReading, .. })
+            )
+        });
+        // These would read the folders that the words name.
+        let names: Vec<_> = read
+            .map(|(name, _)| name)
+            .filter(|name| !["CacheFile", "MMapFile", "AllowOverride"].contains(name))
+            .collect();
+        for (word, count) in odd.into_iter().flat_map(|word| (0..4).map(move |count| (word, count))) {
+            let words = vec![word; count].join(" ");
+            let line = |name: &&str| match name.strip_prefix('<') {
+                Some(section) => within(section, &words, ""),
+                None => format!("{name} {words}\n"),
+            };
+            let lines: String = names.iter().map(line).collect();
+            let found = errors(&places.map(|place| within(place, "", &lines)).concat());
+            assert!(found.contains("RewriteEngine"), "{words}: {found}");
+        }
+    }
 }

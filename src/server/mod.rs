@@ -300,7 +300,7 @@ impl std::fmt::Display for Server {
 }
 
 fn open_store(config: &Config, workers: usize) -> Result<&'static Store, ServerError> {
-    crate::runtime::heap::prepare_for(config.memory_bytes);
+    crate::runtime::heap::prepare_for(config.memory_bytes)?;
     let disk = config
         .cache_directory
         .as_ref()

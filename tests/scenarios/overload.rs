@@ -96,6 +96,18 @@ fn floods_of_urls_variants_tags_and_purges_fit_in_memory() {
 }
 
 #[test]
+fn freed_memory_goes_back_to_the_system_even_if_the_allocators_timer_stops() {
+    let origin = Origin::start("127.0.0.1:0");
+    let flags = format!("--origin {} --admin 127.0.0.1:0 --workers 1", origin.url());
+    let cache = Cache::start_with(&flags, |command| _ = command.env("MIMALLOC_ARENA_PURGE_MULT", "1000000"));
+    let (scene, body) = (Scene { cache, origin }, pattern(1, 10_000_000));
+    (0..10).for_each(|number| _ = scene.fetch(&format!("GET /{number}"), FRESH, &body));
+    let full = scene.cache.memory_bytes("RssAnon");
+    scene.cache.purge("all=1");
+    eventually("most of it was returned", || scene.cache.memory_bytes("RssAnon") < full / 2);
+}
+
+#[test]
 fn a_head_that_trickles_in_is_cut_off() {
     scenario("--header-timeout 300ms", |scene| {
         let mut client = scene.cache.connect();

@@ -81,7 +81,7 @@ LOADS = [
     Load("hit", "1 KiB hit, 256 connections", KIB, 256),
     Load("pipelined", "1 KiB hit, pipelined 16 deep, 64 connections", KIB, 64, depth=16),
     Load("zipf", "1 KiB hits, Zipf over a million URLs, a browser's headers", KIB, 256, **ZIPF),
-    Load("scaling", "1 KiB hit with more workers", KIB, 256, features=("with two workers",)),
+    Load("scaling", "1 KiB hit with more workers", KIB, 256, features=("with two workers", "with one worker beside wrk")),
     Load("zipf-scaling", "Zipf hits with more workers", KIB, 256, features=("with two workers",), **ZIPF),
     Load("static", "1 KiB static file, 256 connections", KIB, 256, is_static=True),
     Load("observed", "1 KiB hit with logs or metrics", KIB, 256, features=("with metrics", "with a log", "with a JSON log")),

@@ -26,11 +26,12 @@ class Server:
     name = ""
     is_peer = True
     caches = True
-    stores_on_disk = serves_files = is_feature = is_filled = False
+    stores_on_disk = serves_files = is_feature = is_filled = is_beside_load = False
     workers = 1
 
     def __init__(self, directory, core, origin=None, load=None):
         self.directory = Path(directory) / self.name.replace(" ", "-")
+        core = origin.core if self.is_beside_load else core
         # A second worker has to share its core with the load.
         self.cores = {core} if self.workers == 1 else {core, origin.core}
         self.core, self.origin, self.port = core, origin, free_port()

@@ -81,8 +81,8 @@ class Quickhit(Server):
         return [RELEASE / "quickhit", *flags.split(), *disk, *self.flags.format(directory=self.directory).split(), "-c", self.directives]
 
 
-def feature(name, flags, directives="", workers=1):
-    return type("Feature", (Quickhit,), {"name": name, "flags": flags, "directives": directives, "is_feature": True, "workers": workers})
+def feature(name, flags, directives="", **traits):
+    return type("Feature", (Quickhit,), {"name": name, "flags": flags, "directives": directives, "is_feature": True, **traits})
 
 
 def login(more):
@@ -229,6 +229,8 @@ FEATURES = [
     feature("with a cached login", "--quick-handler off", login("AuthBasicProvider socache file\nAuthnCacheProvideFor file")),
     feature("with a login", "--quick-handler off", login("")),
     feature("with two workers", "", workers=2),
+    # Shows how much of the second worker's cost comes from sharing a core with wrk.
+    feature("with one worker beside wrk", "", is_beside_load=True),
     feature("compressed", "--compress"),
 ]
 SERVERS = [Quickhit, *FEATURES, Responder, Nginx, Haproxy, Varnish, TrafficServer, Httpd]

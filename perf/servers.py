@@ -229,7 +229,7 @@ FEATURES = [
     feature("with a cached login", "--quick-handler off", login("AuthBasicProvider socache file\nAuthnCacheProvideFor file")),
     feature("with a login", "--quick-handler off", login("")),
     feature("with two workers", "", workers=2),
-    # Shows how much of the second worker's cost comes from sharing a core with wrk.
+    # A control for the second worker, which has to share a core with wrk.
     feature("with one worker beside wrk", "", is_beside_load=True),
     feature("compressed", "--compress"),
 ]

@@ -43,7 +43,7 @@ struct Clock {
 
 impl AccessLogs {
     pub(super) fn new(outputs: &[Arc<Output>], zone: TimeZone) -> Self {
-        let buffers = outputs.iter().map(|output| (Arc::clone(output), Vec::new())).collect();
+        let buffers = outputs.iter().map(|output| (Arc::clone(output), Output::new_batch())).collect();
         Self { buffers, clock: Clock { zone, recent: Vec::new() }, value: Vec::new(), spare_head: Vec::new() }
     }
 

@@ -21,6 +21,8 @@ pub const BATCH_BYTES: usize = 64 * 1024;
 /// Lines beyond either limit are dropped while the writer is behind.
 const QUEUE_LIMIT: usize = 4096;
 const QUEUE_LIMIT_BYTES: usize = 16 << 20;
+/// How far the writer can fall behind before a worker has to allocate.
+const SPARE_BATCHES: usize = 16;
 /// Between attempts to replace a program that has ended, and between complaints.
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
@@ -101,17 +103,24 @@ impl Output {
         let writer = std::thread::Builder::new()
             .name("log".into())
             .spawn(move || receiver.recv().map(write_batches))?;
+        let empty = ArrayQueue::new(SPARE_BATCHES);
+        (0..SPARE_BATCHES).for_each(|_| _ = empty.push(Self::new_batch()));
         let output = Arc::new(Self {
             target: target.clone(),
             file: Mutex::new(file.into()),
             full: ArrayQueue::new(QUEUE_LIMIT),
-            empty: ArrayQueue::new(16),
+            empty,
             unwritten: AtomicUsize::new(0),
             writer: writer.thread().clone(),
         });
         open.push(Arc::downgrade(&output));
         let _ = sender.send(Arc::clone(&output));
         Ok(output)
+    }
+
+    /// With room for the line that takes it past [`BATCH_BYTES`].
+    pub fn new_batch() -> Vec<u8> {
+        Vec::with_capacity(2 * BATCH_BYTES)
     }
 
     /// Takes the lines out of `batch`. Never waits.
@@ -122,7 +131,7 @@ impl Output {
         let length = batch.len();
         let has_room = self.unwritten.fetch_add(length, SeqCst) < QUEUE_LIMIT_BYTES;
         if has_room && self.full.push(std::mem::take(batch)).is_ok() {
-            *batch = self.empty.pop().unwrap_or_default();
+            *batch = self.empty.pop().unwrap_or_else(Self::new_batch);
         } else {
             self.unwritten.fetch_sub(length, SeqCst);
             counters::count(Event::LogBytesDropped, length as u64);

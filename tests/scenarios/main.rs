@@ -36,6 +36,7 @@ mod pools;
 mod protocol;
 mod purges;
 mod ranges;
+mod released;
 mod reloads;
 mod resumption;
 mod revalidation;

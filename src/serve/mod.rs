@@ -23,7 +23,7 @@ mod observe;
 mod page;
 mod pass;
 mod peer;
-mod purge;
+pub(crate) mod purge;
 mod quick;
 mod relay;
 mod rendition;

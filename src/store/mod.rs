@@ -11,7 +11,7 @@ mod filler;
 mod ghost;
 mod hot;
 mod index;
-mod inspect;
+pub(crate) mod inspect;
 mod key;
 mod local;
 mod purge;

@@ -210,6 +210,10 @@ impl Disk {
         self.space.largest_body_bytes()
     }
 
+    pub(super) fn has_recovered(&self) -> bool {
+        self.recovery.is_done()
+    }
+
     pub fn fullness(&self) -> super::Fullness {
         let held_back = self.recovery.held_back.lock().as_ref().map_or(0, |charge| charge.amount());
         let bytes = self.space.budget.used().saturating_sub(held_back);

@@ -4,13 +4,14 @@ use std::io::{self, Write};
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tracing::Level;
 use tracing_subscriber::Layer;
 use tracing_subscriber::filter::dynamic_filter_fn;
 use tracing_subscriber::layer::SubscriberExt;
 
 use super::output::{self, Output, Target};
+use crate::runtime::Tick;
 
 const QUOTED_LIMIT_BYTES: usize = 512;
 const FINISH_WAIT: Duration = Duration::from_secs(1);
@@ -79,5 +80,67 @@ impl std::fmt::Display for Quoted<'_> {
         let shown = &self.0[..self.0.len().min(QUOTED_LIMIT_BYTES)];
         let ellipsis = if shown.len() < self.0.len() { "..." } else { "" };
         write!(formatter, "\"{}{ellipsis}\"", shown.escape_ascii())
+    }
+}
+
+/// A bound on the lines of one kind, for those that a client can cause at will.
+pub struct Throttle {
+    lines_per_minute: u32,
+    minute: Mutex<Minute>,
+}
+
+struct Minute {
+    end: Tick,
+    lines: u32,
+    /// Since the last line that was written.
+    omitted: u64,
+}
+
+/// The end of a line, which says how many like it were left out before it.
+pub struct Omitted(u64);
+
+impl Throttle {
+    pub const fn per_minute(lines: u32) -> Self {
+        Self { lines_per_minute: lines, minute: Mutex::new(Minute { end: Tick(0), lines: 0, omitted: 0 }) }
+    }
+
+    /// `None` if the line must be left out.
+    pub fn admit(&self) -> Option<Omitted> {
+        self.admit_at(Tick::now())
+    }
+
+    fn admit_at(&self, now: Tick) -> Option<Omitted> {
+        let mut minute = self.minute.lock();
+        if minute.end <= now {
+            minute.end = now + Duration::from_secs(60);
+            minute.lines = 0;
+        }
+        if minute.lines >= self.lines_per_minute {
+            minute.omitted += 1;
+            return None;
+        }
+        minute.lines += 1;
+        Some(Omitted(std::mem::take(&mut minute.omitted)))
+    }
+}
+
+impl std::fmt::Display for Omitted {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.0 {
+            0 => Ok(()),
+            count => write!(formatter, " ({count} more of this kind were not logged)"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_throttle_opens_again_and_says_what_it_left_out() {
+        let throttle = Throttle::per_minute(2);
+        let omitted = [1, 2, 3, 60_000, 60_001, 60_002].map(|now| Some(throttle.admit_at(Tick(now))?.0));
+        assert_eq!(omitted, [Some(0), Some(0), None, None, Some(2), Some(0)]);
     }
 }

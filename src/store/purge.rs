@@ -134,7 +134,7 @@ pub(super) struct Bans {
     selectors: u8,
 }
 
-fn target_of(key: &[u8]) -> &[u8] {
+pub(super) fn target_of(key: &[u8]) -> &[u8] {
     memchr::memchr_iter(b'/', key).nth(2).map_or(&[], |at| &key[at..])
 }
 

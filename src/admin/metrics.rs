@@ -118,6 +118,16 @@ pub(super) fn page(view: &View) -> String {
         "Purges that lookups still have to heed",
         alone(view.shared.store.pending_bans() as u64),
     );
+    let refusals = [
+        ("forbidden", Event::PurgeForbidden),
+        ("not-understood", Event::PurgeNotUnderstood),
+        ("failed", Event::PurgeFailed),
+    ];
+    page.family(
+        "purges_refused_total",
+        "Purge requests that were answered with an error",
+        refusals.map(|(reason, event)| (label("reason", reason), total(event))),
+    );
     let evictions = [("memory", Event::MemoryEviction), ("disk", Event::DiskEviction)];
     page.family(
         "evictions_total",

@@ -13,6 +13,8 @@ use std::time::Instant;
 
 use crate::http::{Method, Request};
 use crate::serve::Shared;
+use crate::serve::purge::Refusal;
+use crate::telemetry::log::Quoted;
 
 pub use connection::serve;
 
@@ -60,6 +62,15 @@ impl Parameters {
 }
 
 async fn respond(view: &View, request: Request<'_>, body: &[u8]) -> Reply {
+    let reply = dispatch(view, request, body).await;
+    if request.target().path == b"/purge" && reply.status != 200 {
+        let cause = Quoted(reply.body.trim_end().as_bytes());
+        Refusal::of_status(reply.status).record("a purge on the admin port", cause);
+    }
+    reply
+}
+
+async fn dispatch(view: &View, request: Request<'_>, body: &[u8]) -> Reply {
     let (target, method) = (request.target(), request.head.method);
     if let Err(refusal) = guard::check(request, view.shared.config.admin_token.as_deref()) {
         return refusal;

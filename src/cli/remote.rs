@@ -40,11 +40,14 @@ pub(super) fn commands() -> [Command; 2] {
             Arg::new("urls")
                 .value_name("URL")
                 .num_args(0..)
-                .help("With all its variants. A path alone means every host"),
+                .help("With all its variants. A path alone means every host, and a final * a prefix"),
         )
         .arg(many("url", "URL").hide(true))
         .arg(many("prefix", "PREFIX").help("Every URL, or every path, that starts with this"))
-        .arg(many("tag", "TAG").help("All that has this in Surrogate-Key, Cache-Tag or xkey"))
+        .arg(
+            many("tag", "TAG")
+                .help("All that has this in Surrogate-Key, Cache-Tag, xkey or another tag field"),
+        )
         .arg(switch("all").help("Everything"))
         .arg(switch("soft").help("Only mark it stale, so that it is revalidated and can stand in meanwhile"))
         .group(

@@ -287,3 +287,192 @@ fn a_purge_that_is_answered_with_200_has_removed_what_it_names() {
         assert!(!scene.is_cached("GET /l?page=2"));
     });
 }
+
+const PURGERS: &str = "--admin 127.0.0.1:0 --purge-from 127.0.0.1";
+
+fn refusals(cache: &Cache, reason: &str) -> usize {
+    cache.metric(&format!("purges_refused_total{{reason=\"{reason}\"}}")) as usize
+}
+
+#[test]
+fn a_purge_that_is_not_understood_is_refused_logged_and_counted() {
+    let requests = [
+        ("PURGE /\nX-Magento-Tags-Pattern: ((^|,)cat_p_1(,|$))", "X-Magento-Tags-Pattern"),
+        ("PURGE /\nX-Magento-Tags-Pattern: .*", "X-Magento-Tags-Pattern"),
+        ("PURGE /\nX-Pool: web", "X-Pool"),
+        ("PURGE /\nX-Host: .*", "X-Host"),
+        ("PURGE /\nx-url: ^/news", "x-url"),
+        ("PURGE /\nX-Content-Type: .*", "X-Content-Type"),
+        ("PURGE /\nApiPlatform-Ban-Regex: (/books)($|\\,)", "ApiPlatform-Ban-Regex"),
+        ("PURGE /\nX-Purge-Regex: /news", "X-Purge-Regex"),
+        ("PURGE /\nX-Ban-Url: /news", "X-Ban-Url"),
+        ("PURGE /\nX-LiteSpeed-Purge: *", "X-LiteSpeed-Purge"),
+        ("PURGE /\nX_Shop_Tags: news", "X_Shop_Tags"),
+        ("PURGE /\nxkey: news\nEdge-Cache-Tag: other", "Edge-Cache-Tag"),
+        ("PURGE /\nX-Cache-Tags: (^|,)(news|b\\-1)(,|$)", "is a pattern"),
+        ("PURGE /\nCache-Tags: (news|other)", "is a pattern"),
+        ("PURGE /\nSurrogate-Key: new*", "is a pattern"),
+        ("PURGE /\nX-Purge-Method: tags\nX-Cache-Tags-Pattern: p-[12]", "is a pattern"),
+        ("PURGE /\nX-Purge-Method: tags", "names none"),
+        ("PURGE /\nX-Purge-Method: ban", "not a known value"),
+        ("PURGE /\nX-Purge-Method: default\nX-Purge-Method: regex", "several values"),
+        ("PURGE /\nSoft-Purge: perhaps", "not a known value"),
+        ("PURGE /\nClear-Cache: images", "not a known value"),
+        ("PURGE /news\nClear-Cache: true", "takes no path"),
+        ("PURGE /blog/purgeall", "whole path"),
+        ("PURGE /(a|b)/.*", "only pattern"),
+    ];
+    scenario(PURGERS, |scene| {
+        scene.fetch("GET /", TAGGED, "");
+        for (number, (request, cause)) in requests.into_iter().enumerate() {
+            let response = scene.send(request).response();
+            assert!(response.status() == 400 && response.text().contains(cause), "{request}: {response:?}");
+            assert!(scene.is_cached("GET /"), "{request}");
+            assert_eq!(refusals(&scene.cache, "not-understood"), number + 1);
+            eventually("it was logged", || {
+                let log = scene.cache.log();
+                let line = log.lines().filter(|line| line.contains("refused PURGE")).nth(number);
+                line.is_some_and(|line| line.contains(cause))
+            });
+        }
+        assert_eq!(scene.cache.metric("purges_total"), 0.0);
+    });
+}
+
+#[test]
+fn a_purge_that_is_understood_does_what_its_sender_means() {
+    let stored =
+        [("/", "home"), ("/a", "p-12"), ("/b", "feed App\\Post[1]"), ("/c", "p-12|feed"), ("/d", "p-1")];
+    let tag_fields = "Surrogate-Key Cache-Tag Cache-Tags X-Cache-Tags Purge-Cache-Tags X-Drupal-Cache-Tags \
+        X-Magento-Tags X-LiteSpeed-Tag xkey xkey-purge";
+    let by_field = tag_fields.split_whitespace().map(|name| (format!("PURGE /\n{name}: p-12|feed"), "10001"));
+    let others = [
+        ("PURGE /\nX-Purge-Method: tags\nX-Cache-Tags-Pattern: p-12|feed", "10001"),
+        ("PURGE /\nX-Cache-Tags: App\\Post[1],p-1", "11010"),
+        ("PURGE /\nX-LiteSpeed-Tag: public:p-1", "11110"),
+        ("PURGE /a\nX-Purge-Method: default", "10111"),
+        ("PURGE http://site.test/a\nProxy-Connection: Keep-Alive", "10111"),
+        (
+            "PURGE /a\nX-Purge-Token: s\nX-Banner: 1\nETag: \"1\"\nx-datadog-tags: a=b\nSoft-Purge: false",
+            "10111",
+        ),
+        ("PURGE /\nClear-Cache: true", "00000"),
+        ("PURGE /purgeall", "00000"),
+    ];
+    let requests: Vec<_> = by_field.chain(others.map(|(request, left)| (request.into(), left))).collect();
+    scenario(PURGERS, |scene| {
+        let is_cached = |path: &str| scene.is_cached(&format!("GET {path}"));
+        let fill = || {
+            for (path, tags) in stored.iter().filter(|(path, _)| !is_cached(path)) {
+                scene.fetch(
+                    &format!("GET {path}"),
+                    &format!("{FRESH}\nETag: \"1\"\nSurrogate-Key: {tags}"),
+                    "",
+                );
+            }
+        };
+        for (request, expected) in &requests {
+            fill();
+            scene.send(request).response().is(200, "200 OK: purged\n");
+            let left = stored.map(|(path, _)| u8::from(is_cached(path)).to_string()).concat();
+            assert_eq!(left, *expected, "{request}");
+        }
+        fill();
+        scene.send("PURGE /\nxkey-purge: p-12\nxkey-softpurge: p-1").response();
+        scene.exchange("GET /a", FRESH, "").0.lacks("If-None-Match");
+        scene.exchange("GET /d", FRESH, "").0.has("If-None-Match", "\"1\"");
+    });
+}
+
+#[test]
+fn strangers_are_counted_and_cannot_flood_the_log() {
+    scenario(ADMIN, |scene| {
+        for _ in 0..50 {
+            assert_eq!(scene.send("PURGE /\"é").response().status(), 403);
+        }
+        assert_eq!(scene.cache.admin("POST /purge?all=1\nOrigin: null").status(), 403);
+        assert_eq!(scene.cache.admin("GET /purge?all=1").status(), 405);
+        assert_eq!(scene.cache.admin("POST /purge?url=a%0Aforged%1B").status(), 400);
+        assert_eq!(["forbidden", "not-understood"].map(|reason| refusals(&scene.cache, reason)), [51, 2]);
+        scene.cache.logs("is not a URL");
+        let log = scene.cache.log();
+        assert_eq!(log.matches(r#"refused PURGE "http://site.test/\"\xc3\xa9" from 127.0.0.1"#).count(), 10);
+        assert!(!log.contains("\nforged") && !log.contains("forged\x1b"), "{log}");
+    });
+}
+
+#[test]
+fn wildcards_mean_the_same_on_both_ports() {
+    let stored =
+        ["GET /blog/a", "GET /blog/a\nX-Forwarded-Proto: https", "GET /blog/a\nHost: other.test", "GET /b"];
+    scenario(&format!("{PURGERS} --trusted-proxy 127.0.0.1"), |scene| {
+        let left_after = |purge: &dyn Fn()| {
+            for request in stored.iter().filter(|request| !scene.is_cached(request)) {
+                scene.fetch(request, FRESH, "");
+            }
+            purge();
+            stored.map(|request| u8::from(scene.is_cached(request)).to_string()).concat()
+        };
+        for path in ["/blog/*", "/blog/.*", "/blog/a?page=*"] {
+            assert_eq!(left_after(&|| drop(scene.send(&format!("PURGE {path}")).response())), "0011");
+            assert_eq!(
+                left_after(&|| drop(scene.cache.run(&format!("purge http://site.test{path}")))),
+                "0011"
+            );
+            assert_eq!(left_after(&|| drop(scene.cache.run(&format!("purge {path}")))), "0001");
+        }
+        assert_eq!(left_after(&|| scene.cache.purge("prefix=/blog/*")), "0001");
+        for path in ["/*/a", "/.*.html", "/*/*"] {
+            let by_method = scene.send(&format!("PURGE {path}")).response();
+            for response in [by_method, scene.cache.admin(&format!("POST /purge?url=/b&url={path}"))] {
+                assert!(response.status() == 400 && response.text().contains("only pattern"), "{response:?}");
+            }
+        }
+        assert!(scene.is_cached("GET /b"));
+        for way in ["url=/web/*/a", "url=http://site.test/web/*/a", "prefix=/web/*/a"] {
+            scene.fetch("GET /web/*/a", FRESH, "");
+            scene.cache.purge(way);
+            assert!(!scene.is_cached("GET /web/*/a"), "{way}");
+        }
+    });
+}
+
+#[test]
+fn a_purge_by_url_says_whether_anything_was_stored() {
+    const NOTHING: &str = "purged (nothing was stored for this URL)\n";
+    scenario(PURGERS, |scene| {
+        for url in ["http://site.test/a", "/a"] {
+            scene.fetch("GET /a", FRESH, "");
+            assert_eq!(scene.cache.run(&format!("purge {url}")), "purged\n");
+            assert_eq!(scene.cache.run(&format!("purge {url}")), NOTHING);
+        }
+        scene.send("PURGE /a").response().is(200, format!("200 OK: {NOTHING}"));
+        scene.fetch("GET /a", FRESH, "");
+        assert_eq!(
+            scene.cache.run("purge --soft /a /b"),
+            "marked stale (nothing was stored for 1 of 2 URLs)\n"
+        );
+    });
+    disk_scenario(ADMIN, |scene| {
+        ["/a/10", "/b/10", "/c/10"].iter().for_each(|path| drop(scene.get(path)));
+        scene.settle();
+        scene.restart(Signal::TERM, "");
+        scene.settle();
+        assert_eq!(scene.cache.run("purge http://site.test/a/10"), "purged\n");
+        assert_eq!(scene.cache.run("purge http://site.test/a/10"), NOTHING);
+        assert!(scene.cache.run("purge /b/10").starts_with("purged (it is not known whether"));
+        assert_eq!(scene.cache.run("purge http://site.test/b/10"), NOTHING);
+    });
+}
+
+#[test]
+#[ignore = "needs the Debian packages memcached and redis-server"]
+fn a_purge_by_url_claims_nothing_about_the_shared_cache() {
+    with_each_kind(|kind, driver| {
+        let (service, origin) = (Service::start(kind), Origin::start("127.0.0.1:0"));
+        let shared = format!("--shared-cache {} --shared-cache-timeout 1s", Service::provider(&[&service]));
+        let cache = Cache::start(&format!("--origin {} {shared} {ADMIN} {driver}", origin.url()));
+        let said = cache.run("purge http://site.test/a");
+        assert!(said.contains("stored on this node") && said.contains("were not searched"), "{said}");
+    });
+}

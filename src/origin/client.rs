@@ -6,8 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::exchange::{self, Awaited};
-use super::pool::CONNECT_LIMIT;
-use super::{OriginError, Outgoing, Pool, Response, Upload};
+use super::logins::{Resumed, Turn};
+use super::pool::{CONNECT_LIMIT, Link};
+use super::{Caller, OriginError, Outgoing, Pool, Response, Upload};
+use crate::config::upstream::Member;
 use crate::http::{Framing, Method, OwnedFields, ResponseHead};
 use crate::runtime::Tick;
 
@@ -18,6 +20,8 @@ const RECENT: Duration = Duration::from_secs(1);
 /// One worker's means of asking one upstream.
 pub struct Client {
     pub name: String,
+    /// Whether its servers' names must lead to public addresses.
+    pub(super) is_public_only: bool,
     /// Each with its credit in a weighted round, which decides among servers that are equally busy.
     pools: Vec<(Rc<Pool>, Cell<i64>)>,
 }
@@ -26,12 +30,25 @@ pub struct Client {
 pub(super) struct Lease {
     pub(super) pool: Rc<Pool>,
     is_in_pool: bool,
+    /// If the connection belongs to one client.
+    pub(super) turn: Option<Turn>,
 }
 
 impl Lease {
     pub(super) fn new(pool: &Rc<Pool>, is_in_pool: bool) -> Self {
         pool.backend.active.fetch_add(1, Relaxed);
-        Self { pool: Rc::clone(pool), is_in_pool }
+        Self { pool: Rc::clone(pool), is_in_pool, turn: None }
+    }
+
+    /// Leaves the connection for whoever may use it next. `status` is that of its last response.
+    pub(super) fn keep(&self, link: Rc<Link>, status: u16) {
+        match &self.turn {
+            Some(turn) => {
+                turn.keep(link, status);
+                turn.end();
+            }
+            None => self.pool.keep(link),
+        }
     }
 
     pub(super) fn note_failure(&self, cause: &dyn std::fmt::Display) {
@@ -47,7 +64,11 @@ impl Drop for Lease {
 
 impl Client {
     pub fn new(name: String, pools: impl IntoIterator<Item = Rc<Pool>>) -> Self {
-        Self { name, pools: pools.into_iter().map(|pool| (pool, Cell::new(0))).collect() }
+        Self {
+            name,
+            is_public_only: false,
+            pools: pools.into_iter().map(|pool| (pool, Cell::new(0))).collect(),
+        }
     }
 
     /// The longest that any of its servers may be silent.
@@ -57,6 +78,14 @@ impl Client {
             .map(|(pool, _)| pool.backend.member.tuning.timeout.unwrap_or(default))
             .max()
             .unwrap_or(default)
+    }
+
+    /// Which of its servers this is. Routes and reloads can give one server different parameters.
+    pub(super) fn position_of(&self, server: &Member) -> Option<usize> {
+        self.pools.iter().position(|(pool, _)| {
+            let own = &pool.backend.member;
+            own.site == server.site && own.socket == server.socket && own.trust == server.trust
+        })
     }
 
     /// The least busy of the best kind. When all have failed, all are tried: they may be back.
@@ -87,16 +116,40 @@ impl Client {
         chosen
     }
 
+    /// Starts on the connection on which the caller has logged in, if it has one.
+    async fn resume(
+        &self,
+        outgoing: Outgoing<'_>,
+        caller: Caller<'_>,
+    ) -> Result<Option<(Upload, Awaited, usize)>, OriginError> {
+        let Some(logins) = caller.own_logins() else { return Ok(None) };
+        let deadline = Tick::after(self.timeout(outgoing.timeout));
+        let resumed = logins.resume(caller.owner, self, outgoing.method, deadline).await?;
+        let Some(Resumed { position, link, turn }) = resumed else { return Ok(None) };
+        let mut lease = Lease::new(&self.pools[position].0, self.pools.len() > 1);
+        lease.turn = Some(turn);
+        lease.pool.backend.note_choice();
+        let timeout = lease.pool.backend.member.tuning.timeout.unwrap_or(outgoing.timeout);
+        let (upload, awaited) = exchange::start(lease, link, Outgoing { timeout, ..outgoing });
+        Ok(Some((upload, awaited, position)))
+    }
+
     /// Connects to the first server that accepts. Nothing has been sent yet, so any request may move on.
     async fn start(
         &self,
         outgoing: Outgoing<'_>,
+        caller: Caller<'_>,
         idle_limit: Duration,
         tried: &mut Vec<usize>,
     ) -> Result<(Upload, Awaited, usize), OriginError> {
+        if caller.logins.is_some()
+            && let Some(started) = Box::pin(self.resume(outgoing, caller)).await?
+        {
+            return Ok(started);
+        }
         loop {
             let (chosen, has_others) = (self.choose(tried), tried.len() + 1 < self.pools.len());
-            let lease = Lease::new(&self.pools[chosen].0, self.pools.len() > 1);
+            let mut lease = Lease::new(&self.pools[chosen].0, self.pools.len() > 1);
             lease.pool.backend.note_choice();
             let timeout = lease.pool.backend.member.tuning.timeout.unwrap_or(outgoing.timeout);
             match lease
@@ -105,6 +158,7 @@ impl Client {
                 .await
             {
                 Ok(link) => {
+                    lease.turn = caller.claim(self, &lease.pool.backend);
                     let (upload, awaited) = exchange::start(lease, link, Outgoing { timeout, ..outgoing });
                     return Ok((upload, awaited, chosen));
                 }
@@ -124,12 +178,14 @@ impl Client {
     pub async fn request(
         &self,
         outgoing: Outgoing<'_>,
+        caller: Caller<'_>,
         mut interim: impl FnMut(ResponseHead),
     ) -> Result<Box<Response>, OriginError> {
         let (may_repeat, mut tried) = (outgoing.method.is_idempotent(), Vec::new());
         let mut idle_limit = if may_repeat { Duration::MAX } else { RECENT };
         loop {
-            let (mut upload, mut awaited, chosen) = self.start(outgoing, idle_limit, &mut tried).await?;
+            let (mut upload, mut awaited, chosen) =
+                self.start(outgoing, caller, idle_limit, &mut tried).await?;
             // An origin may answer and close without reading it all, so look for a response anyway.
             if let Err(OriginError::Timeout) = upload.finish().await {
                 return Err(OriginError::Timeout);
@@ -161,15 +217,22 @@ impl Client {
             has_body: false,
             timeout,
         };
-        let (_, awaited, _) = self.start(outgoing, Duration::ZERO, &mut Vec::new()).await?;
+        let (_, awaited, _) =
+            self.start(outgoing, Caller::ANONYMOUS, Duration::ZERO, &mut Vec::new()).await?;
         let head = ResponseHead::new(101, OwnedFields::default(), None);
         awaited.into_response(ResponseHead { framing: Framing::UntilClose, keep_alive: false, ..head }).await
     }
 
     /// Begins a request whose body follows in pieces, and so can never be repeated.
-    pub async fn begin(&self, outgoing: Outgoing<'_>) -> Result<(Upload, Awaited), OriginError> {
+    pub async fn begin(
+        &self,
+        outgoing: Outgoing<'_>,
+        caller: Caller<'_>,
+    ) -> Result<(Upload, Awaited), OriginError> {
         // A PUT must not fail for a dead connection. Only a new one rules that out.
         let idle_limit = if outgoing.method.is_idempotent() { Duration::ZERO } else { RECENT };
-        self.start(outgoing, idle_limit, &mut Vec::new()).await.map(|(upload, awaited, _)| (upload, awaited))
+        self.start(outgoing, caller, idle_limit, &mut Vec::new())
+            .await
+            .map(|(upload, awaited, _)| (upload, awaited))
     }
 }

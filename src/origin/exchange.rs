@@ -97,6 +97,11 @@ impl Awaited {
         self.link.is_reused.get()
     }
 
+    /// Whether the response is a step of a login that must go on over this connection.
+    pub fn is_handshake(&self, head: &ResponseHead) -> bool {
+        self.lease.turn.is_some() && head.status == 401 && head.keep_alive
+    }
+
     /// Safe to drop. The outcome counts for the server's health.
     pub async fn final_head(
         &mut self,
@@ -142,11 +147,13 @@ impl Awaited {
         }
     }
 
-    pub async fn into_response(self, mut head: ResponseHead) -> Result<Box<Response>, OriginError> {
+    pub async fn into_response(self, head: ResponseHead) -> Result<Box<Response>, OriginError> {
         // An origin that has not read a body takes it for the next request, and would hand the
         // answer to that to whoever uses the connection next.
         let was_read = matches!(self.method, Method::Post | Method::Put | Method::Other) && head.status < 300;
-        head.keep_alive &= !self.has_body || was_read;
+        if self.has_body && !was_read {
+            self.link.is_doubtful.set(true);
+        }
         let timing = Timing { requested: self.requested, received: Moment::now() };
         let mut response = Response::new(head, timing, self.input, self.link, self.lease);
         // The status of a write must be acted on, whatever becomes of its body.

@@ -25,6 +25,8 @@ pub(super) struct Link {
     /// How long the origin may be silent in the current exchange.
     pub(super) timeout: Cell<Duration>,
     pub(super) is_reused: Cell<bool>,
+    /// Whether the origin may have taken a request's body for a request, so that its answers are out of step.
+    pub(super) is_doubtful: Cell<bool>,
     _permit: Permit,
 }
 
@@ -124,6 +126,7 @@ impl Pool {
             is_sent: false.into(),
             timeout,
             is_reused: false.into(),
+            is_doubtful: false.into(),
             _permit: permit,
         }))
     }
@@ -188,7 +191,10 @@ impl Pool {
     }
 
     pub(super) fn keep(self: &Rc<Self>, link: Rc<Link>) {
-        if self.backend.member.tuning.idle_limit.is_zero() || self.is_wanted_elsewhere() {
+        if link.is_doubtful.get()
+            || self.backend.member.tuning.idle_limit.is_zero()
+            || self.is_wanted_elsewhere()
+        {
             return;
         }
         let mut idle = self.idle.borrow_mut();

@@ -5,17 +5,20 @@ use std::time::Duration;
 
 use super::client::Lease;
 use super::exchange::unless_silent;
+use super::logins::TURN_LIMIT;
 use super::pool::Link;
 use super::{OriginError, Upload};
 use crate::config::upstream::Member;
 use crate::http::{Framing, OwnedFields, ResponseHead};
 use crate::policy::Timing;
 use crate::runtime::{Incoming, Input, Tick, until};
+use crate::store::Workspace;
 use crate::telemetry::counters::{self, Event};
 
 /// How long a head is held for the start of its body. Many origins write the two apart; taking
 /// them together saves a write, and lets a body that is bad from its start still become a 502.
 const FIRST_DATA_WAIT: Duration = Duration::from_millis(20);
+const READ_AHEAD_LIMIT_BYTES: usize = 8 << 20;
 
 pub struct Response {
     pub head: ResponseHead,
@@ -32,7 +35,14 @@ impl Response {
         lease: Lease,
     ) -> Box<Self> {
         let incoming = Incoming::new(input, head.framing);
-        let body = Body { incoming, link, lease, keep_alive: head.keep_alive, failure: None };
+        let ResponseHead { status, keep_alive, .. } = head;
+        let body = Body { incoming, ahead: None, link, lease, status, keep_alive, failure: None };
+        // A tunnel keeps the connection to its end, so nobody should wait for that.
+        if status == 101
+            && let Some(turn) = &body.lease.turn
+        {
+            turn.end();
+        }
         Box::new(Self { head, timing, body })
     }
 
@@ -56,21 +66,76 @@ impl Response {
 
 pub struct Body {
     incoming: Incoming,
+    /// While there is any, `incoming` holds no data.
+    ahead: Option<Box<ReadAhead>>,
     link: Rc<Link>,
     lease: Lease,
+    status: u16,
+    /// Whether the connection is still to be given back at the end.
     keep_alive: bool,
     failure: Option<Box<OriginError>>,
+}
+
+struct ReadAhead {
+    /// Never empty.
+    data: Vec<u8>,
+    _workspace: Workspace,
 }
 
 impl Body {
     /// Waits until there is data or the body has ended.
     pub async fn fill(&mut self) -> Result<(), OriginError> {
+        if self.ahead.is_some() {
+            return Ok(());
+        }
         self.failure.take().map_or(Ok(()), |failure| Err(*failure))?;
         Ok(unless_silent(&self.link, self.incoming.fill(&self.link.socket)).await??)
     }
 
     pub async fn fill_untimed(&mut self) -> Result<(), OriginError> {
+        if self.ahead.is_some() {
+            return Ok(());
+        }
         Ok(self.incoming.fill(&self.link.socket).await?)
+    }
+
+    /// Whether its client's other requests to the origin wait for it to end.
+    pub fn holds_login(&self) -> bool {
+        self.lease.turn.is_some() && self.status != 101
+    }
+
+    /// Reads the rest into memory, so that those requests can have the connection. If the rest is too
+    /// large or too slow, they go on without it.
+    pub async fn make_way(&mut self, mut workspace: Workspace) {
+        let deadline = Tick::after(TURN_LIMIT.min(self.link.timeout.get()));
+        let mut data = Vec::new();
+        while self.failure.is_none() {
+            data.extend_from_slice(self.incoming.data());
+            self.incoming.consume();
+            let has_room = data.len() < READ_AHEAD_LIMIT_BYTES && workspace.grow_to(data.capacity() as u64);
+            if self.is_last() || !has_room || deadline <= Tick::now() {
+                break;
+            }
+            if let Ok(Err(error)) = until(deadline, self.fill_untimed()).await {
+                self.failure = Some(Box::new(error));
+            }
+        }
+        self.ahead = (!data.is_empty()).then(|| Box::new(ReadAhead { data, _workspace: workspace }));
+        self.give_back();
+        if let Some(turn) = &self.lease.turn {
+            turn.end();
+        }
+    }
+
+    fn give_back(&mut self) {
+        // Bytes after the body show that we and the origin disagree on where it ended.
+        if std::mem::take(&mut self.keep_alive)
+            && self.is_last()
+            && self.link.is_sent.get()
+            && self.incoming.take_rest().is_empty()
+        {
+            self.lease.keep(Rc::clone(&self.link), self.status);
+        }
     }
 
     pub fn origin(&self) -> &Member {
@@ -78,7 +143,7 @@ impl Body {
     }
 
     pub fn data(&self) -> &[u8] {
-        self.incoming.data()
+        self.ahead.as_ref().map_or(self.incoming.data(), |ahead| &ahead.data)
     }
 
     /// Whether nothing follows [`Body::data`].
@@ -92,6 +157,7 @@ impl Body {
 
     pub fn consume(&mut self) {
         counters::count(Event::OriginBytes, self.data().len() as u64);
+        self.ahead = None;
         self.incoming.consume();
     }
 
@@ -104,13 +170,6 @@ impl Body {
 impl Drop for Body {
     fn drop(&mut self) {
         self.consume();
-        // Bytes after the body show that we and the origin disagree on where it ended.
-        if self.keep_alive
-            && self.is_last()
-            && self.link.is_sent.get()
-            && self.incoming.take_rest().is_empty()
-        {
-            self.lease.pool.keep(Rc::clone(&self.link));
-        }
+        self.give_back();
     }
 }

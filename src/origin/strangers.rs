@@ -89,7 +89,9 @@ impl Strangers {
         member.trust = trust.clone();
         let addresses = Addresses::watch(&member.site, if allows_private { Some } else { only_public })?;
         let pool = Rc::new(Pool::new(Backend::new(member.clone(), Some(addresses))?));
-        let client = Rc::new(Client::new(member.url(), [Rc::clone(&pool)]));
+        let mut client = Client::new(member.url(), [Rc::clone(&pool)]);
+        client.is_public_only = !allows_private;
+        let client = Rc::new(client);
         self.0.insert(name, Stranger { client: Rc::clone(&client), pool, used: Tick::now() });
         Ok(client)
     }

@@ -123,7 +123,9 @@ impl Pass<'_> {
         });
         let outgoing = Outgoing { has_body: true, ..forward::outgoing(self.request, head.method, &message) };
         let (upload, mut awaited) =
-            match async { self.service.origin(self.request)?.begin(outgoing).await }.await {
+            match async { self.service.origin(self.request)?.begin(outgoing, self.request.caller()).await }
+                .await
+            {
                 Ok(halves) => halves,
                 Err(error) => return self.respond(Err(error), sink).await,
             };
@@ -151,13 +153,22 @@ impl Pass<'_> {
                     sink.interim(&ResponseHead::new(100, OwnedFields::default(), None));
                 }
             };
+            // Polled right after `sending`, whose progress is what wakes this task.
+            let uploaded =
+                || future::poll_fn(|_| if is_uploading.get() { Poll::Pending } else { Poll::Ready(()) });
+            // A login's next step needs both connections, and each would close with a request unfinished.
+            if continued && final_head.as_ref().is_ok_and(|head| awaited.is_handshake(head)) {
+                uploaded().await;
+            }
             is_responding.set(true);
             let wants_rest = continued && final_head.as_ref().is_ok_and(|head| head.status < 300);
-            let response = async { awaited.into_response(final_head?).await }.await;
+            let mut response = async { awaited.into_response(final_head?).await }.await;
+            if let Ok(response) = &mut response {
+                self.service.make_way_for_fragments(self.request, response).await;
+            }
             let sent = self.respond(response, sink).await;
             if sent.is_ok() && wants_rest && sink.flush().await.is_ok() {
-                // Polled right after `sending`, whose progress is what wakes this task.
-                future::poll_fn(|_| if is_uploading.get() { Poll::Pending } else { Poll::Ready(()) }).await;
+                uploaded().await;
             }
             Ok(sent)
         };
@@ -212,8 +223,11 @@ impl Pass<'_> {
         forward::adopt(&mut response, service, request);
         forward::edit(&mut response.head, Maker::Origin, request);
         // Asked first: our own invalidation, next, would hide one that overtook this request.
+        // A connection with a login is used again after a body that the origin may have taken for a request.
         let own = self.own.take().filter(|(_, ticket)| {
-            invalidation::is_post_of_own_url(presented, &response.head) && ticket.is_current()
+            invalidation::is_post_of_own_url(presented, &response.head)
+                && ticket.is_current()
+                && !response.body.holds_login()
         });
         let targets = invalidation::targets(presented, &response.head);
         for target in &targets {

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::{OwnedRequest, Service};
 use crate::config::routes::Destination;
+use crate::filter;
 use crate::http::ResponseHead;
 use crate::http::uri::OwnedSite;
-use crate::origin::{self, OriginError, Outgoing, Response};
+use crate::origin::{self, OriginError, Outgoing, Owner, Response};
 use crate::telemetry::log::Quoted;
 
 impl Service {
@@ -30,7 +31,24 @@ impl Service {
         outgoing: Outgoing<'_>,
         interim: impl FnMut(ResponseHead),
     ) -> Result<Box<Response>, OriginError> {
-        self.origin(request)?.request(outgoing, interim).await
+        let caller = request.caller();
+        // A fragment's request is a copy of its page's, whose login has been made by now.
+        let is_repeated_login =
+            caller.logs_in && caller.owner == Owner::Client && request.routed.inclusion.is_some();
+        let shorter = is_repeated_login.then(|| origin::without_ntlm_message(outgoing.message)).flatten();
+        let outgoing = Outgoing { message: shorter.as_deref().unwrap_or(outgoing.message), ..outgoing };
+        let mut response = self.origin(request)?.request(outgoing, caller, interim).await?;
+        self.make_way_for_fragments(request, &mut response).await;
+        Ok(response)
+    }
+
+    /// A page waits for its fragments, so it must not hold the one connection on which they are logged in.
+    pub(super) async fn make_way_for_fragments(&self, request: &OwnedRequest, response: &mut Response) {
+        let may_have_fragments =
+            || request.is_filtered() && filter::chain_for(&response.head, request.route()).syntaxes.any();
+        if response.body.holds_login() && may_have_fragments() {
+            Box::pin(response.body.make_way(self.shared.store.workspace())).await;
+        }
     }
 
     /// The longest that the request's origin may be silent.

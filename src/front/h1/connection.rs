@@ -262,7 +262,8 @@ impl Connection {
     }
 
     async fn handle(&mut self, declined: Declined) -> Result<Next, Broken> {
-        let Declined { service, request, began, may_persist } = declined;
+        let Declined { service, mut request, began, may_persist } = declined;
+        self.peer.note_login(&mut request);
         let Self { front, socket, input, output, tenure, .. } = self;
         let head = request.head();
         let is_body_read = Cell::new(head.framing == Framing::EMPTY);

@@ -172,10 +172,13 @@ impl Connection {
             return sink.end();
         }
         let began = service.clock();
-        let quick = service.quick(head.over(&self.text), &self.peer, began, &mut sink);
+        let mut quick = service.quick(head.over(&self.text), &self.peer, began, &mut sink);
         self.terms = sink.terms;
         if matches!(quick, Quick::Answered) && sink.is_nearly_flushed() {
             return sink.end();
+        }
+        if let Quick::Declined(request) = &mut quick {
+            self.peer.note_login(request);
         }
         let (active_at, framing) = (Rc::clone(&self.active_at), head.framing);
         spawn(async move {

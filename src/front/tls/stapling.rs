@@ -14,7 +14,7 @@ use crate::config::tls::Stapling;
 use crate::config::upstream::Member;
 use crate::config::values;
 use crate::http::Method;
-use crate::origin::{Backend, Client, Outgoing, Pool};
+use crate::origin::{Backend, Caller, Client, Outgoing, Pool};
 use crate::runtime::helpers::offload;
 use crate::runtime::{Moment, Tick, sleep, until};
 use crate::store::shared::Socache;
@@ -139,7 +139,9 @@ async fn ask(url: &str, request: &[u8], timeout: Duration) -> Result<Vec<u8>, Bo
         ([head.as_bytes(), request].concat(), offload(|| Backend::of(&Member::of(site))).await?);
     let outgoing =
         Outgoing { message: &message, method: Method::Post, offers_upgrade: false, has_body: true, timeout };
-    let mut response = Client::new(url.into(), [Rc::new(Pool::new(backend))]).request(outgoing, drop).await?;
+    let mut response = Client::new(url.into(), [Rc::new(Pool::new(backend))])
+        .request(outgoing, Caller::ANONYMOUS, drop)
+        .await?;
     let mut body = Vec::new();
     while response.head.status == 200 && body.len() <= RESPONSE_LIMIT_BYTES {
         body.extend_from_slice(response.body.data());

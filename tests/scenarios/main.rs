@@ -11,6 +11,7 @@ mod clocks;
 mod command_line;
 mod compression;
 mod configuration;
+mod connection_logins;
 mod controls;
 mod differential;
 mod disk;

@@ -22,9 +22,12 @@ pub(super) struct Modules(HashSet<String>);
 
 /// `mod_cache.c` and `cache_module` both give `cache`.
 fn stem(name: &str) -> Option<String> {
-    let stem = name.strip_suffix("_module").or(name.strip_suffix(".c").or(name.strip_suffix(".cpp")))?;
+    let stem = ["_module", ".c", ".cpp"].iter().find_map(|ending| name.strip_suffix(ending));
+    // Shibboleth's identifier is `mod_shib`.
+    let stem = stem.or(name.strip_prefix("mod_").filter(|rest| *rest == "shib"))?;
     Some(match stem.strip_prefix("mod_").unwrap_or(stem) {
         "disk_cache" => "cache_disk".into(),
+        "util_ldap" => "ldap".into(),
         process_model @ ("event" | "worker" | "prefork") => format!("mpm_{process_model}"),
         stem => stem.into(),
     })

@@ -76,8 +76,13 @@ fn load(flags: &Flags) -> Result<Config, ExitCode> {
     let report = |kind: &str, findings: &[Finding]| {
         findings.iter().for_each(|finding| _ = writeln!(std::io::stderr(), "{kind}: {finding}"));
     };
-    Config::load(flags).inspect(|config| report("notice", &config.notices)).map_err(|findings| {
+    let report_loaded = |config: &Config| {
+        report("notice", &config.notices);
+        report("warning", &config.warnings);
+    };
+    Config::load(flags).inspect(report_loaded).map_err(|findings| {
         report("notice", &findings.notices);
+        report("warning", &findings.warnings);
         report("error", &findings.errors);
         if findings.has_bad_flag() { ExitCode::from(USAGE_FAILURE) } else { ExitCode::FAILURE }
     })

@@ -1,4 +1,4 @@
-//! What loading has to say: errors, which stop it, and notices, which do not.
+//! What loading has to say: errors, which stop it, and warnings and notices, which do not.
 
 use std::fmt;
 use std::sync::Arc;
@@ -47,6 +47,8 @@ impl fmt::Display for Finding {
 #[derive(Debug, Default)]
 pub struct Findings {
     pub errors: Vec<Finding>,
+    /// Each is about a part of the site that is not served.
+    pub warnings: Vec<Finding>,
     pub notices: Vec<Finding>,
 }
 
@@ -57,6 +59,10 @@ impl Findings {
         if self.errors.last() != Some(&error) {
             self.errors.push(error);
         }
+    }
+
+    pub(super) fn warning(&mut self, place: &Place, text: String) {
+        self.warnings.push(Finding { place: Some(place.clone()), text });
     }
 
     /// Says each thing once, at the first place.
@@ -77,7 +83,7 @@ impl Findings {
 
     /// Reading and building each go through the files once. Their findings read better as one list.
     pub(super) fn sort(&mut self) {
-        for list in [&mut self.errors, &mut self.notices] {
+        for list in [&mut self.errors, &mut self.warnings, &mut self.notices] {
             let mut ranks = std::collections::HashMap::new();
             list.sort_by_cached_key(|finding| {
                 let (place, next) = (finding.place.as_ref(), ranks.len());

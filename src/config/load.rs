@@ -114,6 +114,7 @@ impl Config {
         if !findings.errors.is_empty() {
             return Err(findings);
         }
+        config.warnings = findings.warnings;
         config.notices = findings.notices;
         Ok(config)
     }

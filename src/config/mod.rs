@@ -101,6 +101,7 @@ pub struct Config {
     pub hosts: routes::Hosts,
     pub upstreams: Vec<Upstream>,
     pub kept_files: Vec<KeptFile>,
+    pub warnings: Vec<Finding>,
     pub notices: Vec<Finding>,
 }
 

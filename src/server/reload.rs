@@ -44,6 +44,7 @@ impl Server {
         let new_notices =
             shared.config.notices.iter().filter(|notice| !old.shared.config.notices.contains(notice));
         new_notices.for_each(|notice| tracing::info!("{notice}"));
+        shared.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         if !ignored.is_empty() {
             tracing::warn!("a change of {} needs a restart, or SIGUSR2", ignored.join(", "));
         }

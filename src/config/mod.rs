@@ -26,6 +26,7 @@ pub mod tls;
 pub mod upstream;
 pub mod values;
 pub mod variables;
+mod withheld;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;

@@ -51,6 +51,7 @@ pub struct Profile {
     /// Those of the innermost section first.
     pub(super) redirects: Vec<Arc<Redirect>>,
     pub guard: Guard,
+    pub(super) withheld: super::withheld::Withheld,
     pub logs: Vec<Arc<AccessLog>>,
 
     /// What follows from all the above.

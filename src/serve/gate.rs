@@ -23,6 +23,8 @@ pub(super) fn offered<'a>(request: Request<'a>, route: &Route) -> Option<&'a [u8
 fn verdict(request: &OwnedRequest) -> Verdict {
     match request.route().destination {
         Destination::Redirect { is_guarded: false, .. } => Verdict::Granted,
+        // No login would help, and the rules may ask for one that cannot work.
+        Destination::Rejected(Rejection::Withheld) => Verdict::Granted,
         _ => request.with_facts(|facts| access::check(&request.profile().guard, facts)),
     }
 }

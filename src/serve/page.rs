@@ -54,7 +54,7 @@ impl Page {
         let (status, message) = rejection.answer();
         let detail = match rejection {
             Rejection::BadPath => "bad-request",
-            Rejection::Forbidden | Rejection::Port => "forbidden",
+            Rejection::Forbidden | Rejection::Withheld | Rejection::Port => "forbidden",
             Rejection::NotFound => "not-found",
             Rejection::Trace | Rejection::Connect | Rejection::AboutServer => "method",
             Rejection::TooComplex => "pattern-limit",

@@ -46,6 +46,8 @@ const PROFILE_LIMIT: usize = 8192;
 pub enum Rejection {
     BadPath,
     Forbidden,
+    /// A dropped block would have guarded or handled it.
+    Withheld,
     NotFound,
     Trace,
     Connect,
@@ -61,6 +63,7 @@ impl Rejection {
         match self {
             Self::BadPath => (400, "the path has a bad escape, or leads above the root"),
             Self::Forbidden => (403, "this may not be read"),
+            Self::Withheld => (403, "this needs a module that the server lacks. `quickhit check` says which"),
             Self::NotFound => (404, "there is nothing at this URL"),
             Self::Trace => (405, "TRACE is switched off"),
             Self::Connect => (501, "CONNECT is only for a forward proxy"),
@@ -219,6 +222,9 @@ impl Router {
             }
         }
         route.destination = destination::finish(presented, route).unwrap_or_else(Destination::Rejected);
+        if route.profile.withheld.covers(route, presented.request.method_text()) {
+            route.destination = Destination::Rejected(Rejection::Withheld);
+        }
     }
 
     /// Runs `SetEnv` and `SetEnvIf`, which most hits can do without.

@@ -9,8 +9,8 @@ use super::findings::{Findings, Place};
 use super::profile::{Overrides, Providers};
 use super::routes::{Change, Host, Matcher, Owner, Rank, Section, Stage};
 use super::setting::{Form, Scope, Setting};
-use super::syntax::Line;
-use super::{Config, Profile, Upstream, values};
+use super::syntax::{Line, Standing};
+use super::{Config, Profile, Upstream, dropped, values};
 
 /// The main server, a virtual host or a section, while it is being read.
 #[derive(Default)]
@@ -19,6 +19,8 @@ pub(super) struct Layer {
     /// The directives that it has had, for lists that replace inherited ones and then grow.
     seen: HashSet<&'static str>,
     pub(super) access: Draft,
+    /// What dropped blocks leave open. These come last, so that no rule beside a block replaces it.
+    pub(super) gaps: Vec<Change>,
     /// How many it has so far. They go before the inherited ones.
     pub(super) redirects: usize,
     pub(super) section: Option<OpenSection>,
@@ -29,6 +31,8 @@ pub(super) struct OpenSection {
     pub(super) matcher: Matcher,
     pub(super) rank: Rank,
     pub(super) depth: usize,
+    /// For messages, with the section around it.
+    pub(super) title: String,
 }
 
 /// What the directives have said that only matters once all are read.
@@ -38,6 +42,7 @@ pub(super) struct Pending {
     pub(super) providers: Vec<(Providers, Place)>,
     pub(super) balancers: directives::balancers::Balancers,
     pub(super) logs: directives::logs::Logs,
+    pub(super) dropped: dropped::Survey,
     pub(super) has_socache: bool,
     pub(super) has_socache_on_disk: bool,
     /// The `<Directory>` sections that allow `.htaccess` files: the host, and the path up to any wildcard.
@@ -63,8 +68,7 @@ pub(super) struct Builder {
 
 impl Builder {
     pub(super) fn new(config: Config, findings: Findings, server_root: PathBuf) -> Self {
-        let line =
-            Line { name: String::new(), words: Vec::new(), place: Place::of(""), children: Vec::new() };
+        let line = Line::new("", Vec::new(), Place::of(""));
         let (layer, pending) = Default::default();
         Self {
             default_tuning: config.tuning.clone(),
@@ -80,27 +84,38 @@ impl Builder {
     }
 
     pub(super) fn read_all(&mut self, lines: Vec<Line>) {
-        for mut line in lines {
-            let children = std::mem::take(&mut line.children);
-            let line = Arc::new(line);
-            self.line = Arc::clone(&line);
-            let title = directives::title(&line.name);
-            let result = match directives::find(&line.name) {
-                Some(Known::Directive(directive)) => self.read_directive(directive, &line.words, children),
-                Some(Known::Setting(setting)) => self.read_setting(setting, &line.words),
-                Some(Known::Skipped(name, reason)) => {
-                    self.notice(format!("{name} is skipped: {reason}"));
-                    Ok(())
-                }
-                None => {
-                    self.findings.error(&line.place, directives::explain_unknown(&line.name));
-                    Ok(())
-                }
-            };
-            if let Err(cause) = result {
-                self.findings.error(&line.place, format!("{title}: {cause}"));
+        if self.pending.dropped.is_in_block() {
+            return dropped::read_all(self, &lines);
+        }
+        for line in lines {
+            let place = line.place.clone();
+            if line.standing == Standing::Doubtful {
+                dropped::read_all(self, &[line]);
+            } else if let Err(text) = self.read_line(line) {
+                self.findings.error(&place, text);
             }
         }
+    }
+
+    pub(super) fn read_line(&mut self, mut line: Line) -> Result<(), String> {
+        let children = std::mem::take(&mut line.children);
+        let line = Arc::new(line);
+        self.line = Arc::clone(&line);
+        let result = match directives::find(&line.name) {
+            Some(Known::Directive(directive)) => self.read_directive(directive, &line.words, children),
+            Some(Known::Setting(setting)) => self.read_setting(setting, &line.words),
+            Some(Known::Skipped(name, reason)) => {
+                self.notice(format!("{name} is skipped: {reason}"));
+                Ok(())
+            }
+            None => return Err(directives::explain_unknown(&line.name)),
+        };
+        result.map_err(|cause| format!("{}: {cause}", directives::title(&line.name)))
+    }
+
+    /// Whether the directive at hand stands outside all sections.
+    pub(super) fn is_at_top(&self) -> bool {
+        self.check_context(Context::Server).is_ok()
     }
 
     fn read_directive(
@@ -238,7 +253,11 @@ impl Builder {
             proxy: None,
             files: Vec::new(),
         });
-        let section = Some(OpenSection { stage, matcher, rank, depth });
+        let title = match &self.layer.section {
+            Some(outer) => format!("{} in {}", self.line, outer.title),
+            None => self.line.to_string(),
+        };
+        let section = Some(OpenSection { stage, matcher, rank, depth, title });
         self.config.hosts.sections[rank.index()].changes =
             self.read_layer(Layer { section, ..Layer::default() }, children);
         rank
@@ -248,7 +267,9 @@ impl Builder {
         let outer = std::mem::replace(&mut self.layer, layer);
         self.read_all(children);
         directives::access::close(self);
-        std::mem::replace(&mut self.layer, outer).changes
+        let Layer { mut changes, gaps, .. } = std::mem::replace(&mut self.layer, outer);
+        changes.extend(gaps);
+        changes
     }
 
     /// Always succeeds; the result saves each handler a line.

@@ -148,6 +148,8 @@ impl Trial {
                 row(format!("{name} {default}"), "default".into());
             }
         }
+        // A dropped block makes a change for each gap that it leaves.
+        changes.dedup_by(|next, kept| Arc::ptr_eq(&next.line, &kept.line));
         changes.iter().for_each(|change| row(change.line.to_string(), change.line.place.to_string()));
         text
     }

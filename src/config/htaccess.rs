@@ -24,6 +24,8 @@ type Sightings = BTreeMap<PathBuf, Sighting>;
 
 /// How many paths to one directory are followed. Links can make their number grow exponentially.
 const VISIT_LIMIT: u8 = 16;
+/// What stands in for a file that is not known.
+const CLOSED: &[u8] = b"Require all denied\nDeny from all";
 
 pub(super) fn read_all(builder: &mut Builder, reader: &mut Reader) {
     // Hosts often share their directories.
@@ -42,9 +44,11 @@ pub(super) fn read_all(builder: &mut Builder, reader: &mut Reader) {
         let (mut index, mut ranks) = (Matchers::default(), Vec::new());
         for (directory, sighting) in sightings {
             let overrides = allowed_in(builder, host, &directory);
-            if overrides != Overrides::default() {
+            let is_allowed = overrides != Overrides::default();
+            let block = builder.pending.dropped.block_allowing(host, &directory).filter(|_| !is_allowed);
+            if is_allowed || block.is_some() {
                 let rank = *(sections.entry((directory.clone(), sighting.clone(), overrides)))
-                    .or_insert_with(|| read_one(builder, reader, &directory, &sighting, overrides));
+                    .or_insert_with(|| read_one(builder, reader, &directory, &sighting, overrides, block));
                 index.add_prefix(prefix_of(&directory), rank);
                 ranks.push(rank);
             }
@@ -138,12 +142,14 @@ fn allowed_in(builder: &Builder, host: usize, directory: &Path) -> Overrides {
     hosts.apply_sections(host, &ranks).files.overrides
 }
 
+/// With a dropped `block` that would have allowed it, the file only closes paths.
 fn read_one(
     builder: &mut Builder,
     reader: &mut Reader,
     directory: &Path,
     sighting: &Sighting,
     allowed: Overrides,
+    block: Option<Arc<Line>>,
 ) -> Rank {
     let (place, text, allowed) = match sighting {
         Sighting::File(name) => {
@@ -155,26 +161,28 @@ fn read_one(
                 Err(std::io::Error::other("it is not a file"))
             };
             let place = Place::of(path.display());
-            let text =
-                text.inspect_err(|error| builder.findings.error(&place, format!("cannot read it: {error}")));
-            (place, text.unwrap_or_default(), allowed)
+            let text = text.unwrap_or_else(|error| {
+                if block.is_some() {
+                    return CLOSED.to_vec();
+                }
+                builder.findings.error(&place, format!("cannot read it: {error}"));
+                Vec::new()
+            });
+            (place, text, allowed)
         }
         Sighting::Opaque(cause) => {
             let place = Place::of(directory.display());
             builder
                 .findings
                 .notice(&place, format!("{place} is not served, as it could hide a .htaccess file: {cause}"));
-            (place, b"Require all denied\nDeny from all".to_vec(), Overrides::ALL)
+            (place, CLOSED.to_vec(), Overrides::ALL)
         }
     };
-    let lines = reader.read_text(&text, place.clone(), &mut builder.findings);
-    builder.line = Line {
-        name: "<Directory".into(),
-        words: vec![directory.display().to_string()],
-        place,
-        children: Vec::new(),
-    }
-    .into();
+    let (lines, allowed) = match block {
+        Some(block) => (vec![reader.read_in_doubt(&text, place.clone(), &block)], Overrides::ALL),
+        None => (reader.read_text(&text, place.clone(), &mut builder.findings), allowed),
+    };
+    builder.line = Line::new("<Directory", vec![directory.display().to_string()], place).into();
     builder.overrides = Some(allowed);
     let rank = builder.read_section(
         Stage::Directory,

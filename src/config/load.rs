@@ -12,7 +12,9 @@ use super::setting::{Scope, Setting};
 use super::socache::{Protocol, Provider};
 use super::syntax::{Line, Reader, words};
 use super::upstream::Member;
-use super::{Config, DirectiveFlag, Profile, Upstream, directives, htaccess, settings, tls, values};
+use super::{
+    Config, DirectiveFlag, Profile, Upstream, directives, dropped, htaccess, settings, tls, values,
+};
 
 /// The command line. A reload starts from it again.
 #[derive(Clone, Default)]
@@ -37,7 +39,7 @@ impl Flags {
     pub fn add_directive(&mut self, flag: &DirectiveFlag, value: &str) {
         let words = if flag.takes_one_word { vec![value.into()] } else { words(value) };
         let place = Place::of(format_args!("--{}", flag.names[0]));
-        self.directives.push(Line { name: flag.directive.into(), words, place, children: Vec::new() });
+        self.directives.push(Line::new(flag.directive, words, place));
     }
 
     fn has(&self, flag: &str) -> bool {
@@ -52,9 +54,9 @@ impl Flags {
             let result = match &setting.kind {
                 Scope::Server(kind) => kind.apply(config, value, is_first),
                 Scope::Path(kind) => {
-                    let (name, text) = (setting.directive.unwrap_or(setting.flag).into(), value.clone());
+                    let (name, text) = (setting.directive.unwrap_or(setting.flag), value.clone());
                     let place = Place::of(format_args!("--{}", setting.flag));
-                    let line = Line { name, words: vec![text.clone()], place, children: Vec::new() }.into();
+                    let line = Line::new(name, vec![text.clone()], place).into();
                     changes.push(Change {
                         line,
                         apply: Arc::new(move |profile| _ = kind.apply(profile, &text, is_first)),
@@ -97,6 +99,7 @@ impl Config {
         let listen = std::mem::take(&mut builder.config.listen);
         builder.config.tls_listen.clear();
         builder.config.hosts.all[0].changes = builder.read_layer(Layer::default(), lines);
+        dropped::close_hosts(&mut builder);
         directives::balancers::resolve(&mut builder);
         directives::logs::resolve(&mut builder);
         apply_flags(&mut builder, flags, listen);
@@ -107,6 +110,7 @@ impl Config {
         directives::forwarding::check(&mut builder);
         reader.is_restricted = true;
         htaccess::read_all(&mut builder, &mut reader);
+        dropped::warn(&mut builder);
         settle_storage(&mut builder, flags);
 
         let Builder { mut config, mut findings, .. } = builder;
@@ -133,6 +137,7 @@ fn read_sources(config: &Config, flags: &Flags, findings: &mut Findings) -> (Vec
     }
     lines.extend(reader.read_text(config.extra_lines.join("\n").as_bytes(), Place::of("-c"), findings));
     lines.extend(flags.directives.iter().cloned());
+    reader.dispel_doubts(&mut lines);
     (lines, reader)
 }
 
@@ -194,12 +199,7 @@ fn settle_operations(Builder { config, findings, .. }: &mut Builder) {
         config.log_targets.clear();
         let log = directives::logs::log_to(config, target.clone(), None);
         let _ = log.format.set(format);
-        let line = Line {
-            name: "CustomLog".into(),
-            words: vec![target.to_string()],
-            place: Place::of("--access-log"),
-            children: Vec::new(),
-        };
+        let line = Line::new("CustomLog", vec![target.to_string()], Place::of("--access-log"));
         config.hosts.flags.push(Change {
             line: line.into(),
             apply: Arc::new(move |profile| profile.logs = vec![Arc::clone(&log)]),

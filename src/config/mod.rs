@@ -4,6 +4,7 @@
 mod builder;
 pub mod describe;
 mod directives;
+mod dropped;
 pub mod filters;
 mod findings;
 pub mod forwarding;

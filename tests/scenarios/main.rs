@@ -31,6 +31,7 @@ mod lifecycle;
 mod logins;
 mod memory;
 mod model;
+mod modules;
 mod origins;
 mod overload;
 mod pools;

@@ -10,9 +10,10 @@ use crate::config::builder::Builder;
 use crate::config::guard::{Lists, Methods, Requirement, Test};
 use crate::config::profile::Overrides;
 use crate::config::routes::{Change, Stage};
-use crate::config::syntax::Line;
+use crate::config::syntax::{Line, Standing};
 use crate::config::values;
 use crate::config::variables::Condition;
+use crate::config::withheld::Duty;
 use crate::http::is_token;
 
 pub(super) const AUTH_CONFIG: Context = Context::Section(Overrides::AUTH_CONFIG);
@@ -109,23 +110,50 @@ pub(in crate::config) struct Draft {
     /// Those of the innermost `<Require…>`, or of the section itself.
     members: Vec<Requirement>,
     allows_negation: bool,
+    has_dropped_member: bool,
     methods: Option<Methods>,
     lists: Option<Lists>,
     /// Every line, to be shown by `check`.
     lines: Vec<Arc<Line>>,
 }
 
+impl Draft {
+    pub(in crate::config) fn methods(&self) -> Methods {
+        self.methods.clone().unwrap_or_default()
+    }
+}
+
+/// A rule in a dropped block refuses everyone, so the section that it leaves empty is not a fault.
+pub(in crate::config) fn note_dropped_rule(builder: &mut Builder) {
+    builder.layer.access.has_dropped_member = true;
+    note_rule(builder);
+}
+
+fn note_rule(builder: &mut Builder) {
+    if builder.layer.section.as_ref().is_some_and(|open| open.stage == Stage::Proxy) {
+        builder.host().forwarding.has_access_rule = true;
+    }
+}
+
 /// A section's rules take effect together.
 pub(in crate::config) fn close(builder: &mut Builder) {
     let Draft { members, lists, lines, .. } = std::mem::take(&mut builder.layer.access);
-    if !lines.is_empty() && builder.layer.section.as_ref().is_some_and(|open| open.stage == Stage::Proxy) {
-        builder.host().forwarding.has_access_rule = true;
+    if !lines.is_empty() {
+        note_rule(builder);
     }
+    // httpd reads a dropped block or its fallback, so the one never replaces the other.
+    let replaces_dropped = lines.iter().all(|line| line.standing == Standing::Certain);
     let (requirement, lists) =
         ((!members.is_empty()).then(|| Arc::new(Requirement::AnyOf(members))), lists.map(Arc::new));
     let apply = Arc::new(move |profile: &mut crate::config::Profile| {
         profile.guard.requirement = requirement.clone().or(profile.guard.requirement.take());
         profile.guard.lists = lists.clone().or(profile.guard.lists.take());
+        if replaces_dropped && requirement.is_some() {
+            profile.withheld.replace(Duty::Requirement);
+        }
+        if replaces_dropped && lists.is_some() {
+            profile.withheld.replace(Duty::Lists);
+        }
     });
     builder.layer.changes.extend(lines.into_iter().map(|line| Change { line, apply: apply.clone() }));
 }
@@ -144,18 +172,23 @@ fn members(
     children: Vec<Line>,
     allows_negation: bool,
 ) -> Result<Vec<Requirement>, String> {
-    let (draft, is_empty) = (&mut builder.layer.access, children.is_empty());
+    let is_empty = children.iter().all(|line| line.standing == Standing::Doubtful);
+    let draft = &mut builder.layer.access;
+    let outer_has_dropped_member = std::mem::take(&mut draft.has_dropped_member);
     draft.lines.push(Arc::clone(&builder.line));
     let outer =
         (std::mem::take(&mut draft.members), std::mem::replace(&mut draft.allows_negation, allows_negation));
     builder.read_all(children);
     let draft = &mut builder.layer.access;
     draft.allows_negation = outer.1;
-    let members = std::mem::replace(&mut draft.members, outer.0);
-    if is_empty { Err("it holds no rule".into()) } else { Ok(members) }
+    let mut members = std::mem::replace(&mut draft.members, outer.0);
+    if std::mem::replace(&mut draft.has_dropped_member, outer_has_dropped_member) {
+        members.push(Requirement::One(draft.methods(), Test::Nobody));
+    }
+    if is_empty && members.is_empty() { Err("it holds no rule".into()) } else { Ok(members) }
 }
 
-fn methods(words: &[String], is_only: bool) -> Result<Methods, String> {
+pub(in crate::config) fn methods(words: &[String], is_only: bool) -> Result<Methods, String> {
     // Methods are case-sensitive, so a rule for `post` would guard nothing.
     match words.iter().find(|word| !is_token(word.as_bytes()) || word.contains(char::is_lowercase)) {
         Some(word) => Err(format!("{word:?} is not a method such as POST")),
@@ -177,7 +210,7 @@ fn limit(builder: &mut Builder, words: &[String], is_only: bool, children: Vec<L
 fn lists(builder: &mut Builder) -> (Methods, &mut Lists) {
     let draft = &mut builder.layer.access;
     draft.lines.push(Arc::clone(&builder.line));
-    (draft.methods.clone().unwrap_or_default(), draft.lists.get_or_insert_default())
+    (draft.methods(), draft.lists.get_or_insert_default())
 }
 
 fn require(builder: &mut Builder, words: &[String]) -> Outcome {
@@ -209,7 +242,7 @@ fn require(builder: &mut Builder, words: &[String]) -> Outcome {
     };
     let draft = &mut builder.layer.access;
     draft.lines.push(Arc::clone(&builder.line));
-    let rule = Requirement::One(draft.methods.clone().unwrap_or_default(), test);
+    let rule = Requirement::One(draft.methods(), test);
     add(builder, if is_negated { Requirement::Not(rule.into()) } else { rule })
 }
 

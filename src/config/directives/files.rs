@@ -9,7 +9,7 @@ use crate::config::builder::{Builder, OpenSection};
 use crate::config::media::{self, Trait};
 use crate::config::pattern::Pattern;
 use crate::config::profile::{EtagParts, Overrides};
-use crate::config::routes::{Alias, Matcher, Redirect, Stage};
+use crate::config::routes::{Alias, Matcher, Rank, Redirect, Stage};
 use crate::config::syntax::include;
 use crate::config::template::Template;
 use crate::config::values;
@@ -321,16 +321,19 @@ fn allow_override(builder: &mut Builder, words: &[String]) -> Outcome {
         return Ok(());
     };
     if overrides != Overrides::default() {
-        let path = builder.path(&builder.config.hosts.sections[rank.index()].line.words[0])?;
-        let fixed =
-            path.find(['*', '?', '[']).map_or(&*path, |at| &path[..path[..at].rfind('/').unwrap_or(0)]);
-        // A search from the fixed part would not get through a home directory that cannot be listed.
-        let matching =
-            include::expand(path.as_ref()).unwrap_or_default().into_iter().filter(|_| fixed != path);
-        let starts = matching.map(|found| values::plain_path(&found)).chain([fixed.into()]);
-        builder.pending.overridable.extend(starts.map(|start| (builder.host, start)));
+        let starts = directories_of(builder, rank)?;
+        builder.pending.overridable.extend(starts.into_iter().map(|start| (builder.host, start)));
     }
     builder.change(move |profile| profile.files.overrides = overrides)
+}
+
+/// Where to search for the `.htaccess` files of a `<Directory>`.
+pub(in crate::config) fn directories_of(builder: &Builder, rank: Rank) -> Result<Vec<String>, String> {
+    let path = builder.path(&builder.config.hosts.sections[rank.index()].line.words[0])?;
+    let fixed = path.find(['*', '?', '[']).map_or(&*path, |at| &path[..path[..at].rfind('/').unwrap_or(0)]);
+    // A search from the fixed part would not get through a home directory that cannot be listed.
+    let matching = include::expand(path.as_ref()).unwrap_or_default().into_iter().filter(|_| fixed != path);
+    Ok(matching.map(|found| values::plain_path(&found)).chain([fixed.into()]).collect())
 }
 
 fn etag(builder: &mut Builder, words: &[String]) -> Outcome {

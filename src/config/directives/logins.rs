@@ -9,7 +9,9 @@ use crate::config::builder::Builder;
 use crate::config::guard::LoginContext;
 use crate::config::setting::within;
 use crate::config::socache::Provider;
+use crate::config::syntax::Standing;
 use crate::config::table::LIFETIME;
+use crate::config::withheld::Duty;
 use crate::config::{read_limited, values};
 
 pub(super) const DIRECTIVES: &[Directive] = &[
@@ -106,5 +108,11 @@ fn user_file(builder: &mut Builder, words: &[String]) -> Outcome {
     if let Err(error) = read_limited(&path) {
         builder.notice(format!("nobody can log in while {} cannot be read: {error}", path.display()));
     }
-    builder.change(move |profile| profile.guard.login.user_file = Some(Arc::clone(&path)))
+    let replaces_dropped = builder.line.standing == Standing::Certain;
+    builder.change(move |profile| {
+        profile.guard.login.user_file = Some(Arc::clone(&path));
+        if replaces_dropped {
+            profile.withheld.replace(Duty::Login);
+        }
+    })
 }

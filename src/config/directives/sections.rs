@@ -48,7 +48,7 @@ fn argument<'a>(builder: &Builder, words: &'a [String]) -> Result<Argument<'a>, 
 }
 
 /// Requests are matched with their slashes merged, so a prefix must be too.
-pub(super) fn url_prefix(text: &str) -> Result<String, String> {
+pub(in crate::config) fn url_prefix(text: &str) -> Result<String, String> {
     if !text.starts_with('/') {
         return Err(format!("{text:?} is not a URL path: it must start with /"));
     }
@@ -165,6 +165,14 @@ fn virtual_host(builder: &mut Builder, words: &[String], children: Vec<Line>) ->
     let result = addresses.map(|addresses| builder.host().addresses = addresses);
     builder.host = 0;
     result
+}
+
+/// Turns one that is not understood, such as a name, into any address with its port.
+pub(in crate::config) fn widen_unknown_address(text: &mut String) {
+    if address(text).is_err() {
+        let port = text.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
+        *text = port.map_or("*".into(), |port| format!("*:{port}"));
+    }
 }
 
 fn address(text: &str) -> Result<Address, String> {

@@ -40,7 +40,12 @@ pub(super) const READING: &[Directive] = &[
     while_reading("Define", "NAME [VALUE]", Path, "Define a name for `<IfDefine>` and `${NAME}`"),
     while_reading("UnDefine", "NAME", Path, "Forget a name"),
     while_reading("Error", "MESSAGE", EVERYWHERE, "Fail to load, with this message"),
-    while_reading("<IfModule", "[!]MODULE", EVERYWHERE, "If the module counts as loaded"),
+    while_reading(
+        "<IfModule",
+        "[!]MODULE",
+        EVERYWHERE,
+        "If the module counts as loaded. A [skipped block](configuration.md#modules-that-quickhit-lacks) can close paths",
+    ),
     while_reading("<IfDefine", "[!]NAME", EVERYWHERE, "If `Define` or `-D` has defined the name"),
     while_reading("<IfVersion", "[OPERATOR] VERSION", EVERYWHERE, "If the comparison holds for 2.4.62"),
     while_reading("<IfFile", "[!]PATH", EVERYWHERE, "If the file exists"),

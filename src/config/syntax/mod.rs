@@ -1,5 +1,6 @@
 //! httpd's file syntax. Reading settles includes, variables and the `<If…>` blocks that do not depend
-//! on a request, and leaves a tree of directives.
+//! on a request, and leaves a tree of directives. A block that does not count, but may have in httpd,
+//! stays in the tree as [`Standing::Doubtful`].
 
 pub(super) mod include;
 mod modules;
@@ -26,6 +27,44 @@ pub(super) struct Line {
     pub(super) words: Vec<String>,
     pub(super) place: Place,
     pub(super) children: Vec<Line>,
+    pub(super) standing: Standing,
+}
+
+/// How sure it is that httpd reads a line as quickhit does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Standing {
+    Certain,
+    /// It counts only because a module is missing, which httpd may have had.
+    Fallback,
+    /// A conditional block that does not count, though it may have in httpd.
+    Doubtful,
+}
+
+impl Line {
+    pub(super) fn new(name: impl Into<String>, words: Vec<String>, place: Place) -> Self {
+        Self { name: name.into(), words, place, children: Vec::new(), standing: Standing::Certain }
+    }
+
+    /// A copy without the children.
+    pub(super) fn heading(&self) -> Self {
+        Self { standing: self.standing, ..Self::new(&self.name, self.words.clone(), self.place.clone()) }
+    }
+
+    fn mark_as_fallback(&mut self) {
+        if self.standing != Standing::Doubtful {
+            self.standing = Standing::Fallback;
+            self.children.iter_mut().for_each(Self::mark_as_fallback);
+        }
+    }
+}
+
+/// What becomes of a conditional block.
+enum Verdict {
+    Taken,
+    TakenAsFallback,
+    Skipped,
+    /// With the heading of the block that the doubt comes from.
+    Doubted(Line),
 }
 
 impl std::fmt::Display for Line {
@@ -45,6 +84,10 @@ impl std::fmt::Display for Line {
 pub(super) struct Reader {
     pub(super) server_root: PathBuf,
     definitions: HashMap<String, Option<String>>,
+    /// What doubtful blocks would have defined, each with the heading of its block.
+    doubtful_definitions: HashMap<String, (Option<String>, Line)>,
+    /// The heading of the innermost doubtful block that is being read.
+    doubt: Option<Line>,
     modules: Modules,
     /// The files that are being read, outermost first.
     open_files: Vec<PathBuf>,
@@ -99,19 +142,30 @@ impl Reader {
         self.read_block(&mut Source { lines: lines.into_iter(), place, findings }, None, true)
     }
 
+    /// Reads a file as a part of the doubtful block with this `heading`.
+    pub(super) fn read_in_doubt(&mut self, bytes: &[u8], place: Place, heading: &Line) -> Line {
+        self.doubt = Some(heading.clone());
+        let children = self.read_text(bytes, place, &mut Findings::default());
+        self.doubt = None;
+        Line { children, ..heading.clone() }
+    }
+
     /// Reads up to the tag that closes `opening`. In a block that is not wanted, only tags count.
     fn read_block(&mut self, source: &mut Source<'_>, opening: Option<&Line>, is_wanted: bool) -> Vec<Line> {
         let mut block = Vec::new();
         while let Some(LogicalLine { number, text }) = source.lines.next() {
             let place = Place { line: number, ..source.place.clone() };
+            // In a doubtful block, only tags that do not pair up are a fault.
+            let mut unreported = Findings::default();
+            let findings = if self.doubt.is_some() { &mut unreported } else { &mut *source.findings };
             let text = match text.map_err(String::from) {
-                Ok(text) if is_wanted => self.substitute(&text, &place, source.findings),
+                Ok(text) if is_wanted => self.substitute(&text, &place, findings),
                 text => text,
             };
-            let mut line = match text.and_then(|text| parse_line(&text, &place)) {
+            let line = match text.and_then(|text| parse_line(&text, &place)) {
                 Ok(Some(line)) => line,
                 Err(cause) if is_wanted => {
-                    source.findings.error(&place, cause);
+                    findings.error(&place, cause);
                     continue;
                 }
                 _ => continue,
@@ -132,8 +186,10 @@ impl Reader {
                 return block;
             }
             if !line.name.starts_with('<') {
-                if is_wanted && let Err(cause) = self.obey(line, &mut block, source.findings) {
-                    source.findings.error(&place, cause);
+                if is_wanted && self.doubt.is_some() {
+                    self.follow_in_doubt(line, &mut block);
+                } else if is_wanted && let Err(cause) = self.obey(line, &mut block, findings) {
+                    findings.error(&place, cause);
                 }
                 continue;
             }
@@ -142,13 +198,26 @@ impl Reader {
                 source.lines = Default::default();
                 break;
             }
-            let verdict = if is_wanted { self.decide(&line, source.findings) } else { Some(false) };
+            let verdict = if is_wanted { self.decide(&line, findings) } else { Some(Verdict::Skipped) };
+            let outer_doubt = self.doubt.clone();
+            if let Some(Verdict::Doubted(heading)) = &verdict {
+                self.doubt = Some(heading.clone());
+            }
             self.depth += 1;
-            line.children = self.read_block(source, Some(&line), verdict != Some(false));
+            let mut children =
+                self.read_block(source, Some(&line), !matches!(verdict, Some(Verdict::Skipped)));
             self.depth -= 1;
+            self.doubt = outer_doubt;
             match verdict {
-                Some(_) => block.append(&mut line.children),
-                None => block.push(line),
+                Some(Verdict::Taken | Verdict::Skipped) => block.append(&mut children),
+                Some(Verdict::TakenAsFallback) => {
+                    children.iter_mut().for_each(Line::mark_as_fallback);
+                    block.append(&mut children);
+                }
+                Some(Verdict::Doubted(heading)) => {
+                    block.push(Line { children, standing: Standing::Doubtful, ..heading });
+                }
+                None => block.push(Line { children, ..line }),
             }
         }
         if let Some(Line { name, place, .. }) = opening {
@@ -158,7 +227,7 @@ impl Reader {
     }
 
     /// Whether a conditional block counts. `None` for any other section.
-    fn decide(&self, line: &Line, findings: &mut Findings) -> Option<bool> {
+    fn decide(&self, line: &Line, findings: &mut Findings) -> Option<Verdict> {
         let subject = line.words.concat();
         let (is_negated, subject) = subject.strip_prefix('!').map_or((false, &*subject), |rest| (true, rest));
         let holds = match line.name.to_ascii_lowercase().as_str() {
@@ -183,7 +252,55 @@ impl Reader {
         };
         let holds =
             holds.inspect_err(|cause| findings.error(&line.place, format!("{}>: {cause}", line.name)));
-        Some(holds.is_ok_and(|holds| holds != is_negated))
+        let Ok(holds) = holds else { return Some(Verdict::Skipped) };
+        Some(match (holds != is_negated, self.doubt_about(line, subject, holds)) {
+            (true, Some(_)) if is_negated => Verdict::TakenAsFallback,
+            (true, _) => Verdict::Taken,
+            (false, Some(heading)) => Verdict::Doubted(heading),
+            (false, None) => Verdict::Skipped,
+        })
+    }
+
+    /// If httpd may have answered otherwise, the heading of the block that says why.
+    fn doubt_about(&self, line: &Line, subject: &str, holds: bool) -> Option<Line> {
+        let is_doubtful = match line.name.to_ascii_lowercase().as_str() {
+            "<ifmodule" => self.modules.may_be_missed(subject) || self.modules.is_assumed(subject),
+            // No `LoadModule` says which directives a module brings.
+            "<ifdirective" | "<ifsection" => !holds,
+            "<ifdefine" if !holds => {
+                return self.doubtful_definitions.get(subject).map(|(_, heading)| heading.clone());
+            }
+            _ => false,
+        };
+        is_doubtful.then(|| line.heading())
+    }
+
+    /// Once all is read, a `LoadModule` after a block can show that httpd lacked the block's module too.
+    pub(super) fn dispel_doubts(&self, lines: &mut Vec<Line>) {
+        lines.retain(|line| {
+            let module = line.words.concat();
+            let needs_module = line.name.eq_ignore_ascii_case("<IfModule") && !module.starts_with('!');
+            !needs_module || self.modules.may_be_missed(&module) || self.modules.has(&module)
+        });
+        lines.iter_mut().for_each(|line| self.dispel_doubts(&mut line.children));
+    }
+
+    /// Finds out what else the block would have brought in. An `Include` stays if it cannot be followed.
+    fn follow_in_doubt(&mut self, line: Line, block: &mut Vec<Line>) {
+        match (line.name.to_ascii_lowercase().as_str(), &line.words[..]) {
+            _ if self.is_restricted => block.push(line),
+            ("define", [name, value @ ..]) => {
+                let definition = self.doubt.clone().map(|heading| (value.first().cloned(), heading));
+                self.doubtful_definitions.extend(definition.map(|definition| (name.clone(), definition)));
+            }
+            ("include" | "includeoptional", [_]) => {
+                let mut findings = Findings::default();
+                if self.obey(line.clone(), block, &mut findings).is_err() || !findings.errors.is_empty() {
+                    block.push(line);
+                }
+            }
+            _ => block.push(line),
+        }
     }
 
     /// Carries out a directive that steers reading. Any other is added to `block`, and so is one
@@ -228,7 +345,9 @@ impl Reader {
         {
             // The owner of a `.htaccess` file must not be able to read the server's environment.
             let from_environment = || std::env::var(name).ok().filter(|_| !self.is_restricted);
-            let value = self.definitions.get(name).cloned().flatten().or_else(from_environment);
+            let in_doubt = self.doubtful_definitions.get(name).filter(|_| self.doubt.is_some());
+            let defined = in_doubt.map(|(value, _)| value).or(self.definitions.get(name));
+            let value = defined.cloned().flatten().or_else(from_environment);
             let value = value.unwrap_or_else(|| {
                 findings.notice(place, format!("${{{name}}} is not defined, and stays as it is"));
                 format!("${{{name}}}")
@@ -253,5 +372,5 @@ fn parse_line(mut text: &str, place: &Place) -> Result<Option<Line>, String> {
     }
     let mut words = words(text).into_iter();
     let name = words.next().filter(|name| !name.starts_with('#'));
-    Ok(name.map(|name| Line { name, words: words.collect(), place: place.clone(), children: Vec::new() }))
+    Ok(name.map(|name| Line::new(name, words.collect(), place.clone())))
 }

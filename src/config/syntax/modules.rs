@@ -44,10 +44,21 @@ impl Modules {
         self.0.extend([Some(name), source.as_deref()].into_iter().flatten().filter_map(stem));
     }
 
+    /// Whether httpd may have it, though it does not count as loaded. Other servers' names, such as
+    /// `LiteSpeed`, are never true in httpd.
+    pub(super) fn may_be_missed(&self, name: &str) -> bool {
+        self.0.is_empty() && !self.has(name) && stem(name).is_some()
+    }
+
+    /// Whether it counts as loaded only because no `LoadModule` says otherwise.
+    pub(super) fn is_assumed(&self, name: &str) -> bool {
+        self.0.is_empty() && is_built_in(name)
+    }
+
     pub(super) fn has(&self, name: &str) -> bool {
         is_among(ALWAYS, name)
             || stem(name).is_some_and(|stem| self.0.contains(&stem))
-            || (self.0.is_empty() && is_built_in(name))
+            || self.is_assumed(name)
     }
 }
 

@@ -43,6 +43,8 @@ pub(super) struct Pending {
     pub(super) balancers: directives::balancers::Balancers,
     pub(super) logs: directives::logs::Logs,
     pub(super) dropped: dropped::Survey,
+    /// By the host's number.
+    pub(super) visitors: HashMap<usize, super::visitors::Statement>,
     pub(super) has_socache: bool,
     pub(super) has_socache_on_disk: bool,
     /// The `<Directory>` sections that allow `.htaccess` files: the host, and the path up to any wildcard.

@@ -13,7 +13,7 @@ use super::socache::{Protocol, Provider};
 use super::syntax::{Line, Reader, words};
 use super::upstream::Member;
 use super::{
-    Config, DirectiveFlag, Profile, Upstream, directives, dropped, htaccess, settings, tls, values,
+    Config, DirectiveFlag, Profile, Upstream, directives, dropped, htaccess, settings, tls, values, visitors,
 };
 
 /// The command line. A reload starts from it again.
@@ -105,6 +105,7 @@ impl Config {
         apply_flags(&mut builder, flags, listen);
         settle_operations(&mut builder);
         inherit(&mut builder.config);
+        visitors::settle(&mut builder, flags.has("trusted-proxy"));
         tls::settle(&mut builder);
         settle_providers(&mut builder);
         directives::forwarding::check(&mut builder);

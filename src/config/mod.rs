@@ -27,6 +27,7 @@ pub mod tls;
 pub mod upstream;
 pub mod values;
 pub mod variables;
+mod visitors;
 mod withheld;
 
 use std::net::SocketAddr;
@@ -69,6 +70,8 @@ pub struct Config {
     pub workers: Option<usize>,
     pub io: IoChoice,
     pub trusted_proxies: Vec<IpNet>,
+    /// By the host's number. Empty if no host has one.
+    visitor_fields: Vec<Option<visitors::VisitorField>>,
     pub user: Option<String>,
     pub group: Option<String>,
     pub pid_file: Option<PathBuf>,

@@ -1,6 +1,6 @@
 //! What the configuration makes of a request.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use super::Peer;
 use super::access_log::Subject;
@@ -9,7 +9,7 @@ use crate::config::Config;
 use crate::config::routes::{Arrival, Destination, NamedFile, Route, Router};
 use crate::config::template::Facts;
 use crate::filter;
-use crate::http::{Name, Request, RequestCopy};
+use crate::http::{Request, RequestCopy};
 use crate::policy::Presented;
 
 /// A request for a fragment, whose page runs its filters.
@@ -48,10 +48,9 @@ impl Routed {
     ) {
         user.unwrap_or_default().clone_into(&mut self.user);
         self.is_trusted = config.trusts(peer.address);
-        self.visitor =
-            if self.is_trusted { forwarded_visitor(request, peer, config) } else { Some(peer.address) };
         let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
         sent.user = user;
+        self.visitor = config.visitor(&sent, peer.endpoint.address, &mut self.scratch);
         let (local, visitor) = (peer.endpoint.address, self.visitor);
         let file = self.inclusion.as_ref().and_then(|inclusion| inclusion.file.as_ref());
         router.route(Arrival { presented: &sent, local, visitor, file }, &mut self.route);
@@ -152,28 +151,4 @@ impl Routed {
             Arrival { presented: sent, local: peer.endpoint.address, visitor: self.visitor, file: None };
         arrival.facts(&self.route.path, &self.route.variables)
     }
-}
-
-/// For whom a trusted proxy speaks. `None` if it says so in a form that is not read.
-fn forwarded_visitor(request: Request<'_>, peer: &Peer, config: &Config) -> Option<IpAddr> {
-    let is_unread =
-        request.fields().iter().any(|field| field.name == Name::Forwarded || field.is(b"X-Real-IP"));
-    let mut visitor = (!is_unread).then_some(peer.address);
-    // Each proxy appends the address that it saw. Only those that we trust can be believed.
-    let hops = request.fields().all(Name::XForwardedFor).flat_map(|line| line.split(|&byte| byte == b','));
-    for (position, hop) in hops.map(parse_hop).enumerate() {
-        if position == 0 || !hop.is_some_and(|hop| config.trusts(hop)) {
-            visitor = hop;
-        }
-    }
-    visitor
-}
-
-/// Some proxies add the port.
-fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
-    let hop = std::str::from_utf8(hop.trim_ascii()).ok()?;
-    hop.parse()
-        .or_else(|_| hop.parse::<SocketAddr>().map(|address| address.ip()))
-        .ok()
-        .map(|ip: IpAddr| ip.to_canonical())
 }

@@ -83,6 +83,12 @@ pub(super) fn request_head(service: &Service, owned: &OwnedRequest, asking: Aski
         out.extend_from_slice(earlier);
         out.extend_from_slice(b", ");
     }
+    // The list of a proxy that only `RemoteIPHeader` believes is dropped, but not whom it spoke for.
+    let visitor = owned.with_facts(|facts| facts.visitor);
+    if let Some(visitor) = visitor.filter(|visitor| !presented.trusted && *visitor != presented.client) {
+        write::address(&mut out, visitor);
+        out.extend_from_slice(b", ");
+    }
     write::address(&mut out, presented.client);
     out.extend_from_slice(b"\r\n");
     if from_operator(Name::XForwardedHost).is_none() {

@@ -72,3 +72,73 @@ fn the_status_line_and_an_upstream_cache_status_are_kept_and_date_is_added() {
         assert!(hit.field("Date").unwrap().ends_with(" GMT"));
     });
 }
+
+const FOR_THIS_MACHINE: &str = "DocumentRoot .\n<Location /admin>\nRequire ip 127.0.0.1\n</Location>
+    Header always set X-Client expr=%{REMOTE_ADDR}\nCustomLog log \"%a %{c}a %U\"";
+const PAGES: &[(&str, &str)] = &[("admin", "admin"), ("page", "page")];
+
+#[test]
+fn a_local_balancer_is_believed_when_no_proxy_is_named() {
+    for field in ["X-Forwarded-For", "X-Real-IP", "CF-Connecting-IP"] {
+        config_scenario(&format!("RemoteIPHeader {field}\n{FOR_THIS_MACHINE}"), PAGES, |scene, folder| {
+            scene
+                .cache
+                .logs(&format!("httpd.conf:1: no proxy is named, so {field} is believed from loopback"));
+            let ask = |request: &str, value: &str| {
+                scene.send(&format!("{request}\n{}: {value}", field.to_lowercase())).response()
+            };
+            scene.send("GET /admin").response().is(200, "admin");
+            for value in ["192.0.2.1", "127.0.0.1, 192.0.2.1", "192.0.2.1, 127.0.0.1", "unknown", ""] {
+                assert_eq!(ask("GET /admin", value).status(), 403, "{field}: {value}");
+            }
+            ask("GET /page", "192.0.2.1, 10.0.0.1").has("X-Client", "192.0.2.1");
+            ask("GET /page", "192.0.2.2").has("X-Client", "192.0.2.2");
+            eventually("the visitor was logged", || {
+                std::fs::read_to_string(folder.path("log")).unwrap().contains("192.0.2.2 127.0.0.1 /page")
+            });
+        });
+    }
+}
+
+#[test]
+fn a_local_balancer_does_not_lend_its_right_to_purge() {
+    scenario("--remote-ip-header CF-Connecting-IP --purge-from 127.0.0.1", |scene| {
+        let status = |fields: &str| scene.send(&format!("PURGE /a\n{fields}")).response().status();
+        assert_eq!(
+            ["", "CF-Connecting-IP: 192.0.2.1", "X-Forwarded-For: 127.0.0.1"].map(status),
+            [200, 403, 403]
+        );
+    });
+}
+
+#[test]
+fn believing_the_address_believes_nothing_else() {
+    scenario("--remote-ip-header X-Forwarded-For --preserve-host", |scene| {
+        let (forwarded, _) = scene.exchange(CLAIMS, FRESH, "a");
+        forwarded.has("X-Forwarded-For", "192.0.2.1, 127.0.0.1").has("X-Forwarded-Host", "site.test");
+        forwarded.has("X-Forwarded-Proto", "http").has("Host", "site.test");
+        forwarded.lacks("Forwarded").lacks("X-Real-IP").lacks("X_Forwarded_Host");
+        scene.hit("GET /a");
+    });
+}
+
+#[test]
+fn each_host_has_its_own_field_for_the_address() {
+    let text = format!(
+        "{FOR_THIS_MACHINE}\n<VirtualHost *>\nServerName direct\n</VirtualHost>
+         <VirtualHost *>\nServerName local\nRemoteIPHeader X-Real-IP\n</VirtualHost>
+         <VirtualHost *>\nServerName named\nRemoteIPHeader X-Client-IP\nRemoteIPInternalProxy 127.0.0.2\n</VirtualHost>"
+    );
+    let client = |scene: &Scene, host: &str| {
+        let fields = "X-Forwarded-For: 192.0.2.1\nX-Real-IP: 192.0.2.2\nX-Client-IP: 192.0.2.3";
+        scene.send(&format!("GET /page\nHost: {host}\n{fields}")).response().field("X-Client").unwrap()
+    };
+    let clients = |scene: &Scene| ["direct", "local", "named"].map(|host| client(scene, host));
+    config_scenario(&text, PAGES, |scene, _| {
+        assert_eq!(clients(scene), ["127.0.0.1", "192.0.2.2", "127.0.0.1"])
+    });
+    config_scenario(&format!("RemoteIPTrustedProxy 127.0.0.1\n{text}"), PAGES, |scene, _| {
+        assert_eq!(clients(scene), ["192.0.2.1", "192.0.2.2", "192.0.2.3"]);
+    });
+    is_refused("RemoteIPHeader Forwarded", "holds only addresses");
+}

@@ -1,13 +1,10 @@
 //! The part of mod_rewrite that proxies use. Any other form is an error.
 
-use std::hash::{Hash, Hasher};
-
-use siphasher::sip::SipHasher13;
-
 use super::Context::Host;
 use super::{Directive, Outcome, directive, proxy};
 use crate::config::builder::Builder;
 use crate::config::pattern::Pattern;
+use crate::config::routes::partition::rule_identity;
 use crate::config::routes::rewriting::{CONDITION_GROUPS, Condition, Effect, Rule, Substitution};
 use crate::config::template::{Fact, Part, Template, fact_hole, group_hole};
 use crate::config::values;
@@ -157,11 +154,10 @@ fn rule(builder: &mut Builder, words: &[String]) -> Outcome {
         ([], Some(Substitution { is_url: true, .. })) => Effect::Redirect(302),
         ([], Some(substitution)) => check_not_on_disk(&substitution.path).map(|()| Effect::File)?,
     };
-    let mut identity = SipHasher13::new();
-    conditions.iter().map(|condition| &condition.text).chain(words).for_each(|text| text.hash(&mut identity));
+    let identity = rule_identity(conditions.iter().map(|condition| &condition.text).chain(words));
     let (pattern, is_negated) = negation(pattern);
     builder.host().rewrites.rules.push(Rule {
-        identity: identity.finish(),
+        identity,
         pattern: Pattern::new(pattern, ignores_case)?,
         is_negated,
         conditions,

@@ -1,11 +1,9 @@
 //! Merging the settings of a host and of the sections that cover a request.
 
-use std::hash::Hasher;
 use std::time::Duration;
 
-use siphasher::sip::SipHasher13;
-
 use super::hosts::Hosts;
+use super::partition;
 use super::scope::Coverage;
 use super::sections::Rank;
 use crate::config::Profile;
@@ -78,7 +76,7 @@ impl Hosts {
                     max_time: profile.storage.socache_max_time.unwrap_or(Duration::from_secs(86_400)),
                     grace: profile.storage.socache_grace.unwrap_or(Duration::from_secs(600)),
                 }),
-            realm: self.realm(situation, &profile, refusal, is_protected),
+            realm: self.partition(situation, &profile, refusal, is_protected),
             reads_variables: profile
                 .request_edits
                 .iter()
@@ -95,29 +93,21 @@ impl Hosts {
         profile
     }
 
-    /// One key can be reached through different hosts, by a lie in `Host`, and through different
-    /// sections, when a part of the URL is left out of it. Neither may bring up the other's entries.
-    fn realm(
+    fn partition(
         &self,
         situation: Situation,
         profile: &Profile,
         refusal: Option<Refusal>,
         is_protected: bool,
     ) -> String {
-        let is_shared = profile.rules.key_base.is_some() && refusal.is_none();
-        let host = if is_shared { "" } else { &self.all[situation.host].identity };
+        let is_for_all_hosts = profile.rules.key_base.is_some() && refusal.is_none();
+        let host = if is_for_all_hosts { "" } else { &self.all[situation.host].identity };
         let kind = match situation {
-            Situation { is_file: true, .. } => format!("file {refusal:?}"),
+            Situation { is_file: true, .. } => format!("file {}", refusal.map_or("", Refusal::token)),
             Situation { is_forwarded: true, .. } => "forwarded".into(),
             _ => String::new(),
         };
-        let guard = if is_protected { format!("{:?}", profile.guard) } else { String::new() };
-        if [host, &kind, &guard].iter().all(|part| part.is_empty()) {
-            return String::new();
-        }
-        let mut hasher = SipHasher13::new();
-        hasher.write(format!("{host}\n{kind}\n{guard}").as_bytes());
-        format!("{:016x}", hasher.finish())
+        partition::digest(host, &kind, is_protected.then_some(&profile.guard))
     }
 
     fn symlink_rule(&self, files: &FileSettings) -> Symlinks {

@@ -7,6 +7,7 @@ mod destination;
 mod hosts;
 mod mapping;
 mod merge;
+pub(super) mod partition;
 mod path;
 pub(super) mod rewriting;
 mod scope;

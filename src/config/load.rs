@@ -92,6 +92,7 @@ impl Config {
         // The first time, only to learn what to read.
         flags.apply(&mut config, &mut findings);
         profile.allows_encoded_slashes = !config.origins.is_empty();
+        profile.rules.has_chosen_default_lifetime = config.file.is_some();
         config.hosts.all.push(Host { profile, ..Host::default() });
 
         let (lines, mut reader) = read_sources(&config, flags, &mut findings);

@@ -53,7 +53,7 @@ pub(super) fn edit_response(
                 // Appending to a line that was stored would append twice.
                 matches!(edit.action, EditAction::SetIfEmpty(_) | EditAction::Merge(_))
                     || replaced.iter().any(|name| name.eq_ignore_ascii_case(&edit.name))
-                    || update.spelt(edit.name.as_bytes()).next().is_some()
+                    || update.view().spelt(edit.name.as_bytes()).next().is_some()
             }
         };
         match &edit.action {

@@ -5,7 +5,7 @@ use crate::config::profile::{Expiry, Lifetime};
 use crate::http::{Fields, Name, OwnedFields, date, split_once};
 
 pub(super) fn apply(fields: &mut OwnedFields, maker: Maker<'_>, expiry: &Expiry, now: i64) {
-    let new = if let Maker::Validation(update) = maker { update } else { fields.view() };
+    let new = if let Maker::Validation(update) = maker { update.view() } else { fields.view() };
     let Some(lifetime) = lifetime(fields.view(), expiry).filter(|_| !new.has(Name::Expires)) else { return };
     let start = match maker {
         _ if !lifetime.is_from_modification => now,

@@ -9,8 +9,8 @@ pub mod reversal;
 use crate::config::filters::Chain;
 use crate::config::routes::Route;
 use crate::config::template::Facts;
-use crate::http::{Fields, Name, OwnedFields, ResponseHead, media_type, split_once};
-use crate::policy::tags;
+use crate::http::{Name, OwnedFields, ResponseHead, media_type, split_once};
+use crate::policy::{authorship, tags};
 
 pub use edits::{edit_request, edit_request_early, write_realm};
 
@@ -18,7 +18,7 @@ pub use edits::{edit_request, edit_request_early, write_realm};
 pub enum Maker<'a> {
     Origin,
     /// The head is a stored one that these fields have just freshened. The rest were edited before.
-    Validation(Fields<'a>),
+    Validation(&'a OwnedFields),
     /// With the time at which it was modified.
     File(i64),
     /// A redirect or an error of quickhit's own.
@@ -28,6 +28,16 @@ pub enum Maker<'a> {
 /// Applies `AddDefaultCharset`, mod_expires and `Header`, in httpd's order, to a head that may then be stored.
 pub fn edit_response(head: &mut ResponseHead, maker: Maker<'_>, route: &Route, facts: Facts<'_>, now: i64) {
     let profile = &*route.profile;
+    let edits_sharing = profile.expiry.is_active
+        || profile
+            .response_edits
+            .iter()
+            .any(|edit| authorship::bears_on_sharing(Name::of(edit.name.as_bytes())));
+    head.unedited = match maker {
+        Maker::Origin if edits_sharing => Some(head.fields.clone().into()),
+        Maker::Validation(update) if edits_sharing => Some(update.clone().into()),
+        _ => None,
+    };
     if let Some(charset) = &profile.files.types.default_charset {
         add_charset(&mut head.fields, charset);
     }

@@ -49,7 +49,7 @@ fn exchange(input: &[u8]) -> Option<()> {
     let (presented, fields) = (present(&head, input)?, response.fields.view());
     Coding::choose(presented.fields(), |_| true);
     slicing::content_range(&response);
-    validation::freshened(&response, fields);
+    validation::freshened(&response, &response);
     assert!(invalidation::targets(&presented, &response).iter().all(|target| !target.contains(&b'#')));
 
     let terms = storability::assess(
@@ -69,7 +69,7 @@ fn exchange(input: &[u8]) -> Option<()> {
     let (variant, wishes) =
         (vary::variant(fields, &presented, &RULES), Wishes::of(presented.fields(), &RULES));
     for later in [0, 1 << 20, 1 << 50] {
-        reuse::decide(&terms.freshness, &wishes, Tick(later), &RULES);
+        reuse::decide(&terms.freshness, &presented, &wishes, Tick(later), &RULES);
         reuse::after_error(&terms.freshness, &wishes, Tick(later), &RULES);
     }
     let modified = Modified::of(fields, NOW);

@@ -38,6 +38,8 @@ pub struct ResponseHead {
     pub keep_alive: bool,
     /// The purge tags of fields that have been taken out, with spaces between.
     pub hidden_tags: Vec<u8>,
+    /// What the origin sent, where the configuration may have changed who can share the response.
+    pub unedited: Option<Box<OwnedFields>>,
 }
 
 impl ResponseHead {
@@ -54,6 +56,7 @@ impl ResponseHead {
             content_length,
             keep_alive: true,
             hidden_tags: Vec::new(),
+            unedited: None,
         }
     }
 
@@ -108,6 +111,7 @@ impl ResponseHead {
                 content_length,
                 keep_alive,
                 hidden_tags: Vec::new(),
+                unedited: None,
             },
             length,
         )))

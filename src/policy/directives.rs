@@ -75,6 +75,11 @@ impl Directives {
         })
     }
 
+    /// Whether a request with `Authorization` may store the response, and be served from it (section 3.5).
+    pub fn allow_authorization(&self) -> bool {
+        self.public || self.must_revalidate || self.s_maxage.is_some()
+    }
+
     fn add(&mut self, directive: Directive<'_>) {
         let numbers = [
             ("max-age", &mut self.max_age),

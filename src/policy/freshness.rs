@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::Rules;
 use super::directives::{Directives, SECONDS_LIMIT, delta_seconds};
+use super::{Credential, Credentials, Rules};
 use crate::http::{Fields, Name, date};
 use crate::runtime::{Moment, Tick};
 
@@ -26,8 +26,8 @@ pub struct Freshness {
     pub sent_fresh: bool,
     pub never_stale: bool,
     pub immutable: bool,
-    /// It may answer requests that carry `Authorization` (section 3.5).
-    pub serves_authorized: bool,
+    /// It does not answer a request that has any of these.
+    pub barred: Credentials,
 }
 
 impl Freshness {
@@ -57,9 +57,7 @@ impl Freshness {
                 || directives.proxy_revalidate
                 || (directives.s_maxage.is_some() && !allows_stale),
             immutable: directives.immutable,
-            serves_authorized: directives.public
-                || directives.must_revalidate
-                || directives.s_maxage.is_some(),
+            barred: Credentials::NONE.with(Credential::Authorization, !directives.allow_authorization()),
         }
     }
 
@@ -188,7 +186,7 @@ mod tests {
             (format!("Last-Modified: {}", date(-1000)), 100),
             (format!("Last-Modified: {}", date(-100_000_000)), 86_400),
             (format!("Last-Modified: {late}"), 0),
-            (format!("CDN-Cache-Control: public\nExpires: {soon}"), 3600),
+            (format!("CDN-Cache-Control: public\nExpires: {soon}\nContent-Type: text/css"), 3600),
             ("Cache-Control: max-age=60, no-cache".to_owned(), 0),
         ] {
             assert_eq!(samples::freshness(&lines).lifetime_seconds, lifetime, "{lines}");

@@ -1,10 +1,12 @@
 //! RFC 9111 as pure functions. No I/O; time is an argument.
 
+pub mod authorship;
 pub mod conditions;
 mod directives;
 mod freshness;
 pub mod invalidation;
 pub mod key;
+mod personal;
 mod presented;
 mod refusal;
 pub mod reuse;
@@ -21,6 +23,7 @@ mod wishes;
 pub mod samples;
 
 pub use freshness::{Freshness, Timing};
+pub use personal::{Credential, Credentials};
 pub use presented::{Presented, is_forwarding_claim};
 pub use refusal::{REASONS, Refusal};
 pub use rules::{Pattern, Rules};

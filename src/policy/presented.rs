@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::Credentials;
 use crate::http::uri::{Authority, Scheme, Site};
 use crate::http::{Field, Fields, Name, Request};
 
@@ -22,6 +23,8 @@ pub struct Presented<'a> {
     pub user: Option<&'a [u8]>,
     /// Filters need the body as it is, so the origin does not get `Accept-Encoding`.
     pub hides_codings: bool,
+    /// The origin knows this client by its connection, as after NTLM.
+    pub has_connection_login: bool,
 }
 
 impl<'a> Presented<'a> {
@@ -43,6 +46,7 @@ impl<'a> Presented<'a> {
             is_edited: false,
             user: None,
             hides_codings: false,
+            has_connection_login: false,
         }
     }
 
@@ -50,8 +54,13 @@ impl<'a> Presented<'a> {
         self.request.fields()
     }
 
-    pub fn has_credentials(&self) -> bool {
-        self.fields().has(Name::Authorization) || self.fields().has(Name::Cookie)
+    pub fn is_authorized(&self) -> bool {
+        self.fields().has(Name::Authorization) || self.has_connection_login
+    }
+
+    /// Whether it has any credential, even one that may select a variant.
+    pub fn is_personal(&self) -> bool {
+        Credentials::ALL.find_in(self).is_some()
     }
 
     /// The fields that may reach the origin: a stranger's claims about forwarding do not.

@@ -24,6 +24,7 @@ pub enum Refusal {
     Query,
     NoValidator,
     Cookie,
+    Personal,
     Expired,
     TooSmall,
     TooLarge,
@@ -37,7 +38,7 @@ pub enum Refusal {
 
 /// Each with its token, its cause, and what would change it.
 #[rustfmt::skip]
-pub const REASONS: [(Refusal, &str, &str, &str); 26] = [
+pub const REASONS: [(Refusal, &str, &str, &str); 27] = [
     (Refusal::Disabled, "disabled", "the path is outside the cache", "CacheEnable or --enable adds it, unless CacheDisable or --disable names it"),
     (Refusal::Protected, "protected", "the path has access rules", "--quick-handler off caches it, and checks the rules on every request"),
     (Refusal::NoCacheVariable, "no-cache-variable", "the no-cache variable was set", "see SetEnv and SetEnvIf"),
@@ -56,7 +57,8 @@ pub const REASONS: [(Refusal, &str, &str, &str); 26] = [
     (Refusal::EventStream, "event-stream", "it is an event stream", ""),
     (Refusal::Query, "query-without-lifetime", "the URL has a query, and the response had no explicit lifetime", "send max-age, or use ExpiresDefault or --ignore-query-string"),
     (Refusal::NoValidator, "no-lifetime-or-validator", "the response had no lifetime, Last-Modified or ETag", "--ignore-no-last-mod stores it for --default-expire"),
-    (Refusal::Cookie, "cookie-without-lifetime", "the request had a Cookie, and the response no lifetime or Last-Modified", "send max-age, or use --vary-by-headers Cookie"),
+    (Refusal::Cookie, "cookie-without-lifetime", "the request had a cookie, and the response no explicit lifetime", "send max-age, or use --vary-by-headers Cookie"),
+    (Refusal::Personal, "personal", "the request had a credential, and the origin did not say that others may have the response", ""),
     (Refusal::Expired, "expired", "the response had no lifetime left, and no validator", "send max-age, or use --store-expired"),
     (Refusal::TooSmall, "too-small", "the body is too small", "see --min-file-size"),
     (Refusal::TooLarge, "too-large", "the body is too large", "see --max-file-size, --memory and --cache-dir"),
@@ -86,9 +88,9 @@ impl Refusal {
 
     /// Whether it shows that a version stored earlier is no longer what the origin would send.
     pub fn outdates_stored(self) -> bool {
-        !matches!(
-            self,
-            Self::Authorization | Self::Cookie | Self::Superseded | Self::Head | Self::NoCacheVariable
-        ) && !matches!(self, Self::Status(304 | 400 | 408 | 412 | 414 | 416 | 429 | 431 | 500..))
+        let is_about_the_client = matches!(self, Self::Authorization | Self::Cookie | Self::Personal);
+        !is_about_the_client
+            && !matches!(self, Self::Superseded | Self::Head | Self::NoCacheVariable)
+            && !matches!(self, Self::Status(304 | 400 | 408 | 412 | 414 | 416 | 429 | 431 | 500..))
     }
 }

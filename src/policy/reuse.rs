@@ -1,6 +1,6 @@
 //! Whether a stored response may answer a request now (RFC 9111 sections 4 and 4.2.4, RFC 5861).
 
-use super::{Freshness, Rules, Wishes};
+use super::{Freshness, Presented, Rules, Wishes};
 use crate::runtime::Tick;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,8 +18,14 @@ pub enum Reuse {
     Forbidden,
 }
 
-pub fn decide(freshness: &Freshness, wishes: &Wishes, now: Tick, rules: &Rules) -> Reuse {
-    if wishes.authorized && !freshness.serves_authorized {
+pub fn decide(
+    freshness: &Freshness,
+    presented: &Presented<'_>,
+    wishes: &Wishes,
+    now: Tick,
+    rules: &Rules,
+) -> Reuse {
+    if freshness.barred.find_in(presented).is_some() {
         return Reuse::Forbidden;
     }
     let fresh = now < freshness.stale_at();
@@ -65,8 +71,14 @@ pub fn after_error(freshness: &Freshness, wishes: &Wishes, now: Tick, rules: &Ru
 
 /// Whether a response may answer a request that was waiting for it. It is newer than that request,
 /// so the time that the origin took does not count against it.
-pub fn after_waiting(freshness: &Freshness, wishes: &Wishes, now: Tick, rules: &Rules) -> bool {
-    match decide(freshness, wishes, now, rules) {
+pub fn after_waiting(
+    freshness: &Freshness,
+    presented: &Presented<'_>,
+    wishes: &Wishes,
+    now: Tick,
+    rules: &Rules,
+) -> bool {
+    match decide(freshness, presented, wishes, now, rules) {
         Reuse::Fresh | Reuse::StaleAccepted | Reuse::StaleWhileRevalidating => true,
         Reuse::Expired if freshness.never_stale => false,
         Reuse::Expired | Reuse::Doubted => {
@@ -93,7 +105,7 @@ mod tests {
     use proptest::prelude::*;
 
     fn judge<T>(
-        rule: fn(&Freshness, &Wishes, Tick, &Rules) -> T,
+        rule: impl Fn(&Freshness, &Wishes, Tick, &Rules) -> T,
         response: &str,
         request: &str,
         age: i64,
@@ -102,6 +114,16 @@ mod tests {
         let wishes = Wishes::of(Sample::new(&format!("GET /\n{request}")).presented().fields(), &rules);
         let freshness = samples::freshness(&format!("Cache-Control: {response}"));
         rule(&freshness, &wishes, Tick(NOW.tick.0 + age * 1000), &rules)
+    }
+
+    fn decision(response: &str, request: &str, age: i64) -> Reuse {
+        let sample = Sample::new(&format!("GET /\n{request}"));
+        judge(
+            |freshness, wishes, now, rules| decide(freshness, &sample.presented(), wishes, now, rules),
+            response,
+            request,
+            age,
+        )
     }
 
     #[test]
@@ -113,6 +135,13 @@ mod tests {
             ("max-age=60, no-cache", "A: 1", 0, Expired),
             ("max-age=60", "Authorization: a", 0, Forbidden),
             ("max-age=60, public", "Authorization: a", 0, Fresh),
+            ("max-age=60", "Cookie: sid=1\nX-API-Key: 2", 0, Fresh),
+            ("public\nContent-Type: image/png", "Cookie: sid=1\nX-API-Key: 2", 0, Fresh),
+            ("public", "Cookie: _ga=1", 0, Expired),
+            ("public", "Cookie: sid=1", 0, Forbidden),
+            ("public\nVary: Cookie", "Cookie: sid=1", 0, Expired),
+            ("public", "X-API-Key: 2", 0, Forbidden),
+            ("public", "Authorization: a", 0, Forbidden),
             ("max-age=60", "Cache-Control: no-cache", 0, Doubted),
             ("max-age=60", "Pragma: no-cache", 0, Doubted),
             ("max-age=60", "Pragma: no-cache\nCache-Control: other", 0, Fresh),
@@ -134,7 +163,7 @@ mod tests {
             ("max-age=60, stale-while-revalidate=10", "A: 1", 71, Expired),
             ("max-age=60, stale-while-revalidate=10", "Cache-Control: max-age=99", 61, Expired),
         ] {
-            assert_eq!(judge(decide, response, request, age), expected, "{response} | {request} | {age}");
+            assert_eq!(decision(response, request, age), expected, "{response} | {request} | {age}");
         }
     }
 
@@ -165,7 +194,7 @@ mod tests {
         ) {
             let response = format!("max-age=60, stale-while-revalidate=999, stale-if-error=999, {ban}");
             let request = format!("Cache-Control: {wish}");
-            prop_assert_eq!(judge(decide, &response, &request, age), Reuse::Expired);
+            prop_assert_eq!(decision(&response, &request, age), Reuse::Expired);
             prop_assert!(!judge(during_refresh, &response, &request, age));
             prop_assert!(!judge(after_error, &response, &request, age));
         }

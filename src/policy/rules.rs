@@ -21,6 +21,8 @@ pub struct Rules {
     pub max_heuristic_lifetime: Duration,
     pub last_modified_factor: f64,
     pub store_without_validator: bool,
+    /// The operator has chosen `default_lifetime`, or uses httpd's configuration and so expects httpd's.
+    pub has_chosen_default_lifetime: bool,
     /// Bounds explicit lifetimes too.
     pub max_lifetime: Option<Duration>,
 

@@ -21,7 +21,7 @@ pub fn content_range(part: &ResponseHead) -> Option<ContentRange> {
 pub fn whole_head(part: &ResponseHead, total: u64) -> ResponseHead {
     let mut fields = part.fields.clone();
     fields.retain(|field| !matches!(field.name, Name::ContentRange | Name::ContentMd5 | Name::ContentDigest));
-    ResponseHead::new(200, fields, Some(total))
+    ResponseHead { unedited: part.unedited.clone(), ..ResponseHead::new(200, fields, Some(total)) }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

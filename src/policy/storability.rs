@@ -1,8 +1,9 @@
 //! Whether a response may be stored, and on what terms (RFC 9111 section 3).
 
+use super::authorship::{self, Author};
 use super::directives::{Directive, Directives};
 use super::freshness::{explicit_lifetime, heuristic_lifetime, whole_seconds};
-use super::{Freshness, Presented, Refusal, Rules, Timing, invalidation, vary};
+use super::{Credential, Credentials, Freshness, Presented, Refusal, Rules, Timing, invalidation, vary};
 use crate::http::{Field, Fields, Method, Name, ResponseHead, media_type};
 use crate::runtime::Moment;
 
@@ -72,17 +73,29 @@ pub fn assess(
         None if !rules.heuristic_statuses.contains(&status) => return Err(Refusal::Status(status)),
         _ if directives.no_cache => 0,
         Some(lifetime) => lifetime,
-        None => guess_lifetime(response, presented, key, timing, rules)?,
+        None => guess_lifetime(response, key, timing, rules)?,
     };
     let lifetime = lifetime.min(rules.max_lifetime.map_or(u32::MAX, whole_seconds));
     let mut freshness = Freshness::new(fields, &directives, lifetime, timing);
-    if presented.fields().has(Name::Authorization) && !freshness.serves_authorized {
+    if freshness.barred.find_in(presented).is_some() {
         return Err(Refusal::Authorization);
     }
     let stale_use = freshness.stale_while_revalidate_seconds.max(freshness.stale_if_error_seconds);
     // "Expired already" is how many sites mark a page that was made for one user.
-    freshness.never_stale |=
-        lifetime == 0 && stale_use.is_none() && has_cookie_outside_key(fields, presented, rules);
+    let is_expired_already = lifetime == 0 && stale_use.is_none();
+    let author = Author::of(response, &directives, presented, timing.received);
+    if author != Author::Origin || is_expired_already {
+        let varies_on_cookie = vary::names(fields, rules).any(|name| Name::of(name) == Name::Cookie);
+        let credentials = Credentials::ALL.with(Credential::Cookie, !varies_on_cookie);
+        if let Some(credential) = credentials.find_in(presented) {
+            check_personal(response, author, credential, rules)?;
+            freshness.never_stale |= is_expired_already;
+        }
+        if author == Author::Guess && !authorship::is_asset(fields) {
+            freshness.barred = freshness.barred.and(credentials);
+        }
+    }
+    freshness.never_stale |= author == Author::Guess && forbids_guess(fields);
     let useful = lifetime > 0
         || keeps(Name::ETag)
         || keeps(Name::LastModified)
@@ -91,6 +104,29 @@ pub fn assess(
         return Err(Refusal::Expired);
     }
     Ok(Terms { freshness, withheld: directives.withheld })
+}
+
+/// Whether the answer to a personal request may be stored, although the origin gave it no time to be shared in.
+fn check_personal(
+    response: &ResponseHead,
+    author: Author,
+    credential: Credential,
+    rules: &Rules,
+) -> Result<(), Refusal> {
+    let fields = response.fields.view();
+    match (author, credential) {
+        (Author::Guess, Credential::Cookie) => Err(Refusal::Cookie),
+        (Author::Operator, _)
+            if authorship::is_asset(fields) && !authorship::is_marked_by_origin(response, rules) =>
+        {
+            Ok(())
+        }
+        // A date does not say whose page it is, so the origin would confirm this one to anybody.
+        (Author::Origin, _) if fields.has(Name::ETag) || !fields.has(Name::LastModified) => Ok(()),
+        (Author::Origin, _) if authorship::is_asset(fields) => Ok(()),
+        (_, Credential::Authorization) => Err(Refusal::Authorization),
+        _ => Err(Refusal::Personal),
+    }
 }
 
 /// Whether a response states its lifetime, so that none has to be guessed.
@@ -123,7 +159,6 @@ pub fn check_length(length: u64, rules: &Rules) -> Result<(), Refusal> {
 /// The lifetime of a response that states none.
 fn guess_lifetime(
     response: &ResponseHead,
-    presented: &Presented<'_>,
     key: &[u8],
     timing: Timing,
     rules: &Rules,
@@ -132,22 +167,25 @@ fn guess_lifetime(
     if key.contains(&b'?') {
         return Err(Refusal::Query);
     }
+    if forbids_guess(fields) {
+        return Ok(0);
+    }
     if let Some(lifetime) = heuristic_lifetime(fields, timing.received, rules) {
         return Ok(lifetime);
     }
     if response.status == 200 && !fields.has(Name::ETag) && !rules.store_without_validator {
         return Err(Refusal::NoValidator);
     }
-    // Frameworks put an ETag on every page, including those made for one logged-in user.
-    if has_cookie_outside_key(fields, presented, rules) {
-        return Err(Refusal::Cookie);
+    // Frameworks put an ETag on everything, including what changes with each request.
+    let wants_default = rules.has_chosen_default_lifetime || rules.store_without_validator;
+    if fields.has(Name::ETag) && !wants_default && !authorship::is_asset(fields) {
+        return Ok(0);
     }
     Ok(whole_seconds(rules.default_lifetime))
 }
 
-fn has_cookie_outside_key(response: Fields<'_>, presented: &Presented<'_>, rules: &Rules) -> bool {
-    presented.fields().has(Name::Cookie)
-        && !vary::names(response, rules).any(|name| Name::of(name) == Name::Cookie)
+fn forbids_guess(fields: Fields<'_>) -> bool {
+    fields.lists(Name::Pragma, b"no-cache")
 }
 
 /// 206, 304, 412, 416 and 417 answer one request's fields, not its URL. RFC 6585 bans its four.
@@ -220,12 +258,71 @@ mod tests {
             ("GET /\nCookie: a", "ETag: \"a\"", Some(Cookie)),
             ("GET /\nCookie: a", "ETag: \"a\"\nVary: cookie", None),
             ("GET /\nCookie: a", "Cache-Control: max-age=60", None),
+            ("GET /\nCookie: _ga=1", "ETag: \"a\"", None),
+            ("GET /\nCookie: a", "Last-Modified: Sun, 06 Nov 1994 08:49:37 GMT", Some(Cookie)),
+            ("GET /\nCookie: a", "ETag: \"a\"\nContent-Type: text/css", Some(Cookie)),
+            ("GET /\nCookie: a", "Cache-Control: no-cache\nETag: \"a\"", None),
+            (
+                "GET /\nCookie: a",
+                "Cache-Control: no-cache\nLast-Modified: Sun, 06 Nov 1994 08:49:37 GMT",
+                Some(Personal),
+            ),
+            ("GET /\nX-API-Key: a", "ETag: \"a\"", Some(Personal)),
+            ("GET /\nAuthorization: a", "Cache-Control: public\nETag: \"a\"", Some(Authorization)),
             ("POST /a", "Cache-Control: max-age=60\nContent-Location: /a", None),
             ("POST /a", "Cache-Control: max-age=60\nContent-Location: /b", Some(Method)),
             ("POST /a", "ETag: \"a\"\nContent-Location: /a", Some(Method)),
             ("PUT /a", "Cache-Control: max-age=60\nContent-Location: /a", Some(Method)),
         ] {
             assert_eq!(refusal(request, 200, lines), expected, "{request} {lines}");
+        }
+    }
+
+    #[test]
+    fn an_edit_shares_only_assets_that_the_origin_did_not_mark() {
+        use Refusal::*;
+        const PAGE: &str = "Cache-Control: public, max-age=60";
+        const ASSET: &str = "Cache-Control: public, max-age=60\nContent-Type: image/png";
+        for (request, unedited, edited, expected) in [
+            ("A: 1", "Cache-Control: no-store", PAGE, None),
+            ("Cookie: a", "A: 1", PAGE, Some(Personal)),
+            ("Cookie: a", "A: 1", ASSET, None),
+            ("Cookie: a", "Cache-Control: no-cache", ASSET, None),
+            ("Cookie: a", "Cache-Control: no-store", ASSET, Some(Personal)),
+            ("Cookie: a", "Cache-Control: private, max-age=60", ASSET, Some(Personal)),
+            ("Cookie: a", "Cache-Control: max-age=60", PAGE, None),
+            ("Cookie: a", "Cache-Control: max-age=5", PAGE, Some(Personal)),
+            ("Cookie: a", "Cache-Control: max-age=60\nVary: Cookie", PAGE, Some(Personal)),
+            ("Cookie: a", "Cache-Control: max-age=60\nVary: *", PAGE, Some(Personal)),
+            ("Cookie: a", "Cache-Control: max-age=60\nVary: User-Agent", PAGE, None),
+            (
+                "Cookie: a",
+                "Cache-Control: max-age=0",
+                "Cache-Control: max-age=0, stale-if-error=9",
+                Some(Personal),
+            ),
+            ("Cookie: a", "A: 1", "Cache-Control: max-age=60\nVary: Cookie", None),
+            ("Authorization: a", "Cache-Control: max-age=60", PAGE, Some(Authorization)),
+            ("Authorization: a", "A: 1", ASSET, None),
+        ] {
+            let mut response = samples::response(200, edited);
+            response.unedited = Some(samples::response(200, unedited).fields.into());
+            let refusal = Sample::new(&format!("GET /\n{request}")).assess(&response).err();
+            assert_eq!(refusal, expected, "{request} | {unedited} | {edited}");
+        }
+    }
+
+    #[test]
+    fn guesses() {
+        let old = "Last-Modified: Sun, 06 Nov 1994 08:49:37 GMT";
+        for (lines, lifetime) in [
+            ("Content-Type: application/json", 0),
+            ("Content-Type: Text/CSS; charset=utf-8", 3600),
+            ("Content-Type: text/css\nPragma: no-cache", 0),
+            (old, 86_400),
+            (&format!("{old}\nPragma: no-cache"), 0),
+        ] {
+            assert_eq!(samples::freshness(lines).lifetime_seconds, lifetime, "{lines}");
         }
     }
 }

@@ -62,7 +62,7 @@ pub fn compare_head(stored: &ResponseHead, head: &ResponseHead) -> HeadVerdict {
 
 /// Replaces the fields of `stored` with those of `update`. `None` if the result has outgrown what
 /// any one response could be, as it would if each update brought new names.
-pub fn freshened(stored: &ResponseHead, update: Fields<'_>) -> Option<ResponseHead> {
+pub fn freshened(stored: &ResponseHead, update: &ResponseHead) -> Option<ResponseHead> {
     // These describe the stored bytes, which stay as they are.
     let applies = |field: &Field<'_>| {
         !matches!(
@@ -70,8 +70,8 @@ pub fn freshened(stored: &ResponseHead, update: Fields<'_>) -> Option<ResponseHe
             Name::ContentEncoding | Name::ContentRange | Name::ContentMd5 | Name::ContentDigest | Name::ETag
         )
     };
-    let update = update.iter().filter(applies);
-    let mut merged = stored.clone();
+    let mut merged = ResponseHead { unedited: update.unedited.clone(), ..stored.clone() };
+    let update = update.fields.view().iter().filter(applies);
     merged.fields.retain(|own| {
         let is_stale_warning = own.name == Name::Warning && own.value.starts_with(b"1");
         !is_stale_warning && !update.clone().any(|field| field.is(own.spelling))
@@ -94,7 +94,7 @@ mod tests {
             response(200, "A: 1\nA: 2\nB: 1\nContent-Encoding: gzip\nETag: W/\"a\"\nWarning: 110 - \"\"");
         let update = response(304, "a: 3\nC: 1\nContent-Encoding: br\nContent-Length: 9\nETag: \"a\"");
         let mut written = Vec::new();
-        freshened(&stored, update.fields.view()).unwrap().write(&mut written);
+        freshened(&stored, &update).unwrap().write(&mut written);
         assert_eq!(
             String::from_utf8(written).unwrap(),
             "HTTP/1.1 200 \r\nB: 1\r\nContent-Encoding: gzip\r\nETag: W/\"a\"\r\na: 3\r\nC: 1\r\n"

@@ -6,7 +6,6 @@ use crate::http::{Fields, Name};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Wishes {
-    pub authorized: bool,
     pub no_cache: bool,
     pub no_store: bool,
     pub only_if_cached: bool,
@@ -18,7 +17,7 @@ pub struct Wishes {
 
 impl Wishes {
     pub fn of(fields: Fields<'_>, rules: &Rules) -> Self {
-        let mut wishes = Self { authorized: fields.has(Name::Authorization), ..Self::default() };
+        let mut wishes = Self::default();
         if fields.has(Name::CacheControl) {
             Directive::all(fields).for_each(|directive| wishes.add(directive));
         } else {

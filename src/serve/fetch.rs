@@ -96,10 +96,10 @@ impl Fetch<'_> {
                 _ => return Ok(Fetched::New(admission.admit(response, ticket))),
             };
             if let Some((entry, head)) = confirmed
-                && let Some(mut merged) = validation::freshened(head, update)
+                && let Some(mut merged) = validation::freshened(head, &response.head)
             {
                 if status == 304 && !self.as_asked {
-                    forward::edit(&mut merged, Maker::Validation(update), request);
+                    forward::edit(&mut merged, Maker::Validation(&response.head.fields), request);
                 }
                 let (held, stored) = admission.refresh(entry, &merged, response.timing, ticket);
                 return Ok(Fetched::Revalidated { held, status, stored });

@@ -145,7 +145,7 @@ fn dependence(request: &OwnedRequest, opening: &Opening) -> Dependence {
         Dependence::User
     } else if request.is_for_file() || (refusal.is_none() && !storability::needs_validation(fields)) {
         Dependence::None
-    } else if presented.has_credentials() {
+    } else if presented.is_personal() {
         Dependence::User
     } else {
         Dependence::Request

@@ -50,7 +50,9 @@ impl FileBody<'_> {
         let indexes =
             ranges.iter().flat_map(|range| range.start / PIECE_BYTES..range.end.div_ceil(PIECE_BYTES));
         let mut missing = 0;
-        for index in indexes.take(SURVEY_PIECES) {
+        // What a personal request fetches may not be fit to store, and that must show before the head.
+        let limit = if self.request.presented().is_personal() { usize::MAX } else { SURVEY_PIECES };
+        for index in indexes.take(limit) {
             if !may_fetch && !self.open.has_piece(index).await {
                 return Readiness::Unavailable;
             }

@@ -119,21 +119,22 @@ impl Lookup<'_> {
             let forward = if found.knows_key { Forward::VaryMiss } else { Forward::UriMiss };
             return Err(Shortfall { forward, found, is_forbidden: false });
         };
-        let report = match reuse::decide(&entry.freshness, &self.wishes, Tick::now(), self.rules) {
-            Reuse::Fresh if found.is_from_disk() => Report::DiskHit,
-            Reuse::Fresh => Report::Hit,
-            Reuse::StaleAccepted => Report::Stale("max-stale"),
-            Reuse::StaleWhileRevalidating => {
-                if !self.wishes.only_if_cached {
-                    fetch::in_background(self.service, self.request, self.key, &found);
+        let report =
+            match reuse::decide(&entry.freshness, &self.presented, &self.wishes, Tick::now(), self.rules) {
+                Reuse::Fresh if found.is_from_disk() => Report::DiskHit,
+                Reuse::Fresh => Report::Hit,
+                Reuse::StaleAccepted => Report::Stale("max-stale"),
+                Reuse::StaleWhileRevalidating => {
+                    if !self.wishes.only_if_cached {
+                        fetch::in_background(self.service, self.request, self.key, &found);
+                    }
+                    Report::Stale("stale-while-revalidate")
                 }
-                Report::Stale("stale-while-revalidate")
-            }
-            reuse => {
-                let forward = if reuse == Reuse::Expired { Forward::Stale } else { Forward::Request };
-                return Err(Shortfall { forward, found, is_forbidden: reuse == Reuse::Forbidden });
-            }
-        };
+                reuse => {
+                    let forward = if reuse == Reuse::Expired { Forward::Stale } else { Forward::Request };
+                    return Err(Shortfall { forward, found, is_forbidden: reuse == Reuse::Forbidden });
+                }
+            };
         entry.count_use();
         Ok((entry, report))
     }
@@ -154,7 +155,7 @@ impl Lookup<'_> {
             .filter(|stale| reuse::during_refresh(&stale.freshness, &self.wishes, now, self.rules));
         let accepts = |entry: &Entry| {
             is_arriving.set(true);
-            let reuse = reuse::decide(&entry.freshness, &self.wishes, now, self.rules);
+            let reuse = reuse::decide(&entry.freshness, &self.presented, &self.wishes, now, self.rules);
             shares && (stand_in.is_some() || (reuse == Reuse::Fresh && self.has_ranges_near(entry)))
         };
         let need = Need {
@@ -195,7 +196,13 @@ impl Lookup<'_> {
         let usable = entry.as_ref().filter(|entry| {
             entry.suits(&self.presented)
                 && self.has_ranges_near(entry)
-                && reuse::after_waiting(&entry.freshness, &self.wishes, Tick::now(), self.rules)
+                && reuse::after_waiting(
+                    &entry.freshness,
+                    &self.presented,
+                    &self.wishes,
+                    Tick::now(),
+                    self.rules,
+                )
         });
         if let Some(held) = usable.and_then(Held::of) {
             held.entry.count_use();
@@ -329,7 +336,7 @@ impl Lookup<'_> {
     /// With whether it is fresh. One that is not can still be revalidated, or stand in after an error.
     async fn ask_shared_tier(&self, shortfall: &Shortfall) -> Option<(Entry, bool)> {
         let entry = self.service.shared.store.shared.as_ref()?.load(self.key, &self.presented).await?;
-        let reuse = reuse::decide(&entry.freshness, &self.wishes, Tick::now(), self.rules);
+        let reuse = reuse::decide(&entry.freshness, &self.presented, &self.wishes, Tick::now(), self.rules);
         let is_newer =
             shortfall.found.entry.as_ref().is_none_or(|own| own.freshness.born < entry.freshness.born);
         let is_useful =

@@ -98,7 +98,7 @@ impl Service {
         let entry =
             hot.find(self.shared.store.key(keys.build(presented.site, request.target(), rules)), &presented)?;
         let now = Moment::now();
-        if reuse::decide(&entry.freshness, &wishes, now.tick, rules) != Reuse::Fresh {
+        if reuse::decide(&entry.freshness, &presented, &wishes, now.tick, rules) != Reuse::Fresh {
             return None;
         }
         let (served, coded) = if routed.is_filtered {

@@ -64,7 +64,7 @@ impl Store {
 
         let overdue_at = now + need.lock_max_age;
         let role = match pending {
-            _ if need.heeds_marker && shard.is_marked(key.tag(), presented.has_credentials(), now) => {
+            _ if need.heeds_marker && shard.is_marked(key.tag(), presented.is_personal(), now) => {
                 Role::Marked
             }
             Some((fill, due)) if now < due && need.may_wait => return Claim::Wait(fill),
@@ -84,7 +84,7 @@ impl Store {
         };
         let replaces = seen.map(|seen| Version::of(seen, self.disk));
         let mut ticket = Ticket::new(self, key, shard.next_sequence(), replaces, role);
-        ticket.is_personal = presented.has_credentials();
+        ticket.is_personal = presented.is_personal();
         Claim::Fetch(ticket)
     }
 

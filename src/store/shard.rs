@@ -21,7 +21,7 @@ const MARKER_LIFETIME: Duration = Duration::from_secs(10);
 struct Marker {
     tag: Tag,
     until: Tick,
-    /// It was a request with credentials that found the key unstorable, which says nothing about others.
+    /// It was a personal request that found the key unstorable, which says nothing about others.
     is_personal: bool,
 }
 

@@ -34,7 +34,6 @@ pub struct Ticket {
     /// The entry that the request found wanting.
     replaces: Option<Version>,
     role: Role,
-    /// The request has credentials.
     pub(super) is_personal: bool,
 }
 

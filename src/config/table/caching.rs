@@ -93,8 +93,12 @@ pub(super) const LIFETIMES: &[Setting] = &[
         flag: "default-expire",
         directive: Some("CacheDefaultExpire"),
         default: Some("3600"),
-        help: "Lifetime of a response with neither an explicit one nor Last-Modified",
-        kind: Path(Time(LIFETIME, |profile, time| profile.rules.default_lifetime = time)),
+        help: "Lifetime of a response with neither an explicit one nor Last-Modified. Unless this, --config or \
+               --ignore-no-last-mod is given, a page with only an ETag is revalidated at each use instead",
+        kind: Path(Time(LIFETIME, |profile, time| {
+            profile.rules.default_lifetime = time;
+            profile.rules.has_chosen_default_lifetime = true;
+        })),
     },
     Setting {
         flag: "last-modified-factor",

@@ -132,7 +132,7 @@ impl<'a> Scope<'a> {
             "DOCUMENT_NAME" => return self.name.rsplit(|&byte| byte == b'/').next().map(Vec::from),
             "HTTP_COOKIE" | "REMOTE_USER" => self.note(Dependence::User),
             // A variable can be set from a cookie.
-            _ if facts.presented.has_credentials() && facts.variables.get(&name).is_some() => {
+            _ if facts.presented.is_personal() && facts.variables.get(&name).is_some() => {
                 self.note(Dependence::User)
             }
             _ => self.note(Dependence::Request),

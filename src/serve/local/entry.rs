@@ -62,6 +62,7 @@ impl Making {
                 Refusal::Query
                     | Refusal::NoValidator
                     | Refusal::Cookie
+                    | Refusal::Personal
                     | Refusal::Authorization
                     | Refusal::Expired
                     | Refusal::Status(_)
@@ -74,7 +75,6 @@ impl Making {
             born: Tick(began.tick.0 - MARGIN_MILLISECONDS),
             lifetime_seconds: 1,
             never_stale: true,
-            serves_authorized: true,
             ..Freshness::default()
         };
         let source = FileSource {

@@ -73,7 +73,9 @@ async fn decide(service: &Rc<Service>, request: &Rc<OwnedRequest>) -> Result<Out
     let (key, wishes) = (service.key(request), Wishes::of(presented.fields(), rules));
     let bypass = scope::bypass(&presented, &wishes);
     let previous = store.find(key.view(), &presented).entry;
-    let reuse = previous.as_ref().map(|entry| reuse::decide(&entry.freshness, &wishes, Tick::now(), rules));
+    let reuse = previous
+        .as_ref()
+        .map(|entry| reuse::decide(&entry.freshness, &presented, &wishes, Tick::now(), rules));
     if let (Some(entry), Some(Reuse::Fresh), None) = (&previous, reuse, bypass) {
         entry.count_use();
         return Ok(Outcome::Send(Arc::clone(entry), entry.file().map_or(Report::Hit, hit_report)));

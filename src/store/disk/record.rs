@@ -10,8 +10,8 @@
 
 use super::catalog::ALIGNMENT;
 use super::{Decoder, checksum};
-use crate::policy::Freshness;
 use crate::policy::conditions::Modified;
+use crate::policy::{Credential, Credentials, Freshness};
 use crate::runtime::Tick;
 use crate::store::entry::Layout;
 use crate::store::{Content, Entry, Key};
@@ -70,8 +70,10 @@ impl Record {
             freshness.sent_fresh,
             freshness.never_stale,
             freshness.immutable,
-            freshness.serves_authorized,
+            !freshness.barred.has(Credential::Authorization),
             modified.is_strong,
+            freshness.barred.has(Credential::Cookie),
+            freshness.barred.has(Credential::Field),
         ];
         let flags = flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u32::from(flag));
         let windows = [freshness.stale_while_revalidate_seconds, freshness.stale_if_error_seconds]
@@ -138,7 +140,10 @@ impl Record {
             sent_fresh: flag(0),
             never_stale: flag(1),
             immutable: flag(2),
-            serves_authorized: flag(3),
+            barred: Credentials::NONE
+                .with(Credential::Authorization, !flag(3))
+                .with(Credential::Cookie, flag(5))
+                .with(Credential::Field, flag(6)),
         };
         let modified = Modified { unix_seconds: modified, is_strong: flag(4) };
         Some(Record { sequence, stored_milliseconds, freshness, body_bytes, modified, layout, bytes })

@@ -47,7 +47,7 @@ fn put(store: &'static Store, key: &[u8], presented: &Presented<'_>, fields: &st
     let timing = Timing { requested: now.tick, received: now };
     let description = Description {
         key,
-        variant: &vary::variant(head.fields.view(), presented, &config.hosts.main().rules),
+        variant: &vary::variant(&head, presented, &config.hosts.main().rules),
         head: &head,
         freshness: storability::assess(&head, presented, key.text, timing, &config.hosts.main().rules)
             .unwrap()

@@ -67,7 +67,7 @@ fn exchange(input: &[u8]) -> Option<()> {
             || !["no-store", "private"].iter().any(|word| fields.lists(Name::CacheControl, word.as_bytes()))
     );
     let (variant, wishes) =
-        (vary::variant(fields, &presented, &RULES), Wishes::of(presented.fields(), &RULES));
+        (vary::variant(&response, &presented, &RULES), Wishes::of(presented.fields(), &RULES));
     for later in [0, 1 << 20, 1 << 50] {
         reuse::decide(&terms.freshness, &presented, &wishes, Tick(later), &RULES);
         reuse::after_error(&terms.freshness, &wishes, Tick(later), &RULES);

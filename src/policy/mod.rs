@@ -8,6 +8,7 @@ pub mod invalidation;
 pub mod key;
 mod personal;
 mod presented;
+pub mod redirects;
 mod refusal;
 pub mod reuse;
 mod rules;

@@ -21,6 +21,7 @@ pub enum Refusal {
     VaryStar,
     SetCookie,
     EventStream,
+    RedirectLoop,
     Query,
     NoValidator,
     Cookie,
@@ -38,7 +39,7 @@ pub enum Refusal {
 
 /// Each with its token, its cause, and what would change it.
 #[rustfmt::skip]
-pub const REASONS: [(Refusal, &str, &str, &str); 27] = [
+pub const REASONS: [(Refusal, &str, &str, &str); 28] = [
     (Refusal::Disabled, "disabled", "the path is outside the cache", "CacheEnable or --enable adds it, unless CacheDisable or --disable names it"),
     (Refusal::Protected, "protected", "the path has access rules", "--quick-handler off caches it, and checks the rules on every request"),
     (Refusal::NoCacheVariable, "no-cache-variable", "the no-cache variable was set", "see SetEnv and SetEnvIf"),
@@ -55,6 +56,7 @@ pub const REASONS: [(Refusal, &str, &str, &str); 27] = [
     (Refusal::VaryStar, "vary-star", "the response had Vary: *", "`Header unset Vary` removes that"),
     (Refusal::SetCookie, "set-cookie", "the response had Set-Cookie", "--ignore-headers Set-Cookie stores it without the cookie"),
     (Refusal::EventStream, "event-stream", "it is an event stream", ""),
+    (Refusal::RedirectLoop, "redirect-loop", "it is a redirect to its own URL", "the origin expects another host or scheme. --preserve-host passes on the client's host. Behind a proxy that ends TLS, give that proxy's address to --trusted-proxy"),
     (Refusal::Query, "query-without-lifetime", "the URL has a query, and the response had no explicit lifetime", "send max-age, or use ExpiresDefault or --ignore-query-string"),
     (Refusal::NoValidator, "no-lifetime-or-validator", "the response had no lifetime, Last-Modified or ETag", "--ignore-no-last-mod stores it for --default-expire"),
     (Refusal::Cookie, "cookie-without-lifetime", "the request had a cookie, and the response no explicit lifetime", "send max-age, or use --vary-by-headers Cookie"),

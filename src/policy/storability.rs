@@ -3,7 +3,9 @@
 use super::authorship::{self, Author};
 use super::directives::{Directive, Directives};
 use super::freshness::{explicit_lifetime, heuristic_lifetime, whole_seconds};
-use super::{Credential, Credentials, Freshness, Presented, Refusal, Rules, Timing, invalidation, vary};
+use super::{
+    Credential, Credentials, Freshness, Presented, Refusal, Rules, Timing, invalidation, redirects, vary,
+};
 use crate::http::{Field, Fields, Method, Name, ResponseHead, media_type};
 use crate::runtime::Moment;
 
@@ -52,6 +54,9 @@ pub fn assess(
     }
     if !may_be_stored(status) || (directives.must_understand && !is_understood(status)) {
         return Err(Refusal::Status(status));
+    }
+    if redirects::leads_to_itself(response, presented) {
+        return Err(Refusal::RedirectLoop);
     }
     if directives.no_store && !directives.must_understand && !rules.store_no_store {
         return Err(Refusal::NoStore);

@@ -8,7 +8,7 @@
 //! name ":" value NUL tag LF      Accept-Language, and the language that the origin chose
 //! ```
 //!
-//! A request's realm, if it has one, comes first, as `"@" realm LF`.
+//! A redirect also has a record named `(url)`, with the URL as it was asked for. A request's realm, if it has one, comes first, as `"@" realm LF`.
 //!
 //! Field values cannot hold LF, CR or NUL, so the records cannot be forged.
 
@@ -16,11 +16,13 @@ use std::io::Write;
 
 use sha2::{Digest, Sha256};
 
-use super::{Presented, Rules};
-use crate::http::{Fields, Name, is_token, list, split_once};
+use super::{Presented, Rules, redirects};
+use crate::http::{Fields, Name, ResponseHead, is_token, list, split_once};
 
 /// Longer preference lists are compared as they were sent.
 const PREFERENCE_LIMIT: usize = 16;
+/// No field can have this name.
+const EXACT_URL: &[u8] = b"(url)";
 
 /// `*`, or a member that is no field name.
 pub fn matches_nothing(response: Fields<'_>) -> bool {
@@ -32,8 +34,10 @@ pub fn names<'a>(response: Fields<'a>, rules: &'a Rules) -> impl Iterator<Item =
 }
 
 /// The variant that `response` is, given the request that it answers.
-pub fn variant(response: Fields<'_>, presented: &Presented<'_>, rules: &Rules) -> Vec<u8> {
-    let mut names: Vec<_> = names(response, rules).map(<[u8]>::to_ascii_lowercase).collect();
+pub fn variant(response: &ResponseHead, presented: &Presented<'_>, rules: &Rules) -> Vec<u8> {
+    let exact_url = redirects::is_redirect(response.status).then_some(EXACT_URL);
+    let response = response.fields.view();
+    let mut names: Vec<_> = names(response, rules).chain(exact_url).map(<[u8]>::to_ascii_lowercase).collect();
     names.sort_unstable();
     names.dedup();
     // Only a language that this request liked best: it shows what the origin does with a first choice.
@@ -67,6 +71,7 @@ pub fn identity(variant: &[u8]) -> (Vec<u8>, Vec<u8>) {
 pub fn describe(variant: &[u8]) -> impl Iterator<Item = String> {
     records(variant).map(|(name, value)| match (name.escape_ascii(), value) {
         (name, None) => format!("no {name}"),
+        (_, Some(url)) if name == EXACT_URL => format!("exactly {}", url.escape_ascii()),
         (shown, Some(_)) if matches!(name, b"cookie" | b"authorization") => format!("some {shown}"),
         (name, Some(value)) => {
             let value = split_once(value, 0).0.escape_ascii().to_string();
@@ -141,6 +146,14 @@ fn normalise(spelling: &[u8], presented: &Presented<'_>, emit: &mut impl FnMut(&
     let name = Name::of(spelling);
     let lines = presented.believed_fields().filter(|field| field.is(spelling)).map(|field| field.value);
     match name {
+        Name::Other if spelling == EXACT_URL => {
+            let target = presented.request.target();
+            emit(presented.site.scheme.text());
+            emit(b"://");
+            emit_lowercase(presented.site.authority.host, emit);
+            emit_displayed(format_args!(":{}", presented.site.port()), emit);
+            emit_joined([target.path].into_iter().chain(target.query), b"?", emit)
+        }
         Name::Host | Name::XForwardedHost | Name::XForwardedProto => {
             emit(presented.site.scheme.text());
             emit_lowercase(presented.site.authority.host, emit);
@@ -250,7 +263,7 @@ mod tests {
     fn shares(response: &str, first: &str, second: &str) -> bool {
         let response = samples::response(200, response);
         let [first, second] = [first, second].map(|lines| Sample::new(&format!("GET /\n{lines}")));
-        matches(&variant(response.fields.view(), &first.presented(), &samples::rules()), &second.presented())
+        matches(&variant(&response, &first.presented(), &samples::rules()), &second.presented())
     }
 
     #[test]
@@ -302,7 +315,7 @@ mod tests {
     #[test]
     fn forwarded_for_is_the_address_that_the_origin_sees() {
         let (response, sample) = (samples::response(200, "Vary: X-Forwarded-For"), Sample::new("GET /"));
-        let variant = variant(response.fields.view(), &sample.presented(), &samples::rules());
+        let variant = variant(&response, &sample.presented(), &samples::rules());
         assert!(matches(&variant, &Sample::new("GET /\nX-Forwarded-For: claimed").presented()));
         assert!(!matches(&variant, &Presented { client: [127, 0, 0, 2].into(), ..sample.presented() }));
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::send::Held;
 use super::upstream::log_failure;
-use super::{OwnedRequest, Service};
+use super::{OwnedRequest, Service, forward};
 use crate::config::Profile;
 use crate::filter::compress;
 use crate::http::{Field, Name, ResponseHead};
@@ -129,6 +129,9 @@ impl Admission<'_> {
         let (rules, fields, presented) =
             (&self.request.profile().rules, head.fields.view(), &self.request.presented());
         let terms = storability::assess(head, presented, self.key.text, timing, rules)?;
+        if forward::is_redirect_loop(head, self.request) {
+            return Err(Refusal::RedirectLoop);
+        }
         if !self.request.may_store() {
             return Err(Refusal::NoCacheVariable);
         }
@@ -146,7 +149,7 @@ impl Admission<'_> {
             tags::keeping(kept.to_mut(), |head| head.fields.retain(|field| !is_own(&field)));
         }
         Ok(Draft {
-            variant: vary::variant(fields, presented, rules),
+            variant: vary::variant(head, presented, rules),
             freshness: terms.freshness,
             modified: Modified::of(kept.fields.view(), timing.received),
             head: kept,

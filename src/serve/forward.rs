@@ -1,12 +1,15 @@
 //! What a proxy changes in the messages that it forwards (RFC 9110 section 7.6).
 
+use std::sync::Once;
+
 use super::{OwnedRequest, Service};
 use crate::config::routes::Destination;
 use crate::filter::{self, Maker, reversal};
 use crate::http::{Field, Fields, Method, Name, ResponseHead, date, parse_decimal, write};
 use crate::origin::{Outgoing, Response};
-use crate::policy::{Presented, validation};
+use crate::policy::{Presented, redirects, validation};
 use crate::runtime::Moment;
+use crate::telemetry::log::Quoted;
 
 #[derive(Clone, Copy)]
 pub(super) enum Asking<'a> {
@@ -145,4 +148,28 @@ pub(super) fn edit(head: &mut ResponseHead, maker: Maker<'_>, request: &OwnedReq
     request.with_facts(|facts| {
         filter::edit_response(head, maker, request.route(), facts, Moment::now().unix_seconds)
     });
+    // With a cookie it is a test of whether the client keeps cookies.
+    if matches!(maker, Maker::Origin)
+        && is_redirect_loop(head, request)
+        && !head.fields.view().has(Name::SetCookie)
+    {
+        static LOGGED: Once = Once::new();
+        LOGGED.call_once(|| {
+            let location = Quoted(head.fields.view().first(Name::Location).unwrap_or_default());
+            tracing::warn!(
+                "the origin redirects {location} to itself, so it probably expects another host or scheme. \
+                 --preserve-host passes on the client's host. Behind a proxy that ends TLS, give that proxy's \
+                 address to --trusted-proxy. This is logged once"
+            );
+        });
+    }
+}
+
+/// By any name that the client may have for this site, even one that a proxy claims and we do not believe.
+pub(super) fn is_redirect_loop(head: &ResponseHead, request: &OwnedRequest) -> bool {
+    redirects::is_redirect(head.status) && {
+        let sent = request.sent();
+        let claimed = Presented::new(sent.request, sent.site, sent.client, true).site;
+        [sent.site, claimed].into_iter().any(|site| redirects::leads_back(head, &sent, site))
+    }
 }

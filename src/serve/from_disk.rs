@@ -175,7 +175,7 @@ async fn fetch_piece(
             let head = slicing::whole_head(&response.head, open.length());
             let is_shared = storability::assess(&head, &presented, entry.key().text, response.timing, rules)
                 .is_ok()
-                && !vary::conflict(&vary::variant(head.fields.view(), &presented, rules), entry.variant());
+                && !vary::conflict(&vary::variant(&head, &presented, rules), entry.variant());
             if is_shared { receive_piece(response.body, writer).await } else { Ok(()) }
         }
         PartVerdict::Outdates => {

@@ -90,7 +90,7 @@ impl Making {
         Self {
             service: Rc::clone(service),
             key,
-            variant: vary::variant(fields, &presented, &profile.rules),
+            variant: vary::variant(&head, &presented, &profile.rules),
             freshness: own.unwrap_or(brief),
             modified: Modified::of(fields, began),
             source,

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::conditions::Validators;
 use crate::http::range::ContentRange;
-use crate::http::{Name, ResponseHead, etag};
+use crate::http::{Framing, Name, ResponseHead, etag, write};
 
 /// Whether another response can prove that it has the very same bytes.
 pub fn has_strong_validator(response: &Validators<'_>) -> bool {
@@ -19,9 +19,14 @@ pub fn content_range(part: &ResponseHead) -> Option<ContentRange> {
 
 /// The head that all of the body would have had.
 pub fn whole_head(part: &ResponseHead, total: u64) -> ResponseHead {
-    let mut fields = part.fields.clone();
-    fields.retain(|field| !matches!(field.name, Name::ContentRange | Name::ContentMd5 | Name::ContentDigest));
-    ResponseHead { unedited: part.unedited.clone(), ..ResponseHead::new(200, fields, Some(total)) }
+    let reason = write::reason_phrase(200).into();
+    let framing = Framing::Length(total);
+    let mut whole =
+        ResponseHead { status: 200, reason, framing, content_length: Some(total), ..part.clone() };
+    whole
+        .fields
+        .retain(|field| !matches!(field.name, Name::ContentRange | Name::ContentMd5 | Name::ContentDigest));
+    whole
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,25 +2,43 @@
 
 use crate::http::{Fields, ResponseHead, split_once};
 
-const FIELDS: [&[u8]; 3] = [b"Surrogate-Key", b"Cache-Tag", b"xkey"];
+/// The fields that hold tags, in a response and in a PURGE alike.
+pub const FIELDS: [&str; 11] = [
+    "Surrogate-Key",
+    "Cache-Tag",
+    "Cache-Tags",
+    "X-Cache-Tags",
+    "Purge-Cache-Tags",
+    "X-Drupal-Cache-Tags",
+    "X-Magento-Tags",
+    "X-LiteSpeed-Tag",
+    "xkey",
+    "xkey-purge",
+    "xkey-softpurge",
+];
 
 fn holds_tags(name: &[u8]) -> bool {
-    FIELDS.iter().any(|known| known.eq_ignore_ascii_case(name))
+    FIELDS.iter().any(|known| known.as_bytes().eq_ignore_ascii_case(name))
 }
 
-/// The three fields differ in their separators, and no tag can hold either.
+/// The fields differ in their separators, and no tag can hold either.
 pub fn split(list: &[u8]) -> impl Iterator<Item = &[u8]> {
     list.split(|byte| byte.is_ascii_whitespace() || *byte == b',').filter(|tag| !tag.is_empty())
 }
 
+/// LiteSpeed's plug-ins write `public:a` for a tag that they purge as `a`.
+fn in_value(value: &[u8]) -> impl Iterator<Item = &[u8]> {
+    split(value).flat_map(|tag| tag.strip_prefix(b"public:").into_iter().chain([tag]))
+}
+
 fn in_fields(fields: Fields<'_>) -> impl Iterator<Item = &[u8]> {
-    fields.iter().filter(|field| holds_tags(field.spelling)).flat_map(|field| split(field.value))
+    fields.iter().filter(|field| holds_tags(field.spelling)).flat_map(|field| in_value(field.value))
 }
 
 /// The same for lines that have been serialised.
 pub fn in_lines(lines: &[u8]) -> impl Iterator<Item = &[u8]> {
     let fields = lines.split(|&byte| byte == b'\n').map(|line| split_once(line, b':'));
-    fields.filter(|(name, _)| holds_tags(name)).flat_map(|(_, value)| split(value.unwrap_or_default()))
+    fields.filter(|(name, _)| holds_tags(name)).flat_map(|(_, value)| in_value(value.unwrap_or_default()))
 }
 
 /// Operators hide tags from clients, and still expect to purge by them.
@@ -30,7 +48,11 @@ pub fn keeping(head: &mut ResponseHead, edit: impl FnOnce(&mut ResponseHead)) {
     if before.is_empty() || in_fields(head.fields.view()).eq(before.iter().map(Vec::as_slice)) {
         return;
     }
-    let mut all: Vec<_> = before.iter().map(Vec::as_slice).chain(split(&head.hidden_tags)).collect();
+    add_hidden(head, &before.join(&b' '));
+}
+
+pub fn add_hidden(head: &mut ResponseHead, list: &[u8]) {
+    let mut all: Vec<_> = split(list).chain(split(&head.hidden_tags)).collect();
     all.sort_unstable();
     all.dedup();
     head.hidden_tags = all.join(&b' ');

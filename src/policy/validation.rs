@@ -1,5 +1,6 @@
 //! Freshening a stored response from a 304 or a HEAD (RFC 9111 sections 3.2, 4.3.4 and 4.3.5).
 
+use super::tags;
 use crate::http::{FIELD_LIMIT, Field, Fields, HEAD_LIMIT_BYTES, Name, ResponseHead, etag, write};
 
 pub fn has_validator(stored: Fields<'_>) -> bool {
@@ -71,6 +72,7 @@ pub fn freshened(stored: &ResponseHead, update: &ResponseHead) -> Option<Respons
         )
     };
     let mut merged = ResponseHead { unedited: update.unedited.clone(), ..stored.clone() };
+    tags::add_hidden(&mut merged, &update.hidden_tags);
     let update = update.fields.view().iter().filter(applies);
     merged.fields.retain(|own| {
         let is_stale_warning = own.name == Name::Warning && own.value.starts_with(b"1");
@@ -80,7 +82,8 @@ pub fn freshened(stored: &ResponseHead, update: &ResponseHead) -> Option<Respons
 
     let lines = || merged.fields.view().iter();
     let bytes: usize = lines().map(|field| field.spelling.len() + field.value.len()).sum();
-    (lines().count() <= 2 * FIELD_LIMIT && bytes <= 2 * HEAD_LIMIT_BYTES).then_some(merged)
+    (lines().count() <= 2 * FIELD_LIMIT && bytes + merged.hidden_tags.len() <= 2 * HEAD_LIMIT_BYTES)
+        .then_some(merged)
 }
 
 #[cfg(test)]

@@ -142,6 +142,7 @@ impl Ticket {
             !entry.freshness.sent_fresh
                 && entry.freshness == Freshness { born: entry.freshness.born, ..stale.freshness }
                 && entry.variant() == stale.variant()
+                && entry.tags().eq(stale.tags())
                 && disk.is_some_and(|disk| disk.has_version(stale.key(), stale.disk_sequence))
         };
         let kept_record = stale.filter(is_alike).map(|stale| stale.disk_sequence);

@@ -7,7 +7,9 @@ use bytes::Bytes;
 use crate::config::filters::{Chain, Filters};
 use crate::config::routes::CODING_VARIABLES;
 use crate::config::template::Facts;
+use crate::http::range::RangeSpec;
 use crate::http::{Coding, Fields, FieldsMut, Name, ResponseHead, etag};
+use crate::policy::conditions;
 use crate::runtime::helpers::COMPRESSION;
 use crate::store::{Store, Workspace};
 
@@ -34,11 +36,28 @@ pub fn forbids(fields: Fields<'_>) -> bool {
 
 /// Ranges always count the bytes of the plain body. Allocates nothing.
 pub fn choose(offered: [bool; 3], facts: Facts<'_>) -> Option<Coding> {
+    choose_for_whole(offered, facts).filter(|_| !facts.presented.fields().has(Name::Range))
+}
+
+fn choose_for_whole(offered: [bool; 3], facts: Facts<'_>) -> Option<Coding> {
     let fields = facts.presented.fields();
     let is_offered = |coding: Coding| {
         offered[coding as usize] && facts.variables.get(CODING_VARIABLES[coding as usize]).is_none()
     };
-    Coding::choose(fields, is_offered).filter(|_| !fields.has(Name::Range) && !forbids(fields))
+    Coding::choose(fields, is_offered).filter(|_| !forbids(fields))
+}
+
+/// Whether the request may be for the rest of a body that we sent it compressed. Plain bytes would corrupt
+/// that, so it must get the whole body again. Allocates nothing.
+pub fn may_resume_coded(offered: [bool; 3], facts: Facts<'_>) -> bool {
+    let request = facts.presented.request;
+    let Some(ranges) = conditions::requested_ranges(request) else { return false };
+    let is_resuming = match request.fields().first(Name::IfRange) {
+        // A tag names its coding, and a date is the same for all.
+        Some(validator) => !validator.ends_with(b"\""),
+        None => ranges.specs().any(|spec| matches!(spec, RangeSpec::From { first: 1.., last: None })),
+    };
+    is_resuming && choose_for_whole(offered, facts).is_some()
 }
 
 pub fn relabel(head: &mut ResponseHead, coding: Coding) {
@@ -48,7 +67,9 @@ pub fn relabel(head: &mut ResponseHead, coding: Coding) {
     }
     super::add_to_vary(fields, Name::AcceptEncoding.text());
     if head.status != 304 {
-        fields.retain(|field| !matches!(field.name, Name::ContentMd5 | Name::ContentDigest));
+        fields.retain(|field| {
+            !matches!(field.name, Name::ContentMd5 | Name::ContentDigest) && !field.is(b"Accept-Ranges")
+        });
         fields.set(Name::ContentEncoding, coding.token());
     }
 }

@@ -83,7 +83,10 @@ impl Answer<'_> {
         let (outline, plan) = match shape {
             Shape::Whole => {
                 if let Some(coding) = self.coding {
+                    let start = out.len();
                     entry.write_with_etag_suffix(Section::StatusLine, Section::WholeOnly, suffix, out);
+                    // Ranges count the plain bytes, so this body has none to offer.
+                    write::remove_field(out, start, b"Accept-Ranges");
                     write::field(out, b"Content-Encoding", coding.token());
                 } else {
                     out.extend_from_slice(entry.between(Section::StatusLine, Section::Body));

@@ -20,12 +20,17 @@ pub(super) async fn answer(
     let asked = with_plain_conditions(service, request);
     let mut tap = Tap::new(async |pipe| service.produce(&asked, source, pipe).await);
     let mut opening = tap.opening(|interim| sink.interim(&interim)).await;
-    if opening.as_ref().is_some_and(|part| part.head.status == 206 && chain_of(part, request).syntaxes.any())
-    {
+    let needs_whole = |part: &Opening| {
+        let chain = chain_of(part, request);
+        let may_resume_coded =
+            || request.with_facts(|facts| compress::may_resume_coded(chain.codings, facts));
+        chain.syntaxes.any() || (compress::may_apply(&part.head, chain) && may_resume_coded())
+    };
+    if opening.as_ref().is_some_and(|part| part.head.status == 206 && needs_whole(part)) {
         if !can_be_repeated(request) {
             return Err(Broken);
         }
-        // It is a part of the source, and the client must get the page.
+        // It is a part of something other than what this client gets.
         let whole =
             service.with_fields(request, |copy| copy.fields_mut().retain(|field| field.name != Name::Range));
         tap = Tap::new(async move |pipe| service.produce(&whole, &mut NoBody, pipe).await);
@@ -111,10 +116,14 @@ fn chain_of(opening: &Opening, request: &OwnedRequest) -> Chain {
 /// The request as whatever makes the response needs it.
 fn with_plain_conditions(service: &Service, request: &Rc<OwnedRequest>) -> Rc<OwnedRequest> {
     let fields = request.sent().fields();
-    // A multipart answer hides its type, and so whether it is part of a page's source.
+    // A multipart answer hides its type, and so which filters it needs.
     let is_multipart = fields.members(Name::Range).nth(1).is_some();
-    let drops_range = (is_multipart || (fields.has(Name::Range) && !can_be_repeated(request)))
-        && request.profile().filters.may_include(request.route().name());
+    let needs_whole = || {
+        request.profile().filters.may_include(request.route().name())
+            || request.with_facts(|facts| compress::may_resume_coded([true; 3], facts))
+    };
+    let drops_range =
+        (is_multipart || (fields.has(Name::Range) && !can_be_repeated(request))) && needs_whole();
     if !drops_range
         && [Name::IfNoneMatch, Name::IfMatch]
             .iter()

@@ -40,7 +40,9 @@ pub(super) fn ready<'a>(
         Some(Some(Rendition::Expanded(page, number))) if *number == service.shared.number => page,
         Some(_) => return None,
     };
-    let Some(coding) = compress::choose(chain.codings, facts) else { return Some((entry, None)) };
+    let Some(coding) = compress::choose(chain.codings, facts) else {
+        return (!compress::may_resume_coded(chain.codings, facts)).then_some((entry, None));
+    };
     match entry.rendition(Form::Coded(coding)).filter(|_| !chain.compresses_for_each)? {
         Rendition::Coded(body) => Some((entry, Some((coding, body)))),
         Rendition::Needless => Some((entry, None)),

@@ -74,7 +74,7 @@ impl Profile {
         fn same<T>(one: &[Arc<T>], other: &[Arc<T>], counts: impl Fn(&&Arc<T>) -> bool + Copy) -> bool {
             one.iter().filter(counts).map(Arc::as_ptr).eq(other.iter().filter(counts).map(Arc::as_ptr))
         }
-        self.outcome.realm == other.outcome.realm
+        self.outcome.partition == other.outcome.partition
             && same(&self.response_edits, &other.response_edits, |edit| edit.depends_on_request())
             && (!self.outcome.reads_variables || same(&self.setters, &other.setters, |_| true))
     }
@@ -91,8 +91,8 @@ pub struct Outcome {
     pub refusal: Option<Refusal>,
     pub uses_disk: bool,
     pub sharing: Option<Sharing>,
-    /// The part of the realm that does not depend on the request.
-    pub realm: String,
+    /// The part of the partition that does not depend on the request.
+    pub partition: String,
     /// Whether a hit needs the request's variables.
     pub reads_variables: bool,
     /// Whether some clients may not read this path.

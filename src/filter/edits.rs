@@ -91,7 +91,7 @@ fn must_spare(edit: &FieldEdit, fields: Fields<'_>, maker: Maker<'_>) -> bool {
 
 /// Appends all that edits take from the request and that no `Vary` will name, so that what was made
 /// for one client is not served to another.
-pub fn write_realm(profile: &Profile, facts: Facts<'_>, out: &mut Vec<u8>) {
+pub fn write_partition(profile: &Profile, facts: Facts<'_>, out: &mut Vec<u8>) {
     let identifying = profile.request_edits.iter().filter(|edit| {
         let mut used = edit.template().into_iter().flat_map(Template::facts);
         names_site(Name::of(edit.name.as_bytes())) || used.any(|fact| *fact == Fact::User)

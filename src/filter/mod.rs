@@ -12,7 +12,7 @@ use crate::config::template::Facts;
 use crate::http::{Name, OwnedFields, ResponseHead, media_type, split_once};
 use crate::policy::{authorship, tags};
 
-pub use edits::{edit_request, edit_request_early, write_realm};
+pub use edits::{edit_request, edit_request_early, write_partition};
 
 #[derive(Clone, Copy)]
 pub enum Maker<'a> {

@@ -15,8 +15,8 @@ pub struct Presented<'a> {
     /// Whether the client is a proxy whose forwarding fields count.
     pub trusted: bool,
     /// What else the response depends on, such as the virtual host. An entry is only for requests
-    /// with its realm. It holds no LF.
-    pub realm: &'a [u8],
+    /// with its partition. It holds no LF.
+    pub partition: &'a [u8],
     /// Whether the configuration has edited the fields, after dropping those that do not count.
     pub is_edited: bool,
     /// Who has logged in, once the password has been checked.
@@ -42,7 +42,7 @@ impl<'a> Presented<'a> {
             site,
             client,
             trusted,
-            realm: &[],
+            partition: &[],
             is_edited: false,
             user: None,
             hides_codings: false,

@@ -8,7 +8,7 @@
 //! name ":" value NUL tag LF      Accept-Language, and the language that the origin chose
 //! ```
 //!
-//! A redirect also has a record named `(url)`, with the URL as it was asked for. A request's realm, if it has one, comes first, as `"@" realm LF`.
+//! A redirect also has a record named `(url)`, with the URL as it was asked for. A request's partition, if it has one, comes first, as `"@" partition LF`.
 //!
 //! Field values cannot hold LF, CR or NUL, so the records cannot be forged.
 
@@ -51,15 +51,15 @@ pub fn expected_variant(sibling: &[u8], presented: &Presented<'_>) -> Vec<u8> {
     record_all(records(sibling).map(|(name, _)| name), presented, None)
 }
 
-/// Whether they show that the origin has changed what it varies on. Each realm may have another origin.
+/// Whether they show that the origin has changed what it varies on. Each partition may have another origin.
 pub fn conflict(one: &[u8], other: &[u8]) -> bool {
-    one[..realm_length(one)] == other[..realm_length(other)]
+    one[..partition_length(one)] == other[..partition_length(other)]
         && records(one).map(|(name, _)| name).ne(records(other).map(|(name, _)| name))
 }
 
 /// The selecting names, and their values: all that [`expected_variant`] can know of a variant.
 pub fn identity(variant: &[u8]) -> (Vec<u8>, Vec<u8>) {
-    let (mut names, mut values) = (Vec::new(), variant[..realm_length(variant)].to_vec());
+    let (mut names, mut values) = (Vec::new(), variant[..partition_length(variant)].to_vec());
     for (name, value) in records(variant) {
         names.extend(name.iter().chain(b"\n"));
         values.extend(value.map_or(&[0][..], |value| split_once(value, 0).0).iter().chain(b"\n"));
@@ -82,8 +82,11 @@ pub fn describe(variant: &[u8]) -> impl Iterator<Item = String> {
 
 /// Allocates nothing.
 pub fn matches(variant: &[u8], presented: &Presented<'_>) -> bool {
-    let (realm, selectors) = variant.split_at(realm_length(variant));
-    if !crate::http::same(realm.get(1..realm.len().saturating_sub(1)).unwrap_or_default(), presented.realm) {
+    let (partition, selectors) = variant.split_at(partition_length(variant));
+    if !crate::http::same(
+        partition.get(1..partition.len().saturating_sub(1)).unwrap_or_default(),
+        presented.partition,
+    ) {
         return false;
     }
     selectors.is_empty()
@@ -103,18 +106,18 @@ pub fn matches(variant: &[u8], presented: &Presented<'_>) -> bool {
 }
 
 /// With whether any field selects.
-pub fn realm_of(variant: &[u8]) -> (&[u8], bool) {
-    let length = realm_length(variant);
+pub fn partition_of(variant: &[u8]) -> (&[u8], bool) {
+    let length = partition_length(variant);
     (variant.get(1..length.saturating_sub(1)).unwrap_or_default(), length < variant.len())
 }
 
-/// The length of the realm's record.
-fn realm_length(variant: &[u8]) -> usize {
+/// The length of the partition's record.
+fn partition_length(variant: &[u8]) -> usize {
     if variant.first() == Some(&b'@') { memchr::memchr(b'\n', variant).map_or(0, |at| at + 1) } else { 0 }
 }
 
 fn records(variant: &[u8]) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-    variant[realm_length(variant)..]
+    variant[partition_length(variant)..]
         .split(|&byte| byte == b'\n')
         .filter(|record| !record.is_empty())
         .map(|record| split_once(record, b':'))
@@ -126,7 +129,7 @@ fn record_all<'a>(
     language: Option<&[u8]>,
 ) -> Vec<u8> {
     let mut variant =
-        if presented.realm.is_empty() { Vec::new() } else { [b"@", presented.realm, b"\n"].concat() };
+        if presented.partition.is_empty() { Vec::new() } else { [b"@", presented.partition, b"\n"].concat() };
     for name in names {
         variant.extend_from_slice(name);
         variant.push(b':');

@@ -140,7 +140,7 @@ fn dependence(request: &OwnedRequest, opening: &Opening) -> Dependence {
     let varies = crate::policy::vary::names(fields, &profile.rules)
         .any(|name| Name::of(name) != Name::AcceptEncoding)
         || profile.outcome.reads_variables
-            && presented.realm.len() > profile.outcome.realm.len() + request.route().realm.len();
+            && presented.partition.len() > profile.outcome.partition.len() + request.route().partition.len();
     if is_private || varies || fields.has(Name::SetCookie) || refusal == Some(Refusal::Protected) {
         Dependence::User
     } else if request.is_for_file() || (refusal.is_none() && !storability::needs_validation(fields)) {

@@ -32,7 +32,7 @@ pub(super) struct Routed {
     early: RequestCopy,
     edited: RequestCopy,
     /// Empty if it is the profile's.
-    realm: Vec<u8>,
+    partition: Vec<u8>,
     scratch: Vec<u8>,
 }
 
@@ -70,12 +70,12 @@ impl Routed {
         let arrival = Arrival { presented: &sent, local, visitor, file };
 
         let (profile, facts) = (&*self.route.profile, arrival.facts(&self.route.path, &self.route.variables));
-        self.realm.clear();
+        self.partition.clear();
         self.is_filtered = profile.filters.may_apply(self.route.name());
-        if profile.outcome.reads_variables || !self.route.realm.is_empty() {
-            self.realm.extend_from_slice(profile.outcome.realm.as_bytes());
-            self.realm.extend_from_slice(&self.route.realm);
-            filter::write_realm(profile, facts, &mut self.realm);
+        if profile.outcome.reads_variables || !self.route.partition.is_empty() {
+            self.partition.extend_from_slice(profile.outcome.partition.as_bytes());
+            self.partition.extend_from_slice(&self.route.partition);
+            filter::write_partition(profile, facts, &mut self.partition);
         }
         if !profile.request_edits.is_empty() {
             self.edited.assign(sent.request);
@@ -100,7 +100,7 @@ impl Routed {
             (copy(&self.early, &profile.early_edits), copy(&self.edited, &profile.request_edits));
         Self {
             route,
-            realm: self.realm.clone(),
+            partition: self.partition.clone(),
             user: self.user.clone(),
             inclusion: self.inclusion.clone(),
             early,
@@ -128,7 +128,11 @@ impl Routed {
         Presented {
             request: if is_edited { self.edited.view() } else { sent.request },
             site: profile.keyed_site(sent.site),
-            realm: if self.realm.is_empty() { profile.outcome.realm.as_bytes() } else { &self.realm },
+            partition: if self.partition.is_empty() {
+                profile.outcome.partition.as_bytes()
+            } else {
+                &self.partition
+            },
             is_edited,
             hides_codings: self.is_filtered,
             ..sent

@@ -76,7 +76,7 @@ impl Hosts {
                     max_time: profile.storage.socache_max_time.unwrap_or(Duration::from_secs(86_400)),
                     grace: profile.storage.socache_grace.unwrap_or(Duration::from_secs(600)),
                 }),
-            realm: self.partition(situation, &profile, refusal, is_protected),
+            partition: self.partition(situation, &profile, refusal, is_protected),
             reads_variables: profile
                 .request_edits
                 .iter()

@@ -111,8 +111,8 @@ pub struct Route {
     pub variables: Variables,
     has_variables: bool,
     /// What rewriting took from the request.
-    pub realm: Vec<u8>,
-    /// `Vary` lines for the fields that it looked at. They are for other caches: ours has the realm.
+    pub partition: Vec<u8>,
+    /// `Vary` lines for the fields that it looked at. They are for other caches: ours has the partition.
     pub vary: Vec<u8>,
     /// Whether a rewrite rule has looked at who is asking, whatever came of it.
     pub has_conditions: bool,
@@ -134,7 +134,7 @@ impl Default for Route {
             target: Vec::new(),
             variables: Variables::default(),
             has_variables: false,
-            realm: Vec::new(),
+            partition: Vec::new(),
             vary: Vec::new(),
             has_conditions: false,
         }
@@ -189,7 +189,7 @@ impl Router {
         let (presented, hosts) = (arrival.presented, &self.config.hosts);
         self.host = hosts.select(arrival.local, presented.site.authority.host, &mut self.scratch[0]);
         self.ranks.clear();
-        [&mut route.target, &mut route.realm, &mut route.vary, &mut self.first_path]
+        [&mut route.target, &mut route.partition, &mut route.vary, &mut self.first_path]
             .into_iter()
             .for_each(Vec::clear);
         route.variables.clear();

@@ -119,7 +119,7 @@ impl Rewrites {
 }
 
 impl Rewriter {
-    /// `subject` is the decoded path, or a forward proxy's URL. This adds to the route's variables, realm and `vary`.
+    /// `subject` is the decoded path, or a forward proxy's URL. This adds to the route's variables, partition and `vary`.
     pub(super) fn apply(
         &mut self,
         rewrites: &Rewrites,
@@ -128,7 +128,7 @@ impl Rewriter {
         route: &mut Route,
     ) -> Result<Effect, Rejection> {
         let (none, mut effect) = (Variables::default(), Effect::Nothing);
-        let Route { path, variables, realm, vary, has_conditions, .. } = route;
+        let Route { path, variables, partition, vary, has_conditions, .. } = route;
         let Self { target, decoded, next, subject: tested, captured, value } = self;
         let facts = arrival.facts(path, &none);
         subject.unwrap_or(path).clone_into(decoded);
@@ -162,9 +162,9 @@ impl Rewriter {
                 variables.set(name, template.as_ref().map(|_| &value[..]));
             }
             if let Some(substitution) = &rule.substitution {
-                realm.push(b'\r');
-                write::decimal(realm, rule.identity);
-                substitution.write(sources, value, next, realm);
+                partition.push(b'\r');
+                write::decimal(partition, rule.identity);
+                substitution.write(sources, value, next, partition);
                 std::mem::swap(target, next);
                 decoded.clear();
                 // As in httpd, later rules see a redirect as a whole URL.
@@ -228,8 +228,8 @@ impl Rule {
 }
 
 impl Substitution {
-    /// What it takes from outside the path also goes in the realm, as the key may lack it.
-    fn write(&self, sources: Sources<'_>, value: &mut Vec<u8>, out: &mut Vec<u8>, realm: &mut Vec<u8>) {
+    /// What it takes from outside the path also goes in the partition, as the key may lack it.
+    fn write(&self, sources: Sources<'_>, value: &mut Vec<u8>, out: &mut Vec<u8>, partition: &mut Vec<u8>) {
         let mut append = |part: &Part, is_in_query: bool, out: &mut Vec<u8>| {
             value.clear();
             let (is_decoded, start) = (sources.write(part, value), out.len());
@@ -240,7 +240,7 @@ impl Substitution {
                 (_, false, _) => uri::encode_within(value, is_in_query, out),
             }
             if !matches!(part, Part::Group(..CONDITION_GROUPS) | Part::Fact(Fact::Path)) {
-                realm.extend(b"\r".iter().chain(&out[start..]));
+                partition.extend(b"\r".iter().chain(&out[start..]));
             }
         };
         out.clear();

@@ -108,7 +108,7 @@ impl Locator<'_> {
             }
             let is_storable = refusal.is_none()
                 && index.profile().selects_like(request.profile())
-                && own.realm == other.realm;
+                && own.partition == other.partition;
             return Ok(Located::File(Found { is_storable, ..found }));
         }
         self.check_directory(request).await?;

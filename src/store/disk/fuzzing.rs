@@ -18,7 +18,7 @@ fn seeds() -> Vec<Vec<u8>> {
     head.hidden_tags = b"d".into();
     let (freshness, modified) = (Freshness::default(), Modified::default());
     let description =
-        Description { key: Key::NONE, variant: b"@realm\na:b\n", head: &head, freshness, modified };
+        Description { key: Key::NONE, variant: b"@partition\na:b\n", head: &head, freshness, modified };
     let record = Record::encode(1, &Entry::new(description, Content::Inline(b"body")), false, 0);
     vec![
         record,

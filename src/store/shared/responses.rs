@@ -1,6 +1,6 @@
 //! The shared tier, behind memory and disk.
 //!
-//! A response lies under its key and its realm, as `R | position | record`. If it varies, `V | variant`
+//! A response lies under its key and its partition, as `R | position | record`. If it varies, `V | variant`
 //! lies there instead, to name the fields, and the response under their values too.
 
 use std::io;
@@ -133,7 +133,7 @@ impl SharedTier {
         if log.position().is_none() {
             log.catch_up().await.then_some(())?;
         }
-        let mut name = name_of(key.text, presented.realm);
+        let mut name = name_of(key.text, presented.partition);
         let mut value = log.server.get(&name).await.ok()??;
         if let [b'V', sibling @ ..] = &value[..] {
             append_variant(&mut name, &vary::expected_variant(sibling, presented));
@@ -151,8 +151,8 @@ impl SharedTier {
     }
 }
 
-fn name_of(key: &[u8], realm: &[u8]) -> Vec<u8> {
-    [b"response\n", key, b"\n", realm].concat()
+fn name_of(key: &[u8], partition: &[u8]) -> Vec<u8> {
+    [b"response\n", key, b"\n", partition].concat()
 }
 
 fn append_variant(name: &mut Vec<u8>, variant: &[u8]) {
@@ -169,8 +169,8 @@ impl Offer {
         else {
             return;
         };
-        let (realm, varies) = vary::realm_of(entry.variant());
-        let name = name_of(key, realm);
+        let (partition, varies) = vary::partition_of(entry.variant());
+        let name = name_of(key, partition);
         // One that must be validated for each request would save no other node a fetch.
         if length > terms.max_bytes || !entry.freshness.sent_fresh || !server.fits(&name, length as usize) {
             return;

@@ -13,8 +13,8 @@ use sha2::{Digest, Sha256};
 use siphasher::sip128::{Hasher128, SipHasher24};
 
 use super::{password, user_file};
+use crate::config::facts::Facts;
 use crate::config::guard::{Login, LoginContext};
-use crate::config::template::Facts;
 use crate::http::credentials;
 use crate::runtime::Tick;
 use crate::runtime::helpers::{PASSWORDS, offload};
@@ -92,7 +92,7 @@ impl Logins {
 
 /// Unlike in httpd, no context lets a login from one file count for another.
 fn name(login: &Login, facts: Facts<'_>, offered: &[u8]) -> u128 {
-    let host = facts.presented.site.authority.host;
+    let host = facts.unrecorded().site().authority.host;
     let context: [&[u8]; 2] = match &login.cache_context {
         LoginContext::Directory => [host, &facts.path[..memchr::memrchr(b'/', facts.path).unwrap_or(0)]],
         LoginContext::Server => [host, b""],

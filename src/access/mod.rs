@@ -4,8 +4,9 @@ mod logins;
 mod password;
 mod user_file;
 
+use crate::config::facts::Facts;
 use crate::config::guard::{Guard, Requirement, Test};
-use crate::config::template::Facts;
+use crate::config::variables::Stage;
 
 pub use logins::{Attempt, LoginError, Logins};
 
@@ -19,7 +20,9 @@ pub enum Verdict {
 
 /// Allocates nothing.
 pub fn check(guard: &Guard, facts: Facts<'_>) -> Verdict {
-    let method = facts.presented.request.method_text();
+    // Every request is checked, so those who pass may share an entry.
+    let facts = facts.for_decision();
+    let method = facts.method();
     let required = guard.requirement.as_deref().filter(|requirement| requirement.covers(method));
     let by_requirement = || required.map(|required| judge(required, facts, false).unwrap_or(Verdict::Denied));
     let by_default = if guard.is_closed { Verdict::Denied } else { Verdict::Granted };
@@ -35,9 +38,9 @@ pub fn check(guard: &Guard, facts: Facts<'_>) -> Verdict {
 
 /// `None` if the rule has nothing to say, as a negated one has unless it refuses.
 fn judge(requirement: &Requirement, facts: Facts<'_>, is_negated: bool) -> Option<Verdict> {
-    let method = facts.presented.request.method_text();
+    let method = facts.method();
     let (members, decisive) = match requirement {
-        Requirement::One(_, Test::AnyUser | Test::Users(_)) if facts.presented.user.is_none() => {
+        Requirement::One(_, Test::AnyUser | Test::Users(_)) if facts.user().is_none() => {
             return Some(Verdict::NeedsLogin);
         }
         Requirement::One(_, test) => {
@@ -62,17 +65,17 @@ fn passes(test: &Test, facts: Facts<'_>, in_doubt: bool) -> bool {
     match test {
         Test::Everyone => true,
         Test::Nobody => false,
-        Test::AnyUser => facts.presented.user.is_some(),
-        Test::Users(names) => names.iter().any(|name| Some(name.as_bytes()) == facts.presented.user),
+        Test::AnyUser => facts.user().is_some(),
+        Test::Users(names) => names.iter().any(|name| Some(name.as_bytes()) == facts.user()),
         Test::Networks(networks) => facts
-            .visitor
+            .visitor()
             .map_or(in_doubt, |address| networks.iter().any(|network| network.contains(&address))),
         Test::Local => {
-            facts.visitor.map_or(in_doubt, |address| address.is_loopback() || address == facts.local.ip())
+            facts.visitor().map_or(in_doubt, |address| address.is_loopback() || address == facts.local().ip())
         }
-        Test::Methods(methods) => methods.cover(facts.presented.request.method_text()),
-        Test::Variables(conditions) => conditions
-            .iter()
-            .any(|condition| facts.variables.is_set_for_access(&condition.name) != condition.is_negated),
+        Test::Methods(methods) => methods.cover(facts.method()),
+        Test::Variables(conditions) => {
+            conditions.iter().any(|condition| condition.holds(facts, Stage::Access))
+        }
     }
 }

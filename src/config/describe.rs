@@ -19,6 +19,7 @@ pub struct Trial {
     local: SocketAddr,
     router: Router,
     pub route: Route,
+    forbids_storing: bool,
 }
 
 impl Trial {
@@ -49,8 +50,8 @@ impl Trial {
         let presented = Presented::new(head.over(&bytes), site, Ipv4Addr::LOCALHOST.into(), false);
         let arrival = Arrival { presented: &presented, local, visitor: Some(presented.client), file: None };
         router.route(arrival, &mut route);
-        router.set_variables(arrival, &mut route);
-        Ok(Self { head, bytes, local, router, route })
+        let forbids_storing = route.forbids_storing(arrival);
+        Ok(Self { head, bytes, local, router, route, forbids_storing })
     }
 
     fn url(&self) -> &[u8] {
@@ -108,9 +109,7 @@ impl Trial {
                 Some(refusal) => {
                     &format!("no, as {}: {}", REASONS[refusal.number()].2, REASONS[refusal.number()].3)
                 }
-                None if self.route.variables.get("no-cache").is_some() => {
-                    "no, as the no-cache variable is set"
-                }
+                None if self.forbids_storing => "no, as the no-cache variable is set",
                 None if has_disk && !matches!(self.route.destination, Destination::File(_)) => {
                     "in memory and on disk"
                 }

@@ -107,14 +107,6 @@ impl Requirement {
             _ => members.any(Self::admits_every_reader),
         }
     }
-
-    fn reads_variables(&self) -> bool {
-        match self {
-            Self::One(_, test) => matches!(test, Test::Variables(_)),
-            Self::Not(inner) => inner.reads_variables(),
-            Self::AllOf(members) | Self::AnyOf(members) => members.iter().any(Self::reads_variables),
-        }
-    }
 }
 
 impl Test {
@@ -166,11 +158,5 @@ impl Guard {
         let Some(lists) = &self.lists else { return meets_requirement };
         let is_listed = lists.admit(b"GET", Test::passes_every_reader, |_| true);
         is_listed && (meets_requirement || lists.is_either_enough(b"GET"))
-    }
-
-    pub(super) fn reads_variables(&self) -> bool {
-        let mut listed = self.lists.iter().flat_map(|lists| lists.allowed.iter().chain(&lists.denied));
-        listed.any(|(_, test)| matches!(test, Test::Variables(_)))
-            || self.requirement.as_ref().is_some_and(|requirement| requirement.reads_variables())
     }
 }

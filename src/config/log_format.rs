@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::template::Fact;
+use super::facts::Fact;
 use super::variables::Condition;
 
 pub struct AccessLog {
@@ -11,16 +11,6 @@ pub struct AccessLog {
     /// Filled in when all nicknames are known.
     pub format: std::sync::OnceLock<Arc<LogFormat>>,
     pub condition: Option<Condition>,
-}
-
-impl AccessLog {
-    pub(super) fn reads_variables(&self) -> bool {
-        self.condition.is_some()
-            || self
-                .format
-                .get()
-                .is_some_and(|format| format.items.iter().any(|item| matches!(item, Item::Variable(_))))
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

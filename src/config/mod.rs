@@ -5,6 +5,7 @@ mod builder;
 pub mod describe;
 mod directives;
 mod dropped;
+pub mod facts;
 pub mod filters;
 mod findings;
 pub mod forwarding;

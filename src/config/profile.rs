@@ -69,14 +69,9 @@ impl Profile {
         }
     }
 
-    /// Whether both take the same from a request to decide who gets what.
-    pub fn selects_like(&self, other: &Self) -> bool {
-        fn same<T>(one: &[Arc<T>], other: &[Arc<T>], counts: impl Fn(&&Arc<T>) -> bool + Copy) -> bool {
-            one.iter().filter(counts).map(Arc::as_ptr).eq(other.iter().filter(counts).map(Arc::as_ptr))
-        }
-        self.outcome.partition == other.outcome.partition
-            && same(&self.response_edits, &other.response_edits, |edit| edit.depends_on_request())
-            && (!self.outcome.reads_variables || same(&self.setters, &other.setters, |_| true))
+    /// Whether requests for different sites can have one key.
+    pub fn joins_sites(&self) -> bool {
+        self.rules.key_base.is_some() || (self.uses_canonical_name && !self.preserve_host)
     }
 
     /// The site in the key. An origin that is told the client's `Host` may answer by it.
@@ -93,8 +88,8 @@ pub struct Outcome {
     pub sharing: Option<Sharing>,
     /// The part of the partition that does not depend on the request.
     pub partition: String,
-    /// Whether a hit needs the request's variables.
-    pub reads_variables: bool,
+    /// Whether any `Header` or `RequestHeader` has a condition or a hole.
+    pub has_varying_edits: bool,
     /// Whether some clients may not read this path.
     pub is_protected: bool,
 }

@@ -1,65 +1,132 @@
 //! A request's variables, which httpd calls its environment, and the rules that set them.
 
+use std::cell::{Cell, Ref, RefCell};
 use std::ops::Range;
+use std::sync::Arc;
 
+use super::facts::{Fact, Facts};
 use super::pattern::{Groups, Pattern, TooComplex};
-use super::template::{Captured, Fact, Facts, Template};
+use super::routes::{Audience, Reads};
+use super::template::{Captured, Template};
 
-/// Names compare in any letter case. Reusing one allocates nothing.
+/// Which assignments count.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    /// As in httpd, access rules come before `SetEnv` and `UnsetEnv`.
+    Access,
+    Last,
+}
+
+/// Read them through [`Facts`]. Names compare in any letter case. Reusing one allocates nothing.
 #[derive(Clone, Debug, Default)]
 pub struct Variables {
+    table: RefCell<Table>,
+    /// Most hits need no setter, so they run only when one of their variables is read.
+    has_run: Cell<bool>,
+    has_failed: Cell<bool>,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Table {
     bytes: Vec<u8>,
-    /// Each assignment in turn: a name, and its value unless it was unset.
-    assignments: Vec<(Range<usize>, Option<Range<usize>>)>,
-    /// How many of them `SetEnvIf` made. They come first.
-    conditional: usize,
+    assignments: Vec<Assignment>,
+    /// Where those of `SetEnv` begin, if they have.
+    unconditional: Option<usize>,
+    scratch: [Vec<u8>; 2],
+}
+
+#[derive(Clone, Debug)]
+struct Assignment {
+    name: Range<usize>,
+    change: Change<Range<usize>>,
+    /// What decided it.
+    reads: Reads,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Change<T> {
+    Set(T),
+    Unset,
+    /// The test failed, which says as much about the client as if it had passed.
+    Skipped,
+}
+
+impl Table {
+    fn append(&mut self, part: &[u8]) -> Range<usize> {
+        self.bytes.extend_from_slice(part);
+        self.bytes.len() - part.len()..self.bytes.len()
+    }
+
+    fn named(&self, name: &str, stage: Stage) -> impl DoubleEndedIterator<Item = &Assignment> {
+        let end = self.unconditional.filter(|_| stage == Stage::Access).unwrap_or(self.assignments.len());
+        let is_named = |own: &&Assignment| self.bytes[own.name.clone()].eq_ignore_ascii_case(name.as_bytes());
+        self.assignments[..end].iter().filter(is_named)
+    }
+
+    fn last_change(&self, name: &str, stage: Stage) -> Option<Change<Range<usize>>> {
+        self.named(name, stage)
+            .map(|own| own.change.clone())
+            .rfind(|change| !matches!(change, Change::Skipped))
+    }
 }
 
 impl Variables {
-    pub fn clear(&mut self) {
-        self.bytes.clear();
-        self.assignments.clear();
-        self.conditional = 0;
+    pub(super) fn clear(&mut self) {
+        let table = self.table.get_mut();
+        table.bytes.clear();
+        table.assignments.clear();
+        table.unconditional = None;
+        self.has_run.set(false);
+        self.has_failed.set(false);
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.assignments.is_empty()
-    }
-
-    pub fn set(&mut self, name: &str, value: Option<&[u8]>) {
-        let mut append = |part: &[u8]| {
-            self.bytes.extend_from_slice(part);
-            self.bytes.len() - part.len()..self.bytes.len()
+    pub(super) fn assign(&self, name: &str, change: Change<&[u8]>, reads: Reads) {
+        let table = &mut *self.table.borrow_mut();
+        let name = table.append(name.as_bytes());
+        let change = match change {
+            Change::Set(value) => Change::Set(table.append(value)),
+            Change::Unset => Change::Unset,
+            Change::Skipped => Change::Skipped,
         };
-        self.assignments.push((append(name.as_bytes()), value.map(append)));
+        table.assignments.push(Assignment { name, change, reads });
     }
 
-    pub(super) fn end_conditional(&mut self) {
-        self.conditional = self.assignments.len();
+    pub(super) fn value(&self, name: &str, stage: Stage) -> Option<Ref<'_, [u8]>> {
+        let value = Ref::filter_map(self.table.borrow(), |table| match table.last_change(name, stage)? {
+            Change::Set(place) => Some(&table.bytes[place]),
+            Change::Unset | Change::Skipped => None,
+        });
+        value.ok()
     }
 
-    /// As in httpd, access rules come before `SetEnv` and `UnsetEnv`.
-    pub fn is_set_for_access(&self, name: &str) -> bool {
-        self.last_among(&self.assignments[..self.conditional], name).flatten().is_some()
+    pub(super) fn is_assigned(&self, name: &str) -> bool {
+        self.table.borrow().last_change(name, Stage::Last).is_some()
     }
 
-    pub fn get(&self, name: &str) -> Option<&[u8]> {
-        self.last_assignment(name).flatten()
+    pub(super) fn reads_behind(&self, name: &str) -> Reads {
+        self.table.borrow().named(name, Stage::Last).fold(Reads::NOTHING, |reads, own| reads.and(own.reads))
     }
 
-    /// Tells a variable that was unset from one that no rule has mentioned.
-    pub fn last_assignment(&self, name: &str) -> Option<Option<&[u8]>> {
-        self.last_among(&self.assignments, name)
+    pub(super) fn has_run(&self) -> bool {
+        self.has_run.get()
     }
 
-    fn last_among(
-        &self,
-        assignments: &[(Range<usize>, Option<Range<usize>>)],
-        name: &str,
-    ) -> Option<Option<&[u8]>> {
-        let is_named = |place: &Range<usize>| self.bytes[place.clone()].eq_ignore_ascii_case(name.as_bytes());
-        let (_, value) = assignments.iter().rfind(|(place, _)| is_named(place))?;
-        Some(value.clone().map(|place| &self.bytes[place]))
+    /// Applies the setters, unless that has been done. Returns false if a pattern gave up.
+    pub(super) fn run(&self, setters: &[Arc<Setter>], facts: Facts<'_>) -> bool {
+        if !setters.is_empty() && !self.has_run.replace(true) {
+            let mut scratch = std::mem::take(&mut self.table.borrow_mut().scratch);
+            let mut apply_all = |is_conditional: bool| {
+                let mut chosen = setters.iter().filter(|setter| setter.test.is_some() == is_conditional);
+                chosen.try_for_each(|setter| setter.apply(facts, self, &mut scratch))
+            };
+            // As in httpd, every SetEnvIf runs before any SetEnv.
+            let conditional = apply_all(true);
+            let count = self.table.borrow().assignments.len();
+            self.table.borrow_mut().unconditional = Some(count);
+            self.has_failed.set(conditional.and(apply_all(false)).is_err());
+            self.table.borrow_mut().scratch = scratch;
+        }
+        !self.has_failed.get()
     }
 }
 
@@ -81,8 +148,8 @@ impl Condition {
         (!name.is_empty()).then(|| Self { name: name.into(), is_negated: name != text })
     }
 
-    pub fn holds(&self, variables: &Variables) -> bool {
-        variables.get(&self.name).is_some() != self.is_negated
+    pub fn holds(&self, facts: Facts<'_>, stage: Stage) -> bool {
+        facts.has_variable(&self.name, stage) != self.is_negated
     }
 }
 
@@ -102,39 +169,48 @@ pub struct Setter {
 }
 
 impl Setter {
-    /// `scratch` saves an allocation.
-    pub(super) fn apply(
+    pub(super) fn assigns(&self, name: &str) -> bool {
+        self.assignments.iter().any(|(own, _)| own.eq_ignore_ascii_case(name))
+    }
+
+    /// What it reads narrows the audience only when one of its variables is read in turn.
+    fn apply(
         &self,
         facts: Facts<'_>,
-        variables: &mut Variables,
+        variables: &Variables,
         [text, value]: &mut [Vec<u8>; 2],
     ) -> Result<(), TooComplex> {
-        text.clear();
-        let mut groups = Groups::default();
-        if let Some((subject, pattern)) = &self.test {
-            subject.write(Facts { variables, ..facts }, text)?;
-            let mut found = pattern.find(text)?;
-            // Outside sections, httpd compares the path before it is decoded.
-            let sent = facts.presented.request.target().path;
-            if found.is_none()
-                && matches!(subject, Subject::Fact(Fact::Path))
-                && sent != &text[..]
-                && pattern.mentions_escapes()
-            {
-                sent.clone_into(text);
-                found = pattern.find(text)?;
-            }
-            let Some(found) = found else { return Ok(()) };
-            groups = found;
-        }
+        let audience = Audience::default();
+        let facts = facts.narrowing(&audience).for_decision();
+        let groups = self.judge(facts, text)?;
         for (name, template) in &self.assignments {
-            value.clear();
-            if let Some(template) = template {
-                template.expand(Facts { variables, ..facts }, Captured::of(text, &groups), value);
-            }
-            variables.set(name, template.as_ref().map(|_| &value[..]));
+            let change = match (&groups, template) {
+                (None, _) => Change::Skipped,
+                (Some(_), None) => Change::Unset,
+                (Some(groups), Some(template)) => {
+                    value.clear();
+                    template.expand(facts, Captured::of(text, groups), value);
+                    Change::Set(&value[..])
+                }
+            };
+            variables.assign(name, change, audience.reads());
         }
         Ok(())
+    }
+
+    /// If the test passes, what it found in `text`.
+    fn judge(&self, facts: Facts<'_>, text: &mut Vec<u8>) -> Result<Option<Groups>, TooComplex> {
+        text.clear();
+        let Some((subject, pattern)) = &self.test else { return Ok(Some(Groups::default())) };
+        subject.write(facts, text)?;
+        let found = pattern.find(text)?;
+        // Outside sections, httpd compares the path before it is decoded.
+        let is_decoded_path = matches!(subject, Subject::Fact(Fact::Path)) && facts.raw_path() != &text[..];
+        if found.is_none() && is_decoded_path && pattern.mentions_escapes() {
+            facts.raw_path().clone_into(text);
+            return pattern.find(text);
+        }
+        Ok(found)
     }
 }
 
@@ -143,9 +219,9 @@ impl Subject {
         match self {
             Self::Fact(fact) => fact.write(facts, out),
             Self::Named(name) if facts.write_field(name.as_bytes(), out) => {}
-            Self::Named(name) => out.extend_from_slice(facts.variables.get(name).unwrap_or_default()),
+            Self::Named(name) => _ = facts.write_variable(name, "", out),
             Self::Matching(pattern) => {
-                for field in facts.presented.believed_fields() {
+                for field in facts.fields() {
                     if pattern.matches(field.spelling)? {
                         field.value.clone_into(out);
                     }

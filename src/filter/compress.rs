@@ -4,9 +4,10 @@ use std::io::{self, Write};
 
 use bytes::Bytes;
 
+use crate::config::facts::Facts;
 use crate::config::filters::{Chain, Filters};
 use crate::config::routes::CODING_VARIABLES;
-use crate::config::template::Facts;
+use crate::config::variables::Stage;
 use crate::http::range::RangeSpec;
 use crate::http::{Coding, Fields, FieldsMut, Name, ResponseHead, etag};
 use crate::policy::conditions;
@@ -34,15 +35,16 @@ pub fn forbids(fields: Fields<'_>) -> bool {
     fields.lists(Name::CacheControl, b"no-transform")
 }
 
-/// Ranges always count the bytes of the plain body. Allocates nothing.
+/// The choice is made for each request, so it narrows no audience. Ranges always count the bytes of the plain body. Allocates nothing.
 pub fn choose(offered: [bool; 3], facts: Facts<'_>) -> Option<Coding> {
-    choose_for_whole(offered, facts).filter(|_| !facts.presented.fields().has(Name::Range))
+    choose_for_whole(offered, facts).filter(|_| !facts.unrecorded().request().fields().has(Name::Range))
 }
 
 fn choose_for_whole(offered: [bool; 3], facts: Facts<'_>) -> Option<Coding> {
-    let fields = facts.presented.fields();
+    let fields = facts.unrecorded().request().fields();
     let is_offered = |coding: Coding| {
-        offered[coding as usize] && facts.variables.get(CODING_VARIABLES[coding as usize]).is_none()
+        offered[coding as usize]
+            && !facts.unrecorded().has_variable(CODING_VARIABLES[coding as usize], Stage::Last)
     };
     Coding::choose(fields, is_offered).filter(|_| !forbids(fields))
 }
@@ -50,7 +52,7 @@ fn choose_for_whole(offered: [bool; 3], facts: Facts<'_>) -> Option<Coding> {
 /// Whether the request may be for the rest of a body that we sent it compressed. Plain bytes would corrupt
 /// that, so it must get the whole body again. Allocates nothing.
 pub fn may_resume_coded(offered: [bool; 3], facts: Facts<'_>) -> bool {
-    let request = facts.presented.request;
+    let request = facts.unrecorded().request();
     let Some(ranges) = conditions::requested_ranges(request) else { return false };
     let is_resuming = match request.fields().first(Name::IfRange) {
         // A tag names its coding, and a date is the same for all.

@@ -4,21 +4,28 @@ use std::sync::Arc;
 
 use super::Maker;
 use crate::config::Profile;
+use crate::config::facts::{Fact, Facts};
 use crate::config::pattern::{Pattern, TooComplex};
 use crate::config::profile::{EditAction, FieldEdit};
-use crate::config::template::{Captured, Fact, Facts, Template};
-use crate::http::{Fields, FieldsMut, HEAD_LIMIT_BYTES, Name, list};
+use crate::config::routes::{Audience, Reads};
+use crate::config::template::{Captured, Template};
+use crate::config::variables::Stage;
+use crate::http::{Field, Fields, FieldsMut, HEAD_LIMIT_BYTES, Name, list};
 use crate::policy::is_forwarding_claim;
 
 /// Allocates nothing once `scratch` has grown. Afterwards, a field that names the site is the operator's.
-pub fn edit_request(fields: &mut FieldsMut<'_>, profile: &Profile, facts: Facts<'_>, scratch: &mut Vec<u8>) {
-    fields
-        .retain(|field| !names_site(field.name) && (facts.presented.trusted || !is_forwarding_claim(&field)));
-    profile
-        .request_edits
-        .iter()
-        .filter(|edit| applies(edit, facts))
-        .for_each(|edit| apply(edit, fields, facts, scratch));
+pub fn edit_request(
+    fields: &mut FieldsMut<'_>,
+    is_trusted: bool,
+    profile: &Profile,
+    facts: Facts<'_>,
+    scratch: &mut Vec<u8>,
+) {
+    let facts = rehearsed(facts);
+    fields.retain(|field| !names_site(field.name) && (is_trusted || !is_forwarding_claim(&field)));
+    for edit in profile.request_edits.iter().filter(|edit| applies(edit, facts)) {
+        apply(edit, fields, facts, scratch);
+    }
 }
 
 /// The edits that come before variables and access rules.
@@ -28,7 +35,8 @@ pub fn edit_request_early(
     facts: Facts<'_>,
     scratch: &mut Vec<u8>,
 ) {
-    profile.early_edits.iter().for_each(|edit| apply(edit, fields, facts, scratch));
+    rehearse_request(&profile.early_edits, facts, scratch);
+    profile.early_edits.iter().for_each(|edit| apply(edit, fields, rehearsed(facts), scratch));
 }
 
 fn names_site(name: Name) -> bool {
@@ -41,7 +49,9 @@ pub(super) fn edit_response(
     edits: &[Arc<FieldEdit>],
     facts: Facts<'_>,
 ) {
-    let (mut scratch, mut replaced) = (Vec::new(), Vec::<&str>::new());
+    let facts = rehearsed(facts);
+    let mut scratch = Vec::new();
+    let mut replaced = Vec::<&str>::new();
     for edit in edits.iter().filter(|edit| applies(edit, facts)) {
         let is_due = match maker {
             Maker::Origin | Maker::File(_) => true,
@@ -89,28 +99,70 @@ fn must_spare(edit: &FieldEdit, fields: Fields<'_>, maker: Maker<'_>) -> bool {
         }
 }
 
-/// Appends all that edits take from the request and that no `Vary` will name, so that what was made
-/// for one client is not served to another.
-pub fn write_partition(profile: &Profile, facts: Facts<'_>, out: &mut Vec<u8>) {
-    let identifying = profile.request_edits.iter().filter(|edit| {
-        let mut used = edit.template().into_iter().flat_map(Template::facts);
-        names_site(Name::of(edit.name.as_bytes())) || used.any(|fact| *fact == Fact::User)
-    });
+/// Reads all that the edits will read, because the partition must be known before there is a response to edit.
+pub fn rehearse(profile: &Profile, facts: Facts<'_>, scratch: &mut Vec<u8>) {
+    let identifying = profile.request_edits.iter().filter(|edit| is_identifying(edit));
     for edit in profile.response_edits.iter().chain(identifying).filter(|edit| edit.depends_on_request()) {
-        let applies = applies(edit, facts);
-        out.extend_from_slice(if applies { b"\r+" } else { b"\r-" });
-        let used = edit.template().filter(|_| applies).into_iter().flat_map(Template::facts);
-        for fact in used.filter(|fact| **fact != Fact::Time) {
-            out.push(b'\r');
-            let start = out.len();
-            fact.write(facts, out);
-            make_printable(&mut out[start..]);
+        rehearse_one(edit, facts, scratch);
+    }
+    rehearse_request(&profile.request_edits, facts, scratch);
+}
+
+/// The origin cannot name in `Vary` what it never saw, and seldom names what the operator made of it.
+fn rehearse_request(edits: &[Arc<FieldEdit>], facts: Facts<'_>, scratch: &mut Vec<u8>) {
+    for (position, edit) in edits.iter().enumerate() {
+        if !edit.depends_on_request() || is_identifying(edit) || only_forwards_address(edit) {
+            continue;
+        }
+        let trial = Audience::default();
+        read_all(edit, facts.narrowing(&trial).for_decision(), scratch);
+        if trial.reads().has(Reads::CLIENT) {
+            facts.share(itoa::Buffer::new().format(position).as_bytes());
+            rehearse_one(edit, facts, scratch);
         }
     }
 }
 
+fn rehearse_one(edit: &FieldEdit, facts: Facts<'_>, scratch: &mut Vec<u8>) {
+    facts.share(if applies(edit, facts.for_decision()) { b"+" } else { b"-" });
+    read_all(edit, facts, scratch);
+}
+
+fn read_all(edit: &FieldEdit, facts: Facts<'_>, scratch: &mut Vec<u8>) {
+    scratch.clear();
+    if applies(edit, facts.for_decision()) {
+        holes(edit).for_each(|fact| fact.write(facts, scratch));
+    }
+}
+
+/// For the edits themselves, whose readings are in the partition already.
+fn rehearsed(facts: Facts<'_>) -> Facts<'_> {
+    facts.unrecorded()
+}
+
+fn holes(edit: &FieldEdit) -> impl Iterator<Item = &Fact> {
+    edit.template().into_iter().flat_map(Template::facts)
+}
+
+/// Whether it tells the origin the site or the user.
+fn is_identifying(edit: &FieldEdit) -> bool {
+    names_site(Name::of(edit.name.as_bytes())) || holes(edit).any(|fact| *fact == Fact::User)
+}
+
+/// `X-Forwarded-For` tells every origin as much, and an entry for each address would be no cache.
+fn only_forwards_address(edit: &FieldEdit) -> bool {
+    let spelling = edit.name.as_bytes();
+    let describes_connection = |fact: &Fact| match fact {
+        Fact::Field(name) => name.eq_ignore_ascii_case("host"),
+        other => !matches!(other, Fact::Variable(..) | Fact::User),
+    };
+    is_forwarding_claim(&Field { name: Name::of(spelling), spelling, value: b"" })
+        && edit.condition.is_none()
+        && holes(edit).all(describes_connection)
+}
+
 fn applies(edit: &FieldEdit, facts: Facts<'_>) -> bool {
-    edit.condition.as_ref().is_none_or(|condition| condition.holds(facts.variables))
+    edit.condition.as_ref().is_none_or(|condition| condition.holds(facts, Stage::Last))
 }
 
 /// A decoded path can hold a line end.

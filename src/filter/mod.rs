@@ -6,13 +6,13 @@ mod expires;
 pub mod include;
 pub mod reversal;
 
+use crate::config::facts::Facts;
 use crate::config::filters::Chain;
 use crate::config::routes::Route;
-use crate::config::template::Facts;
 use crate::http::{Name, OwnedFields, ResponseHead, media_type, split_once};
 use crate::policy::{authorship, tags};
 
-pub use edits::{edit_request, edit_request_early, write_partition};
+pub use edits::{edit_request, edit_request_early, rehearse};
 
 #[derive(Clone, Copy)]
 pub enum Maker<'a> {

@@ -39,6 +39,16 @@ pub struct Rules {
     pub max_stale: Duration,
 }
 
+impl Rules {
+    /// Whether targets that differ in more than their order can have one key.
+    pub fn leaves_out_of_key(&self) -> bool {
+        self.ignore_query
+            || self.kept_parameters.is_some()
+            || !self.ignored_parameters.is_empty()
+            || !self.session_identifiers.is_empty()
+    }
+}
+
 /// Text in which each `*` stands for any run of bytes.
 #[derive(Clone, Debug)]
 pub struct Pattern(pub String);

@@ -139,6 +139,16 @@ pub fn has_explicit_lifetime(fields: Fields<'_>, timing: Timing) -> bool {
     explicit_lifetime(fields, &Directives::of(fields), timing.received).is_some()
 }
 
+/// The requests that a stored response with these fields does not answer.
+pub fn barred_by(fields: Fields<'_>) -> Credentials {
+    let directives = Directives::of(fields);
+    let is_guessed = explicit_lifetime(fields, &directives, Moment::default()).is_none();
+    if is_guessed && !authorship::is_asset(fields) {
+        return Credentials::ALL;
+    }
+    Credentials::NONE.with(Credential::Authorization, !directives.allow_authorization())
+}
+
 /// Whether any of its fields, for caches or for browsers, calls some of it private.
 pub fn is_private(fields: Fields<'_>) -> bool {
     Directives::of(fields).private || Directive::all(fields).any(|directive| directive.is("private"))

@@ -10,8 +10,8 @@ use super::Peer;
 use super::observe::Record;
 use super::report::server_name;
 use crate::config::Profile;
+use crate::config::facts::Facts;
 use crate::config::log_format::{Item, LogFormat};
-use crate::config::template::Facts;
 use crate::http::{Name, split_once, write};
 use crate::telemetry::output::{BATCH_BYTES, Output};
 
@@ -117,16 +117,16 @@ fn write_line(
 
 /// The head, and the body if its length was stated.
 fn received_bytes(facts: Facts<'_>) -> u64 {
-    let request = facts.presented.request;
+    let request = facts.request();
     request.bytes.len() as u64
         + request.fields().only(Name::ContentLength).and_then(crate::http::parse_decimal).unwrap_or(0)
 }
 
 /// The items that come from outside, and so must be escaped.
 fn write_text(item: &Item, subject: Subject<'_>, out: &mut Vec<u8>) {
-    let request = subject.facts.map(|facts| facts.presented.request);
+    let request = subject.facts.map(|facts| facts.request());
     match (item, subject.facts.zip(request)) {
-        (Item::PeerAddress, _) | (Item::Fact(crate::config::template::Fact::Visitor), None) => {
+        (Item::PeerAddress, _) | (Item::Fact(crate::config::facts::Fact::Visitor), None) => {
             write::address(out, subject.peer.address)
         }
         (Item::ServerName, _) => out.extend_from_slice(server_name(subject.profile).as_bytes()),
@@ -176,17 +176,10 @@ fn write_variable(subject: Subject<'_>, name: &str, out: &mut Vec<u8>) -> bool {
         kind.is_some_and(|kind| kind.eq_ignore_ascii_case("status") || kind.eq_ignore_ascii_case(status))
     };
     if let Some(report) = subject.record.report.filter(|report| report.httpd_status().is_some_and(is_set)) {
-        report.write_httpd_reason(
-            subject.facts.map_or(b"", |facts| facts.presented.request.method_text()),
-            out,
-        );
+        report.write_httpd_reason(subject.facts.map_or(b"", |facts| facts.method()), out);
         return true;
     }
-    subject
-        .facts
-        .and_then(|facts| facts.variables.get(name))
-        .inspect(|value| out.extend_from_slice(value))
-        .is_some()
+    subject.facts.is_some_and(|facts| facts.write_variable(name, "", out))
 }
 
 /// Leaves printable ASCII only. In JSON, a byte beyond that stands for the character of its number.

@@ -132,6 +132,9 @@ impl Admission<'_> {
         if forward::is_redirect_loop(head, self.request) {
             return Err(Refusal::RedirectLoop);
         }
+        if self.request.audience().is_one_client() {
+            return Err(Refusal::Personal);
+        }
         if !self.request.may_store() {
             return Err(Refusal::NoCacheVariable);
         }

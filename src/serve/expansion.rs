@@ -10,8 +10,9 @@ use super::send::BATCH_BYTES;
 use super::tap::Tap;
 use super::{Broken, OwnedRequest, Service, Sink};
 use crate::config::filters::{Syntaxes, Wording};
+use crate::config::routes::Audience;
 use crate::filter::compress::Sequel;
-use crate::filter::include::{Dependence, ERROR_TEXT, Reference, ReferenceKind, Scanner, Scope, Step};
+use crate::filter::include::{ERROR_TEXT, Reference, ReferenceKind, Scanner, Scope, Step};
 use crate::http::{Name, ResponseHead, date};
 use crate::runtime::{Moment, Task, start};
 use crate::store::Workspace;
@@ -29,7 +30,10 @@ const AHEAD_BYTES: usize = 256 * 1024;
 type Fetching = (Address, Task<Result<Fragment, String>>);
 
 pub(super) struct Outcome {
-    pub(super) dependence: Dependence,
+    /// Within the audience of the page's source.
+    pub(super) audience: Audience,
+    /// The same client might get something else the next time.
+    pub(super) is_volatile: bool,
     pub(super) has_failed_part: bool,
 }
 
@@ -86,6 +90,8 @@ struct Expansion<'a> {
     service: &'a Rc<Service>,
     page: &'a Rc<OwnedRequest>,
     scope: Scope<'a>,
+    audience: &'a Audience,
+    has_volatile_part: bool,
     /// The page, and then each fragment that is being expanded within the one before.
     stack: Vec<Document>,
     started: usize,
@@ -105,11 +111,20 @@ pub(super) async fn run<T>(
 ) -> Result<Outcome, Broken> {
     let (sent, now) = (page.sent(), Moment::now().unix_seconds);
     let modified = head.fields.view().first(Name::LastModified).and_then(|text| date::parse(text, now));
-    let scope =
-        Scope::new(page.routed.facts(&sent, &page.peer), page.route().name(), &service.shared.zone, modified);
-    let stack = vec![Document::new(Rc::clone(page), syntaxes, VecDeque::new(), None)];
-    let mut expansion =
-        Expansion { service, page, scope, stack, started: 0, ahead: 0, faults: 0, has_failed_part: false };
+    let audience = Audience::default();
+    let facts = page.routed.facts(&sent, &page.peer).narrowing(&audience).for_decision();
+    let mut expansion = Expansion {
+        service,
+        page,
+        scope: Scope::new(facts, page.route().name(), &service.shared.zone, modified),
+        audience: &audience,
+        has_volatile_part: false,
+        stack: vec![Document::new(Rc::clone(page), syntaxes, VecDeque::new(), None)],
+        started: 0,
+        ahead: 0,
+        faults: 0,
+        has_failed_part: false,
+    };
     while let depth @ 1.. = expansion.stack.len() {
         let document = &mut expansion.stack[depth - 1];
         while document.wants_more()
@@ -135,7 +150,8 @@ pub(super) async fn run<T>(
         }
     }
     out.end_body(None);
-    Ok(Outcome { dependence: expansion.scope.dependence, has_failed_part: expansion.has_failed_part })
+    let is_volatile = expansion.has_volatile_part || expansion.scope.has_read_request;
+    Ok(Outcome { audience: audience.clone(), is_volatile, has_failed_part: expansion.has_failed_part })
 }
 
 impl Expansion<'_> {
@@ -191,8 +207,9 @@ impl Expansion<'_> {
                 Err(cause) => Err(cause.into()),
             };
             match fetched {
-                Ok(Fragment { request, body, workspace, syntaxes, dependence }) => {
-                    self.scope.note(dependence);
+                Ok(Fragment { request, body, workspace, syntaxes, audience, is_volatile }) => {
+                    self.audience.include(&audience);
+                    self.has_volatile_part |= is_volatile;
                     return self.stack.push(Document::new(request, syntaxes, body, Some(workspace)));
                 }
                 Err(failure) => cause = format!("cannot include {}: {failure}", Quoted(text)),

@@ -87,7 +87,7 @@ pub(super) fn request_head(service: &Service, owned: &OwnedRequest, asking: Aski
         out.extend_from_slice(b", ");
     }
     // The list of a proxy that only `RemoteIPHeader` believes is dropped, but not whom it spoke for.
-    let visitor = owned.with_facts(|facts| facts.visitor);
+    let visitor = owned.with_facts(|facts| facts.unrecorded().visitor());
     if let Some(visitor) = visitor.filter(|visitor| !presented.trusted && *visitor != presented.client) {
         write::address(&mut out, visitor);
         out.extend_from_slice(b", ");

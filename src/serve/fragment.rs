@@ -10,11 +10,11 @@ use super::routed::Inclusion;
 use super::tap::{Opening, Tap};
 use super::{OwnedRequest, Service};
 use crate::config::filters::Syntaxes;
-use crate::config::routes::{Destination, NamedFile, Route};
-use crate::filter::include::{Dependence, ReferenceKind};
+use crate::config::routes::{Audience, Destination, NamedFile, Reads, Route};
+use crate::filter::include::ReferenceKind;
 use crate::http::Name;
 use crate::http::uri::{self, Target};
-use crate::policy::{Refusal, storability};
+use crate::policy::{Credentials, storability, vary};
 use crate::store::Workspace;
 
 const LIMIT_BYTES: usize = 8 << 20;
@@ -32,7 +32,9 @@ pub(super) struct Fragment {
     /// Pays for the pieces that are not the cache's own.
     pub(super) workspace: Workspace,
     pub(super) syntaxes: Syntaxes,
-    pub(super) dependence: Dependence,
+    pub(super) audience: Audience,
+    /// The cache would not have answered the next request with it.
+    pub(super) is_volatile: bool,
 }
 
 /// What `text` names within the document's own site.
@@ -91,13 +93,14 @@ pub(super) async fn fetch(
         )
     });
     let mut request = service.route_copy(copy, &page.peer, None, Some(Inclusion { file }));
-    let mut is_guarded = false;
+    let audience = Audience::default();
     loop {
         service.check_access(&mut request).await.map_err(|page| format!("status {}", page.status))?;
-        is_guarded |= request.profile().outcome.is_protected || request.route().has_conditions;
         let asked = Rc::clone(&request);
         let mut tap = Tap::new(async |pipe| service.produce(&asked, &mut NoBody, pipe).await);
-        let Some(opening) = tap.opening(drop).await else {
+        let opening = tap.opening(drop).await;
+        audience.include(request.audience());
+        let Some(opening) = opening else {
             request = tap.finish().await.ok().flatten().ok_or("it broke off")?;
             continue;
         };
@@ -123,31 +126,36 @@ pub(super) async fn fetch(
                 break;
             }
         }
+        let refusal = opening.report.and_then(|report| report.trip()?.stored.err());
+        let is_volatile = !request.is_for_file()
+            && (refusal.is_some() || storability::needs_validation(opening.head.fields.view()));
+        narrow_by_response(&audience, &request, &opening, is_volatile);
         return Ok(Fragment {
             body,
             workspace,
             syntaxes: crate::filter::chain_for(&opening.head, request.route()).syntaxes,
-            dependence: if is_guarded { Dependence::User } else { dependence(&request, &opening) },
+            audience,
+            is_volatile,
             request,
         });
     }
 }
 
-fn dependence(request: &OwnedRequest, opening: &Opening) -> Dependence {
-    let (fields, presented, profile) = (opening.head.fields.view(), request.presented(), request.profile());
-    let refusal = opening.report.and_then(|report| report.trip()?.stored.err());
-    let is_private = storability::is_private(fields);
-    let varies = crate::policy::vary::names(fields, &profile.rules)
-        .any(|name| Name::of(name) != Name::AcceptEncoding)
-        || profile.outcome.reads_variables
-            && presented.partition.len() > profile.outcome.partition.len() + request.route().partition.len();
-    if is_private || varies || fields.has(Name::SetCookie) || refusal == Some(Refusal::Protected) {
-        Dependence::User
-    } else if request.is_for_file() || (refusal.is_none() && !storability::needs_validation(fields)) {
-        Dependence::None
-    } else if presented.is_personal() {
-        Dependence::User
-    } else {
-        Dependence::Request
+/// The origin reads the request too, and says in its response what came of that.
+fn narrow_by_response(audience: &Audience, request: &OwnedRequest, opening: &Opening, is_volatile: bool) {
+    let fields = opening.head.fields.view();
+    let is_for_one = storability::is_private(fields)
+        || fields.has(Name::SetCookie)
+        || (is_volatile && request.presented().is_personal());
+    if is_for_one {
+        audience.narrow(Reads::UNRECORDED);
+    }
+    if vary::names(fields, &request.profile().rules).any(|name| Name::of(name) != Name::AcceptEncoding) {
+        audience.narrow(Reads::CLIENT);
+    }
+    if is_volatile {
+        audience.bar(Credentials::ALL);
+    } else if !request.is_for_file() {
+        audience.bar(storability::barred_by(fields));
     }
 }

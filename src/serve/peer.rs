@@ -88,7 +88,7 @@ impl OwnedRequest {
         let owner = if logins.has_own.get() && !self.is_from_proxy() {
             Owner::Client
         } else {
-            Owner::Visitor(self.with_facts(|facts| facts.visitor))
+            Owner::Visitor(self.with_facts(|facts| facts.unrecorded().visitor()))
         };
         Caller { logins: Some(&logins.connections), owner, logs_in }
     }

@@ -43,7 +43,7 @@ impl Service {
         let head = self.shared.logs_response_fields.then(|| std::mem::take(&mut local.logs.spare_head));
         let mut observed = Observed { sink, record: Record::new(began, head) };
         let quick = if may_pass { self.hit(request, peer, local, &mut observed) } else { None };
-        let (Local { routed, logs, router, .. }, mut record) = (local, observed.record);
+        let (Local { routed, logs, .. }, mut record) = (local, observed.record);
         if let Some(quick) = &quick {
             record.body_bytes += if let Quick::Sending(rest) = quick { rest.remaining_bytes() } else { 0 };
             record.count();
@@ -53,7 +53,7 @@ impl Service {
         }
         logs.spare_head = record.head.unwrap_or_default();
         quick.unwrap_or_else(|| {
-            Quick::Declined(OwnedRequest::new(RequestCopy::of(request), peer, routed, router).into())
+            Quick::Declined(OwnedRequest::new(RequestCopy::of(request), peer, routed).into())
         })
     }
 
@@ -102,7 +102,7 @@ impl Service {
             return None;
         }
         let (served, coded) = if routed.is_filtered {
-            rendition::ready(self, &entry, &routed.route, routed.facts(&sent, peer))?
+            rendition::ready(self, &entry, &routed.route, &presented, routed.facts(&sent, peer))?
         } else {
             (&**entry, None)
         };
@@ -114,7 +114,7 @@ impl Service {
         let shape = Shape::of(request, &answer.validators(), total, now);
         // The line for a long download is written when it is known how much was sent.
         let is_logged_late = !profile.logs.is_empty() && total > Some(BATCH_BYTES as u64);
-        if matches!(shape, Shape::Several(_)) || is_logged_late {
+        if matches!(shape, Shape::Several(_)) || is_logged_late || routed.route.audience.is_one_client() {
             return None;
         }
 

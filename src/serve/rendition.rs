@@ -8,13 +8,14 @@ use super::client::Settled;
 use super::send::Held;
 use super::tap::Tap;
 use super::{OwnedRequest, Service, expansion};
+use crate::config::facts::Facts;
 use crate::config::filters::Chain;
 use crate::config::routes::Route;
-use crate::config::template::Facts;
 use crate::filter::compress::{self, Encoder, Sequel};
-use crate::filter::include::{self, Dependence};
+use crate::filter::include;
 use crate::http::{Coding, Name};
 use crate::policy::conditions::Modified;
+use crate::policy::{Freshness, Presented};
 use crate::runtime::{Tick, spawn};
 use crate::store::{Blocks, Content, Description, Duty, Entry, Form, Rendition};
 
@@ -32,12 +33,13 @@ pub(super) fn ready<'a>(
     service: &Service,
     entry: &'a Entry,
     route: &Route,
+    presented: &Presented<'_>,
     facts: Facts<'_>,
 ) -> Option<(&'a Entry, Coded<'a>)> {
     let chain = route.profile.filters.chain(route.name(), entry.media_type());
     let entry = match chain.syntaxes.any().then(|| entry.rendition(Form::Expanded)) {
         None => entry,
-        Some(Some(Rendition::Expanded(page, number))) if *number == service.shared.number => page,
+        Some(Some(Rendition::Expanded(page, number))) if is_usable(page, *number, service, presented) => page,
         Some(_) => return None,
     };
     let Some(coding) = compress::choose(chain.codings, facts) else {
@@ -48,6 +50,11 @@ pub(super) fn ready<'a>(
         Rendition::Needless => Some((entry, None)),
         _ => None,
     }
+}
+
+/// `number` is that of the configuration under which the page was expanded.
+fn is_usable(page: &Entry, number: u64, service: &Service, presented: &Presented<'_>) -> bool {
+    number == service.shared.number && page.freshness.barred.find_in(presented).is_none()
 }
 
 /// What is left to do for one client.
@@ -153,7 +160,7 @@ async fn expanded(
         if *number < service.shared.number {
             store.discard(source);
         }
-        return (*number == service.shared.number).then(|| (Arc::clone(page), true));
+        return is_usable(page, *number, service, &request.presented()).then(|| (Arc::clone(page), true));
     };
     let (mut head, reading) = (source.head(), Held::of(source)?);
     if !head.has_body() || head.fields.view().has(Name::ContentEncoding) {
@@ -170,15 +177,15 @@ async fn expanded(
         return None;
     }
     let outcome = tap.finish().await.ok()?;
-    // Unless the operator has put the cache after the includes, they may not have meant that.
+    // Only an operator who has put the cache after the includes can have meant to keep what changes.
     let is_personal =
-        outcome.dependence > if chain.has_marker { Dependence::Request } else { Dependence::None };
+        !outcome.audience.is_everyone(request.profile()) || (outcome.is_volatile && !chain.has_marker);
     include::relabel(&mut head, is_personal || outcome.has_failed_part);
     let description = Description {
         key: source.key(),
         variant: &[],
         head: &head,
-        freshness: source.freshness,
+        freshness: Freshness { barred: outcome.audience.barred(), ..source.freshness },
         modified: Modified::UNKNOWN,
     };
     let page = store.account_for(Entry::new(description, Content::Blocks(body.finish()?)));

@@ -5,8 +5,8 @@ use std::rc::Rc;
 use super::routed::{Inclusion, Routed};
 use super::{Peer, Service};
 use crate::config::Profile;
-use crate::config::routes::{Destination, Route, Router};
-use crate::config::template::Facts;
+use crate::config::facts::Facts;
+use crate::config::routes::{Audience, Destination, Route};
 use crate::http::uri::{Site, Target};
 use crate::http::{Method, Request, RequestCopy, RequestHead};
 use crate::policy::Presented;
@@ -19,8 +19,8 @@ pub struct OwnedRequest {
 
 impl OwnedRequest {
     /// `routed` is what has been made of `sent`.
-    pub(super) fn new(sent: RequestCopy, peer: &Peer, routed: &Routed, router: &mut Router) -> Self {
-        Self { routed: routed.detach(sent.view(), peer, router), sent, peer: peer.clone() }
+    pub(super) fn new(sent: RequestCopy, peer: &Peer, routed: &Routed) -> Self {
+        Self { routed: routed.detach(sent.view(), peer), sent, peer: peer.clone() }
     }
 
     pub fn head(&self) -> &RequestHead {
@@ -52,6 +52,10 @@ impl OwnedRequest {
         &self.routed.route
     }
 
+    pub(super) fn audience(&self) -> &Audience {
+        &self.routed.route.audience
+    }
+
     pub(super) fn profile(&self) -> &Rc<Profile> {
         &self.routed.route.profile
     }
@@ -74,9 +78,8 @@ impl OwnedRequest {
             && head.method != Method::Connect
     }
 
-    /// httpd's `no-cache` variable prevents storing, but not hits.
     pub(super) fn may_store(&self) -> bool {
-        self.route().variables.get("no-cache").is_none()
+        !self.route().forbids_storing(self.routed.arrival(&self.sent(), &self.peer))
     }
 }
 
@@ -118,6 +121,6 @@ impl Service {
         let (router, mut routed) = (&mut self.local.borrow_mut().router, Routed::default());
         routed.inclusion = inclusion;
         routed.route(copy.view(), peer, user, router, self.config());
-        OwnedRequest::new(copy, peer, &routed, router).into()
+        OwnedRequest::new(copy, peer, &routed).into()
     }
 }

@@ -6,8 +6,8 @@ use super::Peer;
 use super::access_log::Subject;
 use super::observe::Record;
 use crate::config::Config;
-use crate::config::routes::{Arrival, Destination, NamedFile, Route, Router};
-use crate::config::template::Facts;
+use crate::config::facts::Facts;
+use crate::config::routes::{Arrival, Audience, Destination, NamedFile, Rejection, Route, Router};
 use crate::filter;
 use crate::http::{Request, RequestCopy};
 use crate::policy::Presented;
@@ -31,8 +31,8 @@ pub(super) struct Routed {
     /// The request after the `early` forms of `RequestHeader`, and after the others, if there are any.
     early: RequestCopy,
     edited: RequestCopy,
-    /// Empty if it is the profile's.
-    partition: Vec<u8>,
+    /// What the `early` forms have read.
+    early_audience: Audience,
     scratch: Vec<u8>,
 }
 
@@ -55,8 +55,10 @@ impl Routed {
         let file = self.inclusion.as_ref().and_then(|inclusion| inclusion.file.as_ref());
         router.route(Arrival { presented: &sent, local, visitor, file }, &mut self.route);
         if !self.route.profile.early_edits.is_empty() {
-            let facts = Arrival { presented: &sent, local, visitor, file }
-                .facts(&self.route.path, &self.route.variables);
+            self.early_audience.reset();
+            self.early_audience.include(&self.route.audience);
+            let arrival = Arrival { presented: &sent, local, visitor, file };
+            let facts = self.route.early_facts(arrival).narrowing(&self.early_audience);
             self.early.assign(request);
             filter::edit_request_early(
                 &mut self.early.fields_mut(),
@@ -66,33 +68,36 @@ impl Routed {
             );
             sent.request = self.early.view();
             router.route(Arrival { presented: &sent, local, visitor, file }, &mut self.route);
+            self.route.audience.append(&self.early_audience);
         }
-        let arrival = Arrival { presented: &sent, local, visitor, file };
 
-        let (profile, facts) = (&*self.route.profile, arrival.facts(&self.route.path, &self.route.variables));
-        self.partition.clear();
+        let profile = &*self.route.profile;
+        let facts = self.route.facts(Arrival { presented: &sent, local, visitor, file });
         self.is_filtered = profile.filters.may_apply(self.route.name());
-        if profile.outcome.reads_variables || !self.route.partition.is_empty() {
-            self.partition.extend_from_slice(profile.outcome.partition.as_bytes());
-            self.partition.extend_from_slice(&self.route.partition);
-            filter::write_partition(profile, facts, &mut self.partition);
+        if profile.outcome.has_varying_edits {
+            filter::rehearse(profile, facts, &mut self.scratch);
         }
         if !profile.request_edits.is_empty() {
             self.edited.assign(sent.request);
-            filter::edit_request(&mut self.edited.fields_mut(), profile, facts, &mut self.scratch);
+            filter::edit_request(
+                &mut self.edited.fields_mut(),
+                self.is_trusted,
+                profile,
+                facts,
+                &mut self.scratch,
+            );
         }
+        self.route.audience.seal(&self.route.profile);
     }
 
     /// A copy that outlasts the next request, with the variables that a hit does without.
-    pub(super) fn detach(&self, request: Request<'_>, peer: &Peer, router: &mut Router) -> Self {
-        let (profile, mut route) = (&self.route.profile, self.route.clone());
-        let arrival = Arrival {
-            presented: &self.sent(request, peer),
-            local: peer.endpoint.address,
-            visitor: self.visitor,
-            file: None,
-        };
-        router.set_variables(arrival, &mut route);
+    pub(super) fn detach(&self, request: Request<'_>, peer: &Peer) -> Self {
+        let has_variables = self.facts(&self.sent(request, peer), peer).run_setters();
+        let profile = &self.route.profile;
+        let mut route = self.route.clone();
+        if !has_variables {
+            route.destination = Destination::Rejected(Rejection::TooComplex);
+        }
         let copy = |request: &RequestCopy, edits: &[_]| {
             if edits.is_empty() { RequestCopy::default() } else { request.clone() }
         };
@@ -100,7 +105,7 @@ impl Routed {
             (copy(&self.early, &profile.early_edits), copy(&self.edited, &profile.request_edits));
         Self {
             route,
-            partition: self.partition.clone(),
+            early_audience: Audience::default(),
             user: self.user.clone(),
             inclusion: self.inclusion.clone(),
             early,
@@ -128,11 +133,7 @@ impl Routed {
         Presented {
             request: if is_edited { self.edited.view() } else { sent.request },
             site: profile.keyed_site(sent.site),
-            partition: if self.partition.is_empty() {
-                profile.outcome.partition.as_bytes()
-            } else {
-                &self.partition
-            },
+            partition: self.route.audience.partition(profile),
             is_edited,
             hides_codings: self.is_filtered,
             ..sent
@@ -147,12 +148,20 @@ impl Routed {
     ) -> Subject<'a> {
         let file =
             if let Destination::File(_) = self.route.destination { &self.route.target[..] } else { &[] };
-        Subject { record, peer, profile: &self.route.profile, facts: Some(self.facts(sent, peer)), file }
+        Subject {
+            record,
+            peer,
+            profile: &self.route.profile,
+            facts: Some(self.facts(sent, peer).unrecorded()),
+            file,
+        }
     }
 
     pub(super) fn facts<'a>(&'a self, sent: &'a Presented<'a>, peer: &Peer) -> Facts<'a> {
-        let arrival =
-            Arrival { presented: sent, local: peer.endpoint.address, visitor: self.visitor, file: None };
-        arrival.facts(&self.route.path, &self.route.variables)
+        self.route.facts(self.arrival(sent, peer))
+    }
+
+    pub(super) fn arrival<'a>(&self, sent: &'a Presented<'a>, peer: &Peer) -> Arrival<'a> {
+        Arrival { presented: sent, local: peer.endpoint.address, visitor: self.visitor, file: None }
     }
 }

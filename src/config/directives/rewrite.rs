@@ -3,10 +3,11 @@
 use super::Context::Host;
 use super::{Directive, Outcome, directive, proxy};
 use crate::config::builder::Builder;
+use crate::config::facts::Fact;
 use crate::config::pattern::Pattern;
 use crate::config::routes::partition::rule_identity;
 use crate::config::routes::rewriting::{CONDITION_GROUPS, Condition, Effect, Rule, Substitution};
-use crate::config::template::{Fact, Part, Template, fact_hole, group_hole};
+use crate::config::template::{Part, Template, fact_hole, group_hole};
 use crate::config::values;
 
 pub(super) const DIRECTIVES: &[Directive] = &[

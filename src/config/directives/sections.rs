@@ -6,11 +6,12 @@ use std::sync::Arc;
 use super::Context::{Anywhere, Host, Server};
 use super::{Directive, Outcome, section};
 use crate::config::builder::{Builder, Layer, OpenSection};
+use crate::config::facts::Fact;
 use crate::config::pattern::{Pattern, has_wildcards};
 use crate::config::profile::Overrides;
 use crate::config::routes::{self, Address, Change, Matcher, Stage};
 use crate::config::syntax::Line;
-use crate::config::template::{Fact, Part, Template};
+use crate::config::template::{Part, Template};
 use crate::config::variables::{Setter, Subject};
 use crate::http::uri::{Authority, Site};
 

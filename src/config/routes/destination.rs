@@ -101,7 +101,9 @@ impl Router {
         let mapped = match effect {
             _ if let Some(file) = arrival.file => {
                 out.extend_from_slice(&file.path);
-                uri::encode_path(&file.path, &mut route.partition);
+                scratch.clear();
+                uri::encode_path(&file.path, scratch);
+                route.audience.share(scratch);
                 Mapped::File(file.root_length)
             }
             Effect::Proxy { upstream, is_websocket } => {

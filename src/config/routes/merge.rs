@@ -64,7 +64,6 @@ impl Hosts {
         } else {
             (is_protected && profile.quick_handler).then_some(Refusal::Protected)
         };
-        let mut assignments = profile.setters.iter().flat_map(|setter| &setter.assignments);
         profile.outcome = Outcome {
             refusal,
             uses_disk: providers.has(Providers::DISK)
@@ -77,17 +76,8 @@ impl Hosts {
                     grace: profile.storage.socache_grace.unwrap_or(Duration::from_secs(600)),
                 }),
             partition: self.partition(situation, &profile, refusal, is_protected),
-            reads_variables: profile
-                .request_edits
-                .iter()
-                .chain(&profile.response_edits)
-                .any(|edit| edit.depends_on_request())
-                || profile.guard.reads_variables()
-                || (!profile.setters.is_empty() && profile.logs.iter().any(|log| log.reads_variables()))
-                || assignments.any(|(name, _)| {
-                    let mut names = super::CODING_VARIABLES.iter().chain([&super::ENABLING_VARIABLE]);
-                    names.any(|known| name.eq_ignore_ascii_case(known))
-                }),
+            has_varying_edits: (profile.request_edits.iter().chain(&profile.response_edits))
+                .any(|edit| edit.depends_on_request()),
             is_protected,
         };
         profile

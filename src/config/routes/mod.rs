@@ -3,6 +3,7 @@
 //! Sections can combine in more ways than could be merged ahead of time. So each worker merges a
 //! combination when it first meets it, and routing allocates nothing from then on.
 
+mod audience;
 mod destination;
 mod hosts;
 mod mapping;
@@ -19,16 +20,17 @@ use std::sync::Arc;
 
 use ahash::HashMap;
 
+use super::facts::Facts;
 use super::pattern::TooComplex;
 use super::profile::Providers;
-use super::template::Facts;
-use super::variables::Variables;
+use super::variables::{self, Variables};
 use super::{Config, Profile};
 use crate::policy::Presented;
 use merge::Situation;
 use rewriting::Rewriter;
 use scope::Coverage;
 
+pub use audience::{Audience, Reads};
 pub use hosts::Hosts;
 pub(super) use hosts::{Address, Host};
 pub use mapping::Redirect;
@@ -107,18 +109,27 @@ pub struct Route {
     pub path: Vec<u8>,
     /// The file's path, the `Location`, or the origin's target. Empty if that is the one that was sent.
     pub target: Vec<u8>,
-    /// Empty until [`Router::set_variables`], unless the profile reads them.
-    pub variables: Variables,
-    has_variables: bool,
-    /// What rewriting took from the request.
-    pub partition: Vec<u8>,
-    /// `Vary` lines for the fields that it looked at. They are for other caches: ours has the partition.
+    variables: Variables,
+    pub audience: Audience,
+    /// `Vary` lines for the fields that rewriting looked at. They are for other caches: ours has the partition.
     pub vary: Vec<u8>,
-    /// Whether a rewrite rule has looked at who is asking, whatever came of it.
-    pub has_conditions: bool,
 }
 
 impl Route {
+    pub fn facts<'a>(&'a self, arrival: Arrival<'a>) -> Facts<'a> {
+        Facts::new(arrival, &self.path, &self.variables, &self.profile.setters, &self.audience)
+    }
+
+    /// Before `SetEnv` and `SetEnvIf`.
+    pub fn early_facts<'a>(&'a self, arrival: Arrival<'a>) -> Facts<'a> {
+        Facts::new(arrival, &self.path, &self.variables, &[], &self.audience)
+    }
+
+    /// httpd's `no-cache` variable prevents storing, but not hits.
+    pub fn forbids_storing(&self, arrival: Arrival<'_>) -> bool {
+        self.facts(arrival).unrecorded().has_variable("no-cache", variables::Stage::Last)
+    }
+
     /// The path whose extensions count.
     pub fn name(&self) -> &[u8] {
         if let Destination::File(_) = self.destination { &self.target } else { &self.path }
@@ -133,10 +144,8 @@ impl Default for Route {
             path: Vec::new(),
             target: Vec::new(),
             variables: Variables::default(),
-            has_variables: false,
-            partition: Vec::new(),
+            audience: Audience::default(),
             vary: Vec::new(),
-            has_conditions: false,
         }
     }
 }
@@ -146,6 +155,7 @@ impl Default for Route {
 pub struct Arrival<'a> {
     pub presented: &'a Presented<'a>,
     pub local: SocketAddr,
+    /// The client beyond any trusted proxies. `None` if they name it in a form that is no address.
     pub visitor: Option<IpAddr>,
     /// The file that an include names, whatever its URL would lead to.
     pub file: Option<&'a NamedFile>,
@@ -155,12 +165,6 @@ pub struct Arrival<'a> {
 pub struct NamedFile {
     pub path: Vec<u8>,
     pub root_length: usize,
-}
-
-impl<'a> Arrival<'a> {
-    pub fn facts(self, path: &'a [u8], variables: &'a Variables) -> Facts<'a> {
-        Facts { presented: self.presented, local: self.local, visitor: self.visitor, path, variables }
-    }
 }
 
 pub struct Router {
@@ -189,11 +193,9 @@ impl Router {
         let (presented, hosts) = (arrival.presented, &self.config.hosts);
         self.host = hosts.select(arrival.local, presented.site.authority.host, &mut self.scratch[0]);
         self.ranks.clear();
-        [&mut route.target, &mut route.partition, &mut route.vary, &mut self.first_path]
-            .into_iter()
-            .for_each(Vec::clear);
+        [&mut route.target, &mut route.vary, &mut self.first_path].into_iter().for_each(Vec::clear);
         route.variables.clear();
-        (route.has_variables, route.has_conditions) = (false, false);
+        route.audience.reset();
         let forwarded = destination::forwarded_site(&hosts.all[self.host], arrival);
         let destination = match forwarded {
             Some(site) => self.map_forwarded(site, arrival, route),
@@ -215,39 +217,17 @@ impl Router {
             is_forwarded: forwarded.is_some(),
         };
         route.profile = self.profile(situation);
-        if route.profile.outcome.reads_variables || !route.variables.is_empty() {
-            self.set_variables(arrival, route);
-            if let Some(value) = route.variables.last_assignment(ENABLING_VARIABLE) {
-                situation.coverage = Coverage::Forced(value.and_then(Providers::named).unwrap_or_default());
-                route.profile = self.profile(situation);
-            }
+        let facts = route.facts(arrival).unrecorded();
+        if facts.has_assigned(ENABLING_VARIABLE) {
+            let value = &mut self.scratch[0];
+            value.clear();
+            facts.write_variable(ENABLING_VARIABLE, "", value);
+            situation.coverage = Coverage::Forced(Providers::named(value).unwrap_or_default());
+            route.profile = self.profile(situation);
         }
         route.destination = destination::finish(presented, route).unwrap_or_else(Destination::Rejected);
         if route.profile.withheld.covers(route, presented.request.method_text()) {
             route.destination = Destination::Rejected(Rejection::Withheld);
-        }
-    }
-
-    /// Runs `SetEnv` and `SetEnvIf`, which most hits can do without.
-    pub fn set_variables(&mut self, arrival: Arrival<'_>, route: &mut Route) {
-        if std::mem::replace(&mut route.has_variables, true) {
-            return;
-        }
-        let none = Variables::default();
-        let facts = arrival.facts(&route.path, &none);
-        // As in httpd, every SetEnvIf runs before any SetEnv.
-        for is_conditional in [true, false] {
-            let mut setters =
-                route.profile.setters.iter().filter(|setter| setter.test.is_some() == is_conditional);
-            if setters
-                .try_for_each(|setter| setter.apply(facts, &mut route.variables, &mut self.scratch))
-                .is_err()
-            {
-                route.destination = Destination::Rejected(Rejection::TooComplex);
-            }
-            if is_conditional {
-                route.variables.end_conditional();
-            }
         }
     }
 

@@ -5,10 +5,11 @@
 
 use super::mapping::append_path;
 use super::path::may_climb;
-use super::{Rejection, Route};
+use super::{Audience, Rejection, Route};
+use crate::config::facts::{Fact, Facts};
 use crate::config::pattern::{Groups, Pattern};
-use crate::config::template::{Captured, Fact, Facts, Part, Template};
-use crate::config::variables::Variables;
+use crate::config::template::{Captured, Part, Template};
+use crate::config::variables::Change;
 use crate::http::uri::{self, Target};
 use crate::http::{split_once, write};
 
@@ -100,7 +101,11 @@ impl Sources<'_> {
                 return self.is_condition_decoded;
             }
             Part::Group(number) => out.extend_from_slice(self.rule.group(*number)),
-            Part::Fact(Fact::Query) => out.extend_from_slice(self.query.unwrap_or_default()),
+            Part::Fact(Fact::Query) => {
+                // Earlier rules may have changed it, but it comes from the client's.
+                self.facts.target();
+                out.extend_from_slice(self.query.unwrap_or_default());
+            }
             Part::Fact(fact) => fact.write(self.facts, out),
         }
         matches!(part, Part::Group(_) | Part::Fact(Fact::Path))
@@ -119,7 +124,7 @@ impl Rewrites {
 }
 
 impl Rewriter {
-    /// `subject` is the decoded path, or a forward proxy's URL. This adds to the route's variables, partition and `vary`.
+    /// `subject` is the decoded path, or a forward proxy's URL. This adds to the route's variables, audience and `vary`.
     pub(super) fn apply(
         &mut self,
         rewrites: &Rewrites,
@@ -127,21 +132,20 @@ impl Rewriter {
         subject: Option<&[u8]>,
         route: &mut Route,
     ) -> Result<Effect, Rejection> {
-        let (none, mut effect) = (Variables::default(), Effect::Nothing);
-        let Route { path, variables, partition, vary, has_conditions, .. } = route;
+        let mut effect = Effect::Nothing;
+        let Route { path, variables, audience, vary, .. } = route;
         let Self { target, decoded, next, subject: tested, captured, value } = self;
-        let facts = arrival.facts(path, &none);
+        // Every request runs the rules, so only what comes of them goes in the partition.
+        let facts = Facts::new(arrival, path, variables, &[], audience).for_decision();
         subject.unwrap_or(path).clone_into(decoded);
         target.clear();
-        facts.presented.request.target().write(target);
+        arrival.presented.request.target().write(target);
 
         for rule in &rewrites.rules {
             let found = rule.pattern.find(decoded)?;
             if found.is_some() == rule.is_negated {
                 continue;
             }
-            let mut used = rule.conditions.iter().flat_map(|condition| condition.subject.facts());
-            *has_conditions |= used.any(Fact::is_about_client);
             let groups = found.unwrap_or_default();
             let sources = Sources {
                 facts,
@@ -159,17 +163,17 @@ impl Rewriter {
             rule.write_vary(facts, value, vary);
             for (name, template) in &rule.assignments {
                 template.iter().for_each(|template| _ = sources.expand(template, value));
-                variables.set(name, template.as_ref().map(|_| &value[..]));
+                let change = if template.is_some() { Change::Set(&value[..]) } else { Change::Unset };
+                variables.assign(name, change, audience.reads());
             }
             if let Some(substitution) = &rule.substitution {
-                partition.push(b'\r');
-                write::decimal(partition, rule.identity);
-                substitution.write(sources, value, next, partition);
+                audience.share(itoa::Buffer::new().format(rule.identity).as_bytes());
+                substitution.write(sources, value, next, audience);
                 std::mem::swap(target, next);
                 decoded.clear();
                 // As in httpd, later rules see a redirect as a whole URL.
                 if matches!(rule.effect, Effect::Redirect(_)) && !substitution.is_url {
-                    facts.presented.site.write(decoded);
+                    facts.site().write(decoded);
                 }
                 decoded.extend(uri::decoded(Target::parse(target).path));
             }
@@ -218,7 +222,7 @@ impl Rule {
         for fact in self.conditions.iter().flat_map(|condition| condition.subject.facts()) {
             scratch.clear();
             if let Fact::Field(name) = fact
-                && fact.is_about_client()
+                && !name.eq_ignore_ascii_case("host")
                 && facts.write_field(name.as_bytes(), scratch)
             {
                 write::field(vary, b"Vary", name.as_bytes());
@@ -229,7 +233,7 @@ impl Rule {
 
 impl Substitution {
     /// What it takes from outside the path also goes in the partition, as the key may lack it.
-    fn write(&self, sources: Sources<'_>, value: &mut Vec<u8>, out: &mut Vec<u8>, partition: &mut Vec<u8>) {
+    fn write(&self, sources: Sources<'_>, value: &mut Vec<u8>, out: &mut Vec<u8>, audience: &Audience) {
         let mut append = |part: &Part, is_in_query: bool, out: &mut Vec<u8>| {
             value.clear();
             let (is_decoded, start) = (sources.write(part, value), out.len());
@@ -240,7 +244,7 @@ impl Substitution {
                 (_, false, _) => uri::encode_within(value, is_in_query, out),
             }
             if !matches!(part, Part::Group(..CONDITION_GROUPS) | Part::Fact(Fact::Path)) {
-                partition.extend(b"\r".iter().chain(&out[start..]));
+                audience.share(&out[start..]);
             }
         };
         out.clear();

@@ -5,23 +5,12 @@ use jiff::fmt::strtime::{BrokenDownTime, Config, PosixCustom};
 use jiff::tz::TimeZone;
 
 use super::Escaping;
+use crate::config::facts::{Fact, Facts};
 use crate::config::filters::Wording;
-use crate::config::template::{Fact, Facts};
 use crate::http::{Name, uri};
 
 const VARIABLE_LIMIT: usize = 256;
 const VALUE_LIMIT_BYTES: usize = 8 * 1024;
-
-/// How much of a page comes from the request that it was made for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Dependence {
-    #[default]
-    None,
-    /// Another request might have got something else.
-    Request,
-    /// It is for this user alone.
-    User,
-}
 
 pub struct Scope<'a> {
     facts: Facts<'a>,
@@ -31,16 +20,13 @@ pub struct Scope<'a> {
     /// The page's, in seconds since 1970.
     modified: Option<i64>,
     assigned: Vec<(Vec<u8>, Vec<u8>)>,
-    pub dependence: Dependence,
+    /// It has shown something of the request, if only its method or its URL.
+    pub has_read_request: bool,
 }
 
 impl<'a> Scope<'a> {
     pub fn new(facts: Facts<'a>, name: &'a [u8], zone: &'a TimeZone, modified: Option<i64>) -> Self {
-        Self { facts, name, zone, modified, assigned: Vec::new(), dependence: Dependence::None }
-    }
-
-    pub fn note(&mut self, dependence: Dependence) {
-        self.dependence = self.dependence.max(dependence);
+        Self { facts, name, zone, modified, assigned: Vec::new(), has_read_request: false }
     }
 
     pub fn set(&mut self, name: &[u8], value: &[u8], wording: &Wording) -> Result<(), &'static str> {
@@ -130,27 +116,18 @@ impl<'a> Scope<'a> {
             "LAST_MODIFIED" => return date(self.modified, self.zone),
             "DOCUMENT_URI" | "SCRIPT_NAME" => return Some(facts.path.into()),
             "DOCUMENT_NAME" => return self.name.rsplit(|&byte| byte == b'/').next().map(Vec::from),
-            "HTTP_COOKIE" | "REMOTE_USER" => self.note(Dependence::User),
-            // A variable can be set from a cookie.
-            _ if facts.presented.is_personal() && facts.variables.get(&name).is_some() => {
-                self.note(Dependence::User)
-            }
-            _ => self.note(Dependence::Request),
+            _ => self.has_read_request = true,
         }
         match (name.as_str(), name.strip_prefix("HTTP_").map(|field| field.replace('_', "-"))) {
-            _ if let Some(value) = facts.variables.get(&name).filter(|_| name != "REMOTE_USER") => {
-                out.extend(value)
-            }
+            ("REMOTE_USER", _) => out.extend(facts.user()?),
+            _ if facts.write_variable(&name, "", &mut out) => {}
             (_, Some(field)) => {
                 let is_secret = Name::of(field.as_bytes()) == Name::Authorization;
                 (!is_secret && facts.write_field(field.as_bytes(), &mut out)).then_some(())?
             }
-            ("REMOTE_USER", _) => out.extend(facts.presented.user?),
-            ("REQUEST_URI", _) => facts.presented.request.target().write(&mut out),
+            ("REQUEST_URI", _) => facts.target().write(&mut out),
             ("DOCUMENT_ARGS", _) => Fact::Query.write(facts, &mut out),
-            ("QUERY_STRING_UNESCAPED", _) => {
-                out.extend(uri::decoded(facts.presented.request.target().query?))
-            }
+            ("QUERY_STRING_UNESCAPED", _) => out.extend(uri::decoded(facts.target().query?)),
             _ if name.contains(':') => return None,
             _ => Fact::named(&name).ok()?.write(facts, &mut out),
         }

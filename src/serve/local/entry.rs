@@ -46,7 +46,10 @@ impl Making {
         found: Found,
         began: Moment,
     ) -> Self {
-        let (presented, profile, version) = (request.presented(), found.request.profile(), found.version);
+        let mut presented = request.presented();
+        presented.partition = found.place.partition.as_deref().unwrap_or(presented.partition);
+        let profile = found.request.profile();
+        let version = found.version;
         let (head, timing) = (head(&found, began), Timing { requested: began.tick, received: began });
         let fields = head.fields.view();
         let terms = match request.profile().outcome.refusal.or(profile.outcome.refusal) {

@@ -1,15 +1,17 @@
 //! Finding the file that a request stands for: the one it names, or its directory's index.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use rustix::fs::FileType;
 
-use crate::config::routes::Destination;
+use crate::config::routes::{Audience, Destination};
 use crate::http::uri::{self, Target};
 use crate::origin::files::{FileError, OpenedBytes, Wanted};
+use crate::policy::Presented;
 use crate::runtime::local_file::FileVersion;
 use crate::serve::{OwnedRequest, Page, Service};
-use crate::store::FileSource;
+use crate::store::{Entry, Key};
 
 pub(super) enum Located {
     File(Found),
@@ -24,13 +26,22 @@ pub(super) struct Found {
     pub(super) version: FileVersion,
     /// `None` if it is the version that is known, and so was not opened.
     pub(super) bytes: Option<OpenedBytes>,
-    /// False for an index with rules that a hit on its directory's URL would not apply.
-    pub(super) is_storable: bool,
+    pub(super) place: Place,
+}
+
+/// Where under the request's key the file's entry belongs.
+#[derive(Clone)]
+pub(super) struct Place {
+    /// `None` for the request's own.
+    pub(super) partition: Option<Vec<u8>>,
+    /// What is there now.
+    pub(super) previous: Option<Arc<Entry>>,
 }
 
 pub(super) struct Locator<'a> {
     pub(super) service: &'a Service,
-    pub(super) known: Option<&'a FileSource>,
+    pub(super) key: Key<'a>,
+    pub(super) own_place: Place,
 }
 
 pub(super) fn wanted(request: &OwnedRequest) -> Wanted {
@@ -46,7 +57,7 @@ impl Locator<'_> {
         if has_slash && route.target.ends_with(b"/") {
             return self.index_of(request).await;
         }
-        let found = self.look(request).await?;
+        let found = self.look(request, self.own_place.clone()).await?;
         match found.version.kind {
             FileType::RegularFile => Ok(Located::File(found)),
             FileType::Directory if has_slash => self.index_of(request).await,
@@ -60,36 +71,45 @@ impl Locator<'_> {
         }
     }
 
-    async fn look(&self, request: &Rc<OwnedRequest>) -> Result<Found, FileError> {
+    async fn look(&self, request: &Rc<OwnedRequest>, place: Place) -> Result<Found, FileError> {
         let (files, wanted) = (&self.service.shared.files, wanted(request));
+        let known = place.previous.as_deref().and_then(Entry::file).filter(|known| known.is_settled);
         let needs_no_reading = |version: &FileVersion| {
-            version.kind != FileType::RegularFile || self.known.is_some_and(|known| known.version == *version)
+            version.kind != FileType::RegularFile || known.is_some_and(|known| known.version == *version)
         };
         let (version, bytes) = match files.glance(&wanted).transpose()?.filter(needs_no_reading) {
             Some(version) => (version, None),
             None => files.open(wanted).await.map(|opened| (opened.version, Some(opened.bytes)))?,
         };
-        Ok(Found { request: Rc::clone(request), version, bytes, is_storable: true })
+        Ok(Found { request: Rc::clone(request), version, bytes, place })
     }
 
     /// Each name is routed as a request of its own, so that its sections and rules apply.
     async fn index_of(&self, request: &Rc<OwnedRequest>) -> Result<Located, FileError> {
-        let (mut elsewhere, mut refusal) = (None, None);
+        let mut elsewhere = None;
+        let mut refusal = None;
+        // Of the search as a whole: another client may stop at a name that this one passes.
+        let audience = Audience::default();
         for name in request.profile().files.indexes.iter().filter(|name| !name.ends_with('/')) {
             let mut path = Vec::new();
             uri::encode_path(if name.starts_with('/') { &[] } else { &request.route().path }, &mut path);
             uri::encode_path(name.as_bytes(), &mut path);
             let mut index =
                 self.service.reroute(request, Target { path: &path, ..request.request().target() });
-            match index.route().destination {
-                Destination::File(_) => {}
-                Destination::Rejected(_) => continue,
-                _ => {
-                    elsewhere = Some(index);
-                    break;
+            let access = match index.route().destination {
+                Destination::File(_) => Some(self.service.check_access(&mut index).await),
+                _ => None,
+            };
+            audience.include(index.audience());
+            request.audience().include(&audience);
+            let Some(access) = access else {
+                if let Destination::Rejected(_) = index.route().destination {
+                    continue;
                 }
-            }
-            let found = match self.look(&index).await {
+                elsewhere = Some(index);
+                break;
+            };
+            let found = match self.look(&index, self.place_of(&index, request, &audience)).await {
                 Ok(found) if found.version.kind == FileType::RegularFile => found,
                 Ok(_) | Err(FileError::NotFound | FileError::Forbidden) => continue,
                 Err(error) => return Err(error),
@@ -98,7 +118,7 @@ impl Locator<'_> {
             if name.starts_with('/') {
                 self.check_directory(request).await?;
             }
-            if let Err(page) = self.service.check_access(&mut index).await {
+            if let Err(page) = access {
                 refusal = Some(page);
                 continue;
             }
@@ -106,17 +126,30 @@ impl Locator<'_> {
             if !own.profile.filters.treats_alike(own.name(), &other.profile.filters, other.name()) {
                 return Ok(Located::Elsewhere(index));
             }
-            let is_storable = refusal.is_none()
-                && index.profile().selects_like(request.profile())
-                && own.partition == other.partition;
-            return Ok(Located::File(Found { is_storable, ..found }));
+            return Ok(Located::File(found));
         }
         self.check_directory(request).await?;
         elsewhere.map(Located::Elsewhere).or(refusal.map(Located::Page)).ok_or(FileError::Forbidden)
     }
 
+    /// A quick hit on the directory's URL skips the search. So an index that is not the same for everyone lies
+    /// in a partition that only a search can name.
+    fn place_of(&self, index: &OwnedRequest, directory: &OwnedRequest, audience: &Audience) -> Place {
+        if audience.is_everyone(directory.profile()) {
+            return self.own_place.clone();
+        }
+        let presented = directory.presented();
+        let mut partition = [presented.partition, b"\r"].concat();
+        uri::encode_path(&index.route().path, &mut partition);
+        partition.extend(b"\r".iter().chain(index.presented().partition));
+        let found =
+            self.service.shared.store.find(self.key, &Presented { partition: &partition, ..presented });
+        Place { partition: Some(partition), previous: found.entry }
+    }
+
     async fn check_directory(&self, request: &Rc<OwnedRequest>) -> Result<(), FileError> {
-        let is_directory = self.look(request).await?.version.kind == FileType::Directory;
+        let is_directory =
+            self.look(request, self.own_place.clone()).await?.version.kind == FileType::Directory;
         if is_directory { Ok(()) } else { Err(FileError::NotFound) }
     }
 }

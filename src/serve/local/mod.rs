@@ -21,7 +21,7 @@ use crate::runtime::{Moment, Tick};
 use crate::store::{Entry, FileSource};
 use crate::telemetry::log::Quoted;
 use entry::Making;
-use locate::{Located, Locator};
+use locate::{Located, Locator, Place};
 
 /// How often a file that changes while it is read is tried.
 const ATTEMPTS: usize = 3;
@@ -72,19 +72,21 @@ async fn decide(service: &Rc<Service>, request: &Rc<OwnedRequest>) -> Result<Out
     let (presented, rules, store) = (request.presented(), &request.profile().rules, service.shared.store);
     let (key, wishes) = (service.key(request), Wishes::of(presented.fields(), rules));
     let bypass = scope::bypass(&presented, &wishes);
-    let previous = store.find(key.view(), &presented).entry;
-    let reuse = previous
-        .as_ref()
-        .map(|entry| reuse::decide(&entry.freshness, &presented, &wishes, Tick::now(), rules));
-    if let (Some(entry), Some(Reuse::Fresh), None) = (&previous, reuse, bypass) {
+    let judge = |entry: &Arc<Entry>| reuse::decide(&entry.freshness, &presented, &wishes, Tick::now(), rules);
+    let hit = |previous: &Option<Arc<Entry>>| {
+        let entry = previous.as_ref().filter(|entry| bypass.is_none() && judge(entry) == Reuse::Fresh)?;
         entry.count_use();
-        return Ok(Outcome::Send(Arc::clone(entry), entry.file().map_or(Report::Hit, hit_report)));
+        Some(Outcome::Send(Arc::clone(entry), entry.file().map_or(Report::Hit, hit_report)))
+    };
+    let previous = store.find(key.view(), &presented).entry;
+    if let Some(hit) = hit(&previous) {
+        return Ok(hit);
     }
 
     // Both before the look, so that neither a purge nor a change during it is missed.
     let (ticket, began) = (store.ticket(key.view()).with_disk(false), Moment::now());
-    let known = previous.as_ref().and_then(|entry| entry.file());
-    let located = Locator { service, known: known.filter(|known| known.is_settled) }.locate(request).await;
+    let own_place = Place { partition: None, previous: previous.clone() };
+    let located = Locator { service, key: key.view(), own_place }.locate(request).await;
     if let (Some(entry), Err(FileError::NotFound | FileError::Forbidden)) = (&previous, &located) {
         store.discard(entry);
     }
@@ -103,10 +105,17 @@ async fn decide(service: &Rc<Service>, request: &Rc<OwnedRequest>) -> Result<Out
             ));
         }
     };
+    let previous = found.place.previous.clone();
+    if let Some(hit) = found.place.partition.as_ref().and_then(|_| hit(&previous)) {
+        return Ok(hit);
+    }
+    let reuse = previous.as_ref().map(judge);
+    let known = previous.as_ref().and_then(|entry| entry.file());
     let is_unchanged = known.is_some_and(|known| known.version == found.version);
     let declined = bypass.or((!request.may_store()).then_some(Refusal::NoCacheVariable));
     let ticket =
-        (declined.is_none() && found.is_storable && reuse != Some(Reuse::Forbidden)).then_some(ticket);
+        (declined.is_none() && !request.audience().is_one_client() && reuse != Some(Reuse::Forbidden))
+            .then_some(ticket);
     let making = Making::new(service, request, key, found, began);
     let (entry, stored) = making.make(previous.as_deref(), ticket).await?;
 

@@ -12,7 +12,7 @@ use crate::telemetry::log::Quoted;
 const ALL_PATH: &[u8] = b"/purgeall";
 
 pub(in crate::serve) async fn answer(service: &Service, request: &OwnedRequest) -> Page {
-    let visitor = request.with_facts(|facts| facts.visitor);
+    let visitor = request.with_facts(|facts| facts.unrecorded().visitor());
     let purgers = &service.config().purgers;
     if !visitor.is_some_and(|address| purgers.iter().any(|network| network.contains(&address))) {
         return refuse(request, 403, "this address is not in --purge-from");
@@ -32,7 +32,7 @@ fn refuse(request: &OwnedRequest, status: u16, cause: impl std::fmt::Display) ->
     let mut url = Vec::new();
     sent.site.write(&mut url);
     sent.request.target().write(&mut url);
-    let sender = match request.with_facts(|facts| facts.visitor) {
+    let sender = match request.with_facts(|facts| facts.unrecorded().visitor()) {
         Some(visitor) => visitor.to_string(),
         None => format!("an unknown client of {}", request.peer.address),
     };

@@ -1,0 +1,313 @@
+//! What rules can learn about a request. Each reading narrows the response's audience as it happens.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use super::routes::{Arrival, Audience, Reads};
+use super::variables::{Setter, Stage, Variables};
+use crate::http::uri::{Scheme, Site, Target};
+use crate::http::{Field, Request, write};
+
+/// What a reading leaves in the audience.
+#[derive(Clone, Copy)]
+enum Record {
+    /// The value, which others must share.
+    Value,
+    /// Only the kind of reading.
+    Kind,
+    Nothing,
+}
+
+#[derive(Clone, Copy)]
+pub struct Facts<'a> {
+    arrival: Arrival<'a>,
+    /// Decoded and normalised.
+    pub path: &'a [u8],
+    variables: &'a Variables,
+    setters: &'a [Arc<Setter>],
+    audience: &'a Audience,
+    record: Record,
+}
+
+impl<'a> Facts<'a> {
+    /// `setters` run when one of their variables is first read.
+    pub(super) fn new(
+        arrival: Arrival<'a>,
+        path: &'a [u8],
+        variables: &'a Variables,
+        setters: &'a [Arc<Setter>],
+        audience: &'a Audience,
+    ) -> Self {
+        Self { arrival, path, variables, setters, audience, record: Record::Value }
+    }
+
+    /// For a decision that is made anew for every request, or whose outcome the caller records. Clients who
+    /// differ in what it reads can then still share an entry.
+    pub fn for_decision(self) -> Self {
+        Self { record: Record::Kind, ..self }
+    }
+
+    /// For what has no bearing on anything that is stored, such as a log.
+    pub fn unrecorded(self) -> Self {
+        Self { record: Record::Nothing, ..self }
+    }
+
+    /// For something with an audience of its own.
+    pub fn narrowing<'b>(self, audience: &'b Audience) -> Facts<'b>
+    where
+        'a: 'b,
+    {
+        Facts { audience, ..self }
+    }
+
+    /// Records the outcome of a decision.
+    pub fn share(self, outcome: &[u8]) {
+        self.audience.share(outcome);
+    }
+
+    /// `value` is `None` if it is handed over in a form that cannot be recorded.
+    fn note(self, reads: Reads, value: Option<&[u8]>) {
+        match (self.record, value) {
+            (Record::Nothing, _) => return,
+            (Record::Kind, _) => {}
+            (Record::Value, Some(value)) => self.audience.share(value),
+            (Record::Value, None) => self.audience.narrow(Reads::UNRECORDED),
+        }
+        self.audience.narrow(reads);
+    }
+
+    /// Only GET and HEAD are answered from entries, and both alike.
+    pub fn method(self) -> &'a [u8] {
+        self.arrival.presented.request.method_text()
+    }
+
+    pub fn request(self) -> Request<'a> {
+        self.note(Reads::CLIENT, None);
+        self.arrival.presented.request
+    }
+
+    /// Those that may reach the origin.
+    pub fn fields(self) -> impl Iterator<Item = Field<'a>> {
+        self.note(Reads::CLIENT, None);
+        self.arrival.presented.believed_fields()
+    }
+
+    /// As it was sent.
+    pub fn raw_path(self) -> &'a [u8] {
+        self.arrival.presented.request.target().path
+    }
+
+    pub fn target(self) -> Target<'a> {
+        self.note(Reads::QUERY, None);
+        self.arrival.presented.request.target()
+    }
+
+    pub fn site(self) -> Site<'a> {
+        self.note(Reads::SITE, None);
+        self.arrival.presented.site
+    }
+
+    /// The client beyond any trusted proxies. `None` if they name it in a form that is no address.
+    pub fn visitor(self) -> Option<IpAddr> {
+        self.note(Reads::CLIENT, None);
+        self.arrival.visitor
+    }
+
+    /// The address that the client connected to.
+    pub fn local(self) -> SocketAddr {
+        self.note(Reads::CLIENT, None);
+        self.arrival.local
+    }
+
+    pub fn user(self) -> Option<&'a [u8]> {
+        self.note(Reads::CLIENT, None);
+        self.arrival.presented.user
+    }
+
+    /// Appends a request field's lines as one. Returns whether there was any.
+    pub fn write_field(self, name: &[u8], out: &mut Vec<u8>) -> bool {
+        let presented = self.arrival.presented;
+        let start = out.len();
+        // An absolute target, or a trusted proxy, outranks the field.
+        if name.eq_ignore_ascii_case(b"host") {
+            presented.site.authority.write(out, presented.site.scheme);
+            self.note(Reads::SITE, Some(&out[start..]));
+            return true;
+        }
+        let lines = presented.believed_fields().filter(|field| field.is(name));
+        let is_present = lines.fold(false, |after_first, field| {
+            out.extend_from_slice(if after_first { b", " } else { b"" });
+            out.extend_from_slice(field.value);
+            true
+        });
+        self.note(Reads::CLIENT, Some(&out[start..]));
+        is_present
+    }
+
+    /// Appends a variable's value, or else `unset`. Returns whether it is set.
+    pub fn write_variable(self, name: &str, unset: &str, out: &mut Vec<u8>) -> bool {
+        let start = out.len();
+        let (is_set, reads) = self.with_variable(name, Stage::Last, |value| {
+            out.extend_from_slice(value.unwrap_or(unset.as_bytes()));
+        });
+        self.note(reads, Some(&out[start..]));
+        is_set
+    }
+
+    pub fn has_variable(self, name: &str, stage: Stage) -> bool {
+        let (is_set, reads) = self.with_variable(name, stage, |_| {});
+        self.note(reads, None);
+        is_set
+    }
+
+    /// Whether any rule has set or unset it.
+    pub fn has_assigned(self, name: &str) -> bool {
+        self.note(self.prepare(name), None);
+        self.variables.is_assigned(name)
+    }
+
+    /// Returns whether it is set, and what went into it.
+    fn with_variable(self, name: &str, stage: Stage, read: impl FnOnce(Option<&[u8]>)) -> (bool, Reads) {
+        let reads = self.prepare(name);
+        // In httpd, mod_ssl sets it.
+        if name.eq_ignore_ascii_case("HTTPS") && !self.variables.is_assigned(name) {
+            let is_secure = self.arrival.presented.site.scheme == Scheme::Https;
+            read(is_secure.then_some(b"on"));
+            return (is_secure, reads.and(Reads::SITE));
+        }
+        let value = self.variables.value(name, stage);
+        read(value.as_deref());
+        (value.is_some(), reads)
+    }
+
+    /// Runs the setters if the variable needs them, and returns what went into it.
+    fn prepare(self, name: &str) -> Reads {
+        if !self.variables.has_run() && self.setters.iter().any(|setter| setter.assigns(name)) {
+            self.run_setters();
+        }
+        self.variables.reads_behind(name)
+    }
+
+    /// Returns false if a pattern gave up. Nothing stored may then answer the request.
+    pub fn run_setters(self) -> bool {
+        let is_complete = self.variables.run(self.setters, self);
+        if !is_complete {
+            self.audience.narrow(Reads::UNRECORDED);
+        }
+        is_complete
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fact {
+    Field(String),
+    /// With the text for one that is not set.
+    Variable(String, &'static str),
+    Method,
+    Protocol,
+    Scheme,
+    Https,
+    HostName,
+    Port,
+    Path,
+    Query,
+    Visitor,
+    LocalAddress,
+    User,
+    /// `t=` and microseconds since 1970.
+    Time,
+}
+
+impl Fact {
+    /// One of httpd's `%{NAME}`.
+    pub fn named(name: &str) -> Result<Self, String> {
+        let upper = name.to_ascii_uppercase();
+        Ok(match (upper.split_once(':'), upper.as_str()) {
+            (Some(("HTTP" | "REQ", field)), _) => Self::Field(name[name.len() - field.len()..].into()),
+            (Some(("ENV" | "REQENV", "REMOTE_USER")), _) => Self::User,
+            (Some(("ENV" | "REQENV", variable)), _) => Self::Variable(variable.into(), ""),
+            (_, "HTTP_USER_AGENT") => Self::Field("User-Agent".into()),
+            (_, "HTTP_HOST" | "HTTP_ACCEPT" | "HTTP_COOKIE" | "HTTP_REFERER") => {
+                let (initial, rest) = upper["HTTP_".len()..].split_at(1);
+                Self::Field(initial.to_owned() + &rest.to_ascii_lowercase())
+            }
+            (_, "REQUEST_METHOD") => Self::Method,
+            (_, "REQUEST_PROTOCOL" | "SERVER_PROTOCOL") => Self::Protocol,
+            (_, "REQUEST_SCHEME") => Self::Scheme,
+            (_, "HTTPS") => Self::Https,
+            (_, "SERVER_NAME") => Self::HostName,
+            (_, "SERVER_PORT") => Self::Port,
+            (_, "REQUEST_URI") => Self::Path,
+            (_, "QUERY_STRING") => Self::Query,
+            (_, "REMOTE_ADDR" | "REMOTE_HOST") => Self::Visitor,
+            (_, "REMOTE_USER") => Self::User,
+            (_, "SERVER_ADDR") => Self::LocalAddress,
+            _ => return Err(format!("%{{{name}}} is not supported")),
+        })
+    }
+
+    pub fn write(&self, facts: Facts<'_>, out: &mut Vec<u8>) {
+        let Arrival { presented, local, visitor, .. } = facts.arrival;
+        let site = presented.site;
+        let start = out.len();
+        let reads = match self {
+            Self::Field(name) => {
+                facts.write_field(name.as_bytes(), out);
+                return;
+            }
+            Self::Variable(name, unset) => {
+                facts.write_variable(name, unset, out);
+                return;
+            }
+            Self::Time => {
+                let since = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+                return write::display(out, format_args!("t={}", since.as_micros()));
+            }
+            Self::Method => {
+                out.extend_from_slice(facts.method());
+                Reads::NOTHING
+            }
+            Self::Path => {
+                out.extend_from_slice(facts.path);
+                Reads::NOTHING
+            }
+            Self::Query => {
+                out.extend_from_slice(presented.request.target().query.unwrap_or_default());
+                Reads::QUERY
+            }
+            Self::Scheme => {
+                out.extend_from_slice(site.scheme.text());
+                Reads::SITE
+            }
+            Self::Https => {
+                out.extend_from_slice(if site.scheme == Scheme::Https { b"on" } else { b"off" });
+                Reads::SITE
+            }
+            Self::HostName => {
+                out.extend(site.authority.host.iter().map(u8::to_ascii_lowercase));
+                Reads::SITE
+            }
+            Self::Port => {
+                write::decimal(out, site.port());
+                Reads::SITE
+            }
+            Self::Protocol => {
+                out.extend_from_slice(presented.request.head.version.text());
+                Reads::CLIENT
+            }
+            Self::Visitor => {
+                visitor.iter().for_each(|address| write::address(out, *address));
+                Reads::CLIENT
+            }
+            Self::LocalAddress => {
+                write::display(out, local.ip());
+                Reads::CLIENT
+            }
+            Self::User => {
+                out.extend_from_slice(presented.user.unwrap_or_default());
+                Reads::CLIENT
+            }
+        };
+        facts.note(reads, Some(&out[start..]));
+    }
+}

@@ -63,6 +63,44 @@ fn conditions_and_ranges_keep_the_codings_apart() {
 }
 
 #[test]
+fn a_range_never_continues_a_body_in_another_coding() {
+    const DATE: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
+    let resumptions = [
+        "Range: bytes=100-".to_owned(),
+        format!("Range: bytes=100-199\nIf-Range: {DATE}"),
+        format!("Range: bytes=100-199,300-399\nIf-Range: {DATE}"),
+    ];
+    for flags in ["--compress", "--set-output-filter CACHE;DEFLATE"] {
+        scenario(flags, |scene| {
+            let fields = format!("Last-Modified: {DATE}\nAccept-Ranges: bytes");
+            scene.fetch("GET /", &format!("{HTML}\n{fields}"), page(50)).has("Accept-Ranges", "bytes");
+            for _ in 0..2 {
+                scene
+                    .hit("GET /\nAccept-Encoding: gzip")
+                    .has("Content-Encoding", "gzip")
+                    .lacks("Accept-Ranges");
+                for more in &resumptions {
+                    scene.hit(&format!("GET /\nAccept-Encoding: gzip\n{more}")).decoded().is(200, page(50));
+                }
+            }
+            // These hold plain bytes.
+            scene.hit(&format!("GET /\nRange: bytes=100-\nIf-Range: {DATE}")).is(206, &page(50)[100..]);
+            scene
+                .hit("GET /\nAccept-Encoding: gzip\nRange: bytes=100-\nIf-Range: \"v1\"")
+                .is(206, &page(50)[100..]);
+
+            // The origin judges the range of a request that passes.
+            let mut client =
+                scene.send("GET /other\nAccept-Encoding: gzip\nCache-Control: no-store\nRange: bytes=100-");
+            let range = format!("Content-Range: bytes 100-{}/{}", page(50).len() - 1, page(50).len());
+            scene.origin.next().reply(&format!("206\nContent-Type: text/html\n{range}"), &page(50)[100..]);
+            scene.origin.next().reply(HTML, page(50));
+            client.response().decoded().is(200, page(50));
+        });
+    }
+}
+
+#[test]
 fn what_must_not_or_need_not_be_compressed_is_left_alone() {
     scenario("--compress", |scene| {
         let mut noise = Vec::new();

@@ -27,7 +27,8 @@ fn modified_ago(seconds: i64) -> String {
 
 #[test]
 fn default_expire() {
-    changes("--default-expire 5m", "200\nETag: \"a\"", Some(3600), Some(300));
+    changes("--default-expire 5m", "200\nETag: \"a\"", Some(0), Some(300));
+    changes("--default-expire 5m", "200\nETag: \"a\"\nContent-Type: text/css", Some(3600), Some(300));
     expect_lifetime("--cache-default-expire 0", "200\nETag: \"a\"", Some(0));
 }
 

@@ -80,7 +80,7 @@ fn lifetimes_come_from_the_most_specific_source() {
             ("503\nCache-Control: max-age=300".into(), 300),
             ("204\nCache-Control: max-age=300, no-store, must-understand".into(), 300),
             (format!("200\nLast-Modified: {earlier}"), 2000),
-            ("200\nETag: \"a\"".into(), 3600),
+            ("200\nETag: \"a\"\nContent-Type: image/png".into(), 3600),
             ("301\nLocation: /b".into(), 3600),
         ]
         .into_iter()

@@ -5,6 +5,7 @@
 
 mod client;
 mod configured;
+mod dice;
 mod disk;
 mod message;
 mod origin;
@@ -18,6 +19,7 @@ use rustix::process::Resource;
 
 pub use client::Client;
 pub use configured::{Folder, Running, config_scenario, free_address, output_of};
+pub use dice::{Dice, setting};
 pub use disk::{DiskScene, Site, disk_scenario, files_in, flip_byte, truncate};
 pub use message::{Message, pattern};
 pub use origin::{Exchange, Origin};

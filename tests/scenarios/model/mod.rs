@@ -11,13 +11,9 @@ use std::time::{Duration, Instant};
 use rustix::process::Signal;
 
 use crate::harness::*;
-use world::{Dice, Question, TAGS, URLS, World};
+use world::{Question, TAGS, URLS, World};
 
 const CLIENTS: u64 = 6;
-
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(format!("QUICKHIT_MODEL_{name}")).map_or(default, |text| text.parse().unwrap())
-}
 
 struct Run {
     world: World,

@@ -6,18 +6,6 @@ use crate::policy::tags;
 use crate::store::{Purge, Selector};
 use crate::telemetry::log::Quoted;
 
-const TAG_FIELDS: [&str; 10] = [
-    "Surrogate-Key",
-    "Cache-Tag",
-    "Cache-Tags",
-    "X-Cache-Tags",
-    "Purge-Cache-Tags",
-    "X-Drupal-Cache-Tags",
-    "X-Magento-Tags",
-    "X-LiteSpeed-Tag",
-    "xkey",
-    "xkey-purge",
-];
 /// These select what to remove, although their names do not say so.
 const FOREIGN_SELECTORS: [&str; 4] = ["X-Pool", "X-Host", "X-Url", "X-Content-Type"];
 /// Tracing libraries add it to every request that an application makes.
@@ -77,10 +65,8 @@ impl Instructions {
 
     /// Returns whether the field is known.
     fn take(&mut self, field: Field<'_>) -> Result<bool, NotUnderstood> {
-        if is_one_of(field, &TAG_FIELDS) {
-            self.take_tags(field, false)?;
-        } else if field.is(b"xkey-softpurge") {
-            self.take_tags(field, true)?;
+        if is_one_of(field, &tags::FIELDS) {
+            self.take_tags(field, field.is(b"xkey-softpurge"))?;
         } else if field.is(b"X-Cache-Tags-Pattern") {
             // Its sender escapes nothing, so a dot is a dot.
             if field.value.iter().any(|byte| b"*+?()[]{}^$\\".contains(byte)) {

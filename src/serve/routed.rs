@@ -120,6 +120,7 @@ impl Routed {
         let request = if self.route.profile.early_edits.is_empty() { request } else { self.early.view() };
         let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
         sent.user = (!self.user.is_empty()).then_some(&self.user);
+        sent.has_connection_login = peer.has_connection_login();
         if let Destination::Forward { .. } = self.route.destination {
             sent.site = request.named_site().unwrap_or(sent.site);
         }

@@ -128,3 +128,20 @@ fn a_page_with_only_an_etag_is_revalidated_unless_a_default_lifetime_was_asked_f
     scenario("--ignore-no-last-mod", is_guessed);
     config_scenario("ProxyPass / ${ORIGIN}/\nCacheEnable mem /", &[], |scene, _| is_guessed(scene));
 }
+
+#[test]
+fn a_connection_with_a_login_makes_its_later_requests_personal() {
+    scenario("", |scene| {
+        scene.fetch("GET /open", FRESH, "open");
+        let mut member = scene.send("GET /login\nAuthorization: Negotiate ticket");
+        scene.origin.next().reply("200", "welcome");
+        member.response();
+        for path in ["/open", "/own"] {
+            member.send(&format!("GET {path}"));
+            scene.origin.next().reply(FRESH, "secret");
+            member.response().is(200, "secret").has_status("detail=authorization");
+        }
+        scene.hit("GET /open").is(200, "open");
+        assert!(!scene.is_cached("GET /own"));
+    });
+}

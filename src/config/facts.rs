@@ -65,6 +65,11 @@ impl<'a> Facts<'a> {
         self.audience.share(outcome);
     }
 
+    /// Records the kinds of reading that went into a part.
+    pub fn include(self, part: &Audience) {
+        self.audience.include(part);
+    }
+
     /// `value` is `None` if it is handed over in a form that cannot be recorded.
     fn note(self, reads: Reads, value: Option<&[u8]>) {
         match (self.record, value) {

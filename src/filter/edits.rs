@@ -33,9 +33,13 @@ pub fn edit_request_early(
     fields: &mut FieldsMut<'_>,
     profile: &Profile,
     facts: Facts<'_>,
+    selectors: &mut Vec<u8>,
     scratch: &mut Vec<u8>,
 ) {
-    rehearse_request(&profile.early_edits, facts, scratch);
+    for edit in profile.early_edits.iter().filter(|edit| is_identifying(edit)) {
+        read_all(edit, facts, scratch);
+    }
+    rehearse_request(&profile.early_edits, facts, selectors, scratch);
     profile.early_edits.iter().for_each(|edit| apply(edit, fields, rehearsed(facts), scratch));
 }
 
@@ -100,32 +104,34 @@ fn must_spare(edit: &FieldEdit, fields: Fields<'_>, maker: Maker<'_>) -> bool {
 }
 
 /// Reads all that the edits will read, because the partition must be known before there is a response to edit.
-pub fn rehearse(profile: &Profile, facts: Facts<'_>, scratch: &mut Vec<u8>) {
+pub fn rehearse(profile: &Profile, facts: Facts<'_>, selectors: &mut Vec<u8>, scratch: &mut Vec<u8>) {
     let identifying = profile.request_edits.iter().filter(|edit| is_identifying(edit));
     for edit in profile.response_edits.iter().chain(identifying).filter(|edit| edit.depends_on_request()) {
-        rehearse_one(edit, facts, scratch);
+        facts.share(if applies(edit, facts.for_decision()) { b"+" } else { b"-" });
+        read_all(edit, facts, scratch);
     }
-    rehearse_request(&profile.request_edits, facts, scratch);
+    rehearse_request(&profile.request_edits, facts, selectors, scratch);
 }
 
-/// The origin cannot name in `Vary` what it never saw, and seldom names what the operator made of it.
-fn rehearse_request(edits: &[Arc<FieldEdit>], facts: Facts<'_>, scratch: &mut Vec<u8>) {
-    for (position, edit) in edits.iter().enumerate() {
-        if !edit.depends_on_request() || is_identifying(edit) || only_forwards_address(edit) {
-            continue;
-        }
-        let trial = Audience::default();
-        read_all(edit, facts.narrowing(&trial).for_decision(), scratch);
-        if trial.reads().has(Reads::CLIENT) {
-            facts.share(itoa::Buffer::new().format(position).as_bytes());
-            rehearse_one(edit, facts, scratch);
+/// An origin seldom names in `Vary` a field that only the operator sets. So one that is made from the client is
+/// added to `selectors`, and selects a variant all the same.
+fn rehearse_request(
+    edits: &[Arc<FieldEdit>],
+    facts: Facts<'_>,
+    selectors: &mut Vec<u8>,
+    scratch: &mut Vec<u8>,
+) {
+    let counts = |edit: &&Arc<FieldEdit>| edit.depends_on_request() && !only_forwards_address(edit);
+    for edit in edits.iter().filter(counts) {
+        let own = Audience::default();
+        read_all(edit, facts.narrowing(&own).for_decision(), scratch);
+        facts.include(&own);
+        // Without a field, the origin gets only what a client could have sent.
+        let adds = !matches!(edit.action, EditAction::Unset);
+        if adds && own.reads().has(Reads::CLIENT) && !is_identifying(edit) {
+            selectors.extend(edit.name.bytes().chain([b',']));
         }
     }
-}
-
-fn rehearse_one(edit: &FieldEdit, facts: Facts<'_>, scratch: &mut Vec<u8>) {
-    facts.share(if applies(edit, facts.for_decision()) { b"+" } else { b"-" });
-    read_all(edit, facts, scratch);
 }
 
 fn read_all(edit: &FieldEdit, facts: Facts<'_>, scratch: &mut Vec<u8>) {
@@ -135,7 +141,7 @@ fn read_all(edit: &FieldEdit, facts: Facts<'_>, scratch: &mut Vec<u8>) {
     }
 }
 
-/// For the edits themselves, whose readings are in the partition already.
+/// For the edits themselves, whose readings are recorded already.
 fn rehearsed(facts: Facts<'_>) -> Facts<'_> {
     facts.unrecorded()
 }

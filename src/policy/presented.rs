@@ -17,6 +17,8 @@ pub struct Presented<'a> {
     /// What else the response depends on, such as the virtual host. An entry is only for requests
     /// with its partition. It holds no LF.
     pub partition: &'a [u8],
+    /// A list of fields that the configuration made from the client. They select a variant, as if `Vary` named them.
+    pub selectors: &'a [u8],
     /// Whether the configuration has edited the fields, after dropping those that do not count.
     pub is_edited: bool,
     /// Who has logged in, once the password has been checked.
@@ -43,6 +45,7 @@ impl<'a> Presented<'a> {
             client,
             trusted,
             partition: &[],
+            selectors: &[],
             is_edited: false,
             user: None,
             hides_codings: false,

@@ -37,7 +37,11 @@ pub fn names<'a>(response: Fields<'a>, rules: &'a Rules) -> impl Iterator<Item =
 pub fn variant(response: &ResponseHead, presented: &Presented<'_>, rules: &Rules) -> Vec<u8> {
     let exact_url = redirects::is_redirect(response.status).then_some(EXACT_URL);
     let response = response.fields.view();
-    let mut names: Vec<_> = names(response, rules).chain(exact_url).map(<[u8]>::to_ascii_lowercase).collect();
+    let mut names: Vec<_> = names(response, rules)
+        .chain(list::members(presented.selectors))
+        .chain(exact_url)
+        .map(<[u8]>::to_ascii_lowercase)
+        .collect();
     names.sort_unstable();
     names.dedup();
     // Only a language that this request liked best: it shows what the origin does with a first choice.

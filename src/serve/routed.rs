@@ -33,6 +33,8 @@ pub(super) struct Routed {
     edited: RequestCopy,
     /// What the `early` forms have read.
     early_audience: Audience,
+    /// See [`Presented::selectors`].
+    selectors: Vec<u8>,
     scratch: Vec<u8>,
 }
 
@@ -47,6 +49,7 @@ impl Routed {
         config: &Config,
     ) {
         user.unwrap_or_default().clone_into(&mut self.user);
+        self.selectors.clear();
         self.is_trusted = config.trusts(peer.address);
         let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
         sent.user = user;
@@ -64,6 +67,7 @@ impl Routed {
                 &mut self.early.fields_mut(),
                 &self.route.profile,
                 facts,
+                &mut self.selectors,
                 &mut self.scratch,
             );
             sent.request = self.early.view();
@@ -75,7 +79,7 @@ impl Routed {
         let facts = self.route.facts(Arrival { presented: &sent, local, visitor, file });
         self.is_filtered = profile.filters.may_apply(self.route.name());
         if profile.outcome.has_varying_edits {
-            filter::rehearse(profile, facts, &mut self.scratch);
+            filter::rehearse(profile, facts, &mut self.selectors, &mut self.scratch);
         }
         if !profile.request_edits.is_empty() {
             self.edited.assign(sent.request);
@@ -106,6 +110,7 @@ impl Routed {
         Self {
             route,
             early_audience: Audience::default(),
+            selectors: self.selectors.clone(),
             user: self.user.clone(),
             inclusion: self.inclusion.clone(),
             early,
@@ -135,6 +140,7 @@ impl Routed {
             request: if is_edited { self.edited.view() } else { sent.request },
             site: profile.keyed_site(sent.site),
             partition: self.route.audience.partition(profile),
+            selectors: &self.selectors,
             is_edited,
             hides_codings: self.is_filtered,
             ..sent

@@ -5,7 +5,7 @@
 
 use super::mapping::append_path;
 use super::path::may_climb;
-use super::{Audience, Rejection, Route};
+use super::{Audience, Reads, Rejection, Route};
 use crate::config::facts::{Fact, Facts};
 use crate::config::pattern::{Groups, Pattern};
 use crate::config::template::{Captured, Part, Template};
@@ -182,6 +182,12 @@ impl Rewriter {
             }
             if rule.is_last {
                 break;
+            }
+        }
+        // That a rule was not applied says as much about the client as if it had been.
+        if audience.reads() != Reads::NOTHING {
+            for (name, _) in rewrites.rules.iter().flat_map(|rule| &rule.assignments) {
+                variables.assign(name, Change::Skipped, audience.reads());
             }
         }
         let is_routed = matches!(effect, Effect::File | Effect::PassThrough | Effect::Proxy { .. });

@@ -163,7 +163,7 @@ fn hits_allocate_nothing() {
         let flags =
             [("origin", origin.as_str()), ("listen", "127.0.0.1:0"), ("workers", "2"), ("io", driver)];
         let config = Config::load(&Flags::of(flags.iter().chain(options).copied()));
-        let server = Server::start(config.unwrap(), None).unwrap();
+        let server = Server::start(config.unwrap(), None, None).unwrap();
         let mut connections: Vec<_> =
             (0..8).map(|_| BufReader::new(TcpStream::connect(server.addresses[0]).unwrap())).collect();
         let mut rounds = |count: usize| -> usize {

@@ -106,7 +106,7 @@ fn serve(
 ) -> Result<(), Box<dyn Error>> {
     let signals = Server::catch_signals()?;
     let _log = log::start(config.error_log.as_ref(), config.log_level)?;
-    Ok(Server::start(config, predecessor)?.run(signals, flags, announce)?)
+    Ok(Server::start(config, predecessor, Some(&signals))?.run(signals, flags, announce)?)
 }
 
 /// Unlike `println`, it does not panic when nobody reads the output.

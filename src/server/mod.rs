@@ -79,8 +79,12 @@ pub struct Server {
 }
 
 impl Server {
-    /// Returns once every worker is accepting connections.
-    pub fn start(config: Config, predecessor: Option<Predecessor>) -> Result<Self, ServerError> {
+    /// Returns once every worker is accepting connections. `caught` gains the signals that stop the server.
+    pub fn start(
+        config: Config,
+        predecessor: Option<Predecessor>,
+        caught: Option<&Signals>,
+    ) -> Result<Self, ServerError> {
         let (identity, workers) =
             (process::identity(&config)?, config.workers.unwrap_or_else(cpu::usable_count));
         process::raise_descriptor_limit();
@@ -131,6 +135,10 @@ impl Server {
         };
         server.await_followers()?;
 
+        // Until here these end the process at once. From here on there is a file to remove, and clients.
+        if let Some(caught) = caught {
+            [SIGTERM, SIGINT].into_iter().try_for_each(|signal| caught.add_signal(signal))?;
+        }
         server.pid_file.iter().try_for_each(PidFile::write)?;
         predecessor.into_iter().for_each(Predecessor::relieve);
         server.publish(Plan { ports, admin, ..idle })?;
@@ -175,7 +183,6 @@ impl Server {
         flags: &Flags,
         announce: impl FnOnce(&Self),
     ) -> Result<(), ServerError> {
-        [SIGTERM, SIGINT].into_iter().try_for_each(|signal| signals.add_signal(signal))?;
         let sender = self.sender.clone();
         let forward = move || signals.forever().try_for_each(|signal| sender.send(Event::Signal(signal)));
         std::thread::Builder::new().name("signals".into()).spawn(forward)?;

@@ -134,7 +134,13 @@ mod tests {
     #[test]
     fn what_makes_a_request_personal() {
         for (lines, expected) in [
-            (include_str!("../../tests/browser-fields.txt").replace("Cookie", "Other").as_str(), None),
+            (
+                include_str!("../../tests/browser-fields.txt")
+                    .replace("Cookie", "Other")
+                    .replace("Host", "Site")
+                    .as_str(),
+                None,
+            ),
             ("Authorization: a", Some(Authorization)),
             ("Cookie:", None),
             ("Cookie: _ga=GA1.1.2; _ga_ABC=GS1; _fbp=1;", None),

@@ -212,7 +212,7 @@ fn explain_says_what_is_stored_or_why_not_and_what_would_change_that() {
                     "\"fr\"",
                 ][..],
             ),
-            ("/cookie", &["the response had Set-Cookie", "--ignore-headers Set-Cookie"]),
+            ("/cookie", &["the response had Set-Cookie", "set its cookies only on pages that need them"]),
             ("/admin/x", &["CacheDisable for /admin", "outside the cache"]),
             ("/shut", &["<Location /shut> at", "--quick-handler off"]),
             ("/never", &["not been fetched lately"]),

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::journal::Note;
+use super::journal::Removal;
 use super::segment::{Batch, Segment};
 use super::space::FILE_OVERHEAD_BYTES;
 use super::summary::Summary;
@@ -184,13 +184,13 @@ impl Disk {
         (state.writing, state.waiting) = Default::default();
     }
 
-    /// Takes a record out of the catalog, if it is there. `notes` it if it may be on disk.
-    pub(super) fn remove_record(&self, segment: &Segment, summary: &Summary, notes: bool) {
+    /// Takes a record out of the catalog, if it is there. The journal must know of one that `may_be_on_disk`.
+    pub(super) fn remove_record(&self, segment: &Segment, summary: &Summary, may_be_on_disk: bool) {
         let mut variants = self.catalog.lock(summary.hash);
         if let Some(slot) = variants.take(|slot| slot.location() == summary.location(segment.number)) {
             self.release(summary.hash, slot, segment);
-            if notes {
-                self.journal.add(Note::Record { segment: segment.id, offset: summary.offset });
+            if may_be_on_disk {
+                self.journal.add(Removal::Record { segment: segment.id, offset: summary.offset });
             }
         }
     }

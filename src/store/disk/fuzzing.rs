@@ -1,6 +1,6 @@
 //! The disk tier's formats under the fuzzer. Checksums are made to fit, so that it gets past them.
 
-use super::journal::Note;
+use super::journal::Removal;
 use super::summary::Summary;
 use super::{Record, checksum};
 use crate::fuzzing::Target;
@@ -30,7 +30,7 @@ fn seeds() -> Vec<Vec<u8>> {
 fn run(input: &[u8]) {
     let payload = input.get(4..).unwrap_or_default();
     let sealed = [&checksum(1, payload).to_le_bytes(), payload].concat();
-    Note::decode(&sealed);
+    Removal::decode(&sealed);
     for summary in Summary::decode_all(1, &sealed).flatten() {
         assert_eq!(summary.slot(0).location().offset, summary.offset);
     }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use super::journal::Note;
+use super::journal::Removal;
 use super::{Disk, control, device};
 
 const WRITE_WAIT: Duration = Duration::from_secs(5);
@@ -29,7 +29,7 @@ impl Disk {
             // The new process could not invalidate a record that appeared after its recovery.
             let state = segment.state.lock();
             if state.end() > state.written_bytes {
-                self.journal.add(Note::Segment(segment.id));
+                self.journal.add(Removal::Segment(segment.id));
             }
         }
         if !self.journal.stop(Instant::now() + WRITE_WAIT) {

@@ -3,7 +3,7 @@
 //! Every object has a record in a segment, and a slot in the in-memory catalog that says where. A
 //! large body is in a file of its own. A slot is added when the object is stored, before any byte is
 //! written, so the order of stores and invalidations is settled in memory, under the shard's lock.
-//! Whatever leaves the catalog is noted in the journal, so that no restart brings it back.
+//! Whatever leaves the catalog is recorded in the journal, so that no restart brings it back.
 //!
 //! Locks are taken in this order: shard, catalog row, appender, segment.
 
@@ -156,9 +156,12 @@ impl Disk {
         }
 
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let notes = found.as_ref().map(|contents| &contents.notes[..]);
-        let highest =
-            listed.iter().copied().chain(notes.unwrap_or_default().iter().map(journal::Note::number)).max();
+        let removals = found.as_ref().map(|contents| &contents.removals[..]);
+        let highest = listed
+            .iter()
+            .copied()
+            .chain(removals.unwrap_or_default().iter().map(journal::Removal::number))
+            .max();
         let first_sequence = (now.as_nanos() as u64).max(highest.unwrap_or(0).saturating_add(RUN_GAP));
         Ok(Box::leak(Box::new(Self {
             directory,
@@ -166,7 +169,7 @@ impl Disk {
             device: Device::new(),
             troubles: Troubles::default(),
             secret,
-            journal: Journal::new(notes),
+            journal: Journal::new(removals),
             catalog: Catalog::new(config.disk_bytes),
             segments: RwLock::default(),
             files: Mutex::default(),
@@ -174,7 +177,7 @@ impl Disk {
             space: Space::new(config.disk_bytes, workers),
             unwritten: Budget::new((config.memory_bytes / 8).clamp(4 << 20, 32 << 20)),
             unwritten_bodies: Budget::new((config.memory_bytes / 2).max(8 * PIECE_BYTES)),
-            recovery: Recovery::new(listed, notes),
+            recovery: Recovery::new(listed, removals),
             reclaiming: Mutex::default(),
             moved: Mutex::default(),
             is_handed_over: false.into(),

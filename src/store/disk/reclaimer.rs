@@ -7,7 +7,7 @@ use futures_lite::future::block_on;
 
 use super::body_file::BodyFile;
 use super::catalog::Slot;
-use super::journal::Note;
+use super::journal::Removal;
 use super::segment::Segment;
 use super::summary::Summary;
 use super::{Disk, device};
@@ -103,8 +103,8 @@ impl Disk {
         segment: &Segment,
         keeps: &mut dyn FnMut(&Summary, &mut Slot) -> bool,
     ) {
-        // First, because an invalidation that finds no slot leaves no note of its own.
-        self.journal.add(Note::Segment(segment.id));
+        // First, because an invalidation that finds no slot leaves no removal of its own.
+        self.journal.add(Removal::Segment(segment.id));
         let is_empty = segment.state.lock().live_bytes == 0;
         for summary in self.summaries(segment).take_while(|_| !is_empty).flatten() {
             let is_here = |slot: &Slot| slot.location() == summary.location(segment.number);

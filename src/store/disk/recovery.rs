@@ -10,7 +10,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::body_file::{BodyFile, file_bytes};
-use super::journal::{Journal, Note};
+use super::journal::{Journal, Removal};
 use super::segment::Segment;
 use super::space::FILE_OVERHEAD_BYTES;
 use super::summary::{SUMMARY_BYTES, Summary};
@@ -49,22 +49,22 @@ pub(super) struct Findings {
 }
 
 impl Recovery {
-    /// Without the journal's `notes`, no segment can be believed.
-    pub(super) fn new(segments: Vec<u64>, notes: Option<&[Note]>) -> Self {
+    /// Without the journal's `removals`, no segment can be believed.
+    pub(super) fn new(segments: Vec<u64>, removals: Option<&[Removal]>) -> Self {
         let (mut work, mut dead_keys) = (Work { segments, ..Work::default() }, HashMap::new());
-        if notes.is_none() {
+        if removals.is_none() {
             work.dead_segments.extend(&work.segments);
         }
-        for note in notes.unwrap_or_default() {
-            match *note {
-                Note::Record { segment, offset } => _ = work.dead_records.insert((segment, offset)),
-                Note::Segment(id) => _ = work.dead_segments.insert(id),
-                Note::Key { hash, sequence } => raise(&mut dead_keys, hash, sequence),
-                Note::Ban(_) => {}
+        for removal in removals.unwrap_or_default() {
+            match *removal {
+                Removal::Record { segment, offset } => _ = work.dead_records.insert((segment, offset)),
+                Removal::Segment(id) => _ = work.dead_segments.insert(id),
+                Removal::Key { hash, sequence } => raise(&mut dead_keys, hash, sequence),
+                Removal::Ban(_) => {}
             }
         }
         Self {
-            has_lost_journal: !work.dead_segments.is_empty() && notes.is_none(),
+            has_lost_journal: !work.dead_segments.is_empty() && removals.is_none(),
             new_files: Mutex::default(),
             held_back: Mutex::default(),
             has_catalog: false.into(),
@@ -95,7 +95,7 @@ impl Recovery {
     pub(super) fn note_invalidation(&self, journal: &Journal, hash: u64, sequence: u64) {
         if !self.has_catalog.load(SeqCst) {
             raise(&mut self.dead_keys.lock(), hash, sequence);
-            journal.add(Note::Key { hash, sequence });
+            journal.add(Removal::Key { hash, sequence });
         }
     }
 }
@@ -128,9 +128,9 @@ impl Disk {
         self.recovery.has_catalog.store(true, SeqCst);
         *self.recovery.dead_keys.lock() = HashMap::new();
         self.journal.forget_keys();
-        let noted =
+        let named =
             work.dead_segments.iter().copied().chain(work.dead_records.iter().map(|(segment, _)| *segment));
-        noted
+        named
             .filter(|id| work.segments.binary_search(id).is_err())
             .for_each(|id| self.journal.forget_segment(id));
         if objects > 0 && self.access == Access::Serve {
@@ -195,7 +195,7 @@ impl Disk {
             damaged += u64::from(end > records_bytes);
             if is_invalidated || end > records_bytes || self.displace(&mut variants, &summary, None).is_err()
             {
-                self.journal.add(Note::Record { segment: segment.id, offset: summary.offset });
+                self.journal.add(Removal::Record { segment: segment.id, offset: summary.offset });
                 continue;
             }
             variants.add(summary.slot(segment.number));
@@ -219,7 +219,7 @@ impl Disk {
         // without our knowing that it was here. So the rest moves to a new segment.
         let is_suspect = damaged > 0 || end != records_bytes;
         if is_suspect && objects == 0 {
-            self.journal.add(Note::Segment(segment.id));
+            self.journal.add(Removal::Segment(segment.id));
         }
         segment.state.lock().is_suspect = is_suspect;
         objects

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Record;
 use super::body_file::BodyFile;
 use super::catalog::{IN_USE, Slot, VariantTag, Variants};
-use super::journal::Note;
+use super::journal::Removal;
 use super::segment::Segment;
 use super::summary::Summary;
 use super::trouble::Trouble;
@@ -144,7 +144,7 @@ impl Disk {
         let before = variants.slots().len();
         while let Some(slot) = variants.take(&condition) {
             if let Some(segment) = self.segment(slot.location().segment) {
-                self.journal.add(Note::Record { segment: segment.id, offset: slot.location().offset });
+                self.journal.add(Removal::Record { segment: segment.id, offset: slot.location().offset });
                 self.release(variants.hash, slot, &segment);
             }
         }

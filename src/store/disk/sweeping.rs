@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_lite::future::block_on;
 
 use super::Disk;
-use super::journal::Note;
+use super::journal::Removal;
 use crate::store::purge::Ban;
 use crate::store::{Entry, Key};
 
@@ -15,7 +15,7 @@ impl Disk {
     }
 
     pub(in crate::store) fn note_ban(&self, ban: Ban) {
-        self.journal.add(Note::Ban(ban));
+        self.journal.add(Removal::Ban(ban));
     }
 
     pub(in crate::store) fn bans(&self) -> Vec<Ban> {

@@ -53,16 +53,16 @@ impl Disk {
             if let Some(segment) = queue.segments.back() {
                 let mut state = segment.state.lock();
                 state.is_open &=
-                    state.end() == 0 || state.end() + record.len() as u64 <= self.space.segment_bytes;
+                    state.end() == 0 || state.end() + record.len() as u64 <= self.volume.space.segment_bytes;
                 if state.is_open {
                     (summary.offset, summary.length) = (state.end() as u32, record.len() as u32);
                     state.waiting.records.extend_from_slice(record);
                     summary.encode(segment.seed, &mut state.waiting.summaries);
-                    state.count(summary, self.now());
+                    state.count(summary, self.volume.clock.now());
                     return segment.number;
                 }
             }
-            queue.segments.push_back(self.add_segment(self.new_id(), true));
+            queue.segments.push_back(self.add_segment(self.volume.new_id(), true));
         }
     }
 
@@ -110,10 +110,10 @@ impl Disk {
             if length > 0
                 && let Err(error) = self.write_batch(&segment, records, summaries.clone()).await
             {
-                self.write_failed(&error);
+                self.volume.write_failed(&error);
                 self.abandon(&segment, &summaries);
             }
-            self.unwritten.give_back(length);
+            self.volume.backlog.records.give_back(length);
             let mut state = segment.state.lock();
             if state.is_finished() {
                 state.summary = None;
@@ -138,17 +138,17 @@ impl Disk {
         let (file, summary) = match segment.records.get().zip(summary) {
             Some(files) => files,
             None => {
-                let paths = self.directory.segment_paths(segment.id);
+                let paths = self.volume.directory.segment_paths(segment.id);
                 let (file, summary) =
                     offload(move || Ok((device::create(&paths[0])?, device::create(&paths[1])?))).await?;
                 (segment.records.get_or_init(|| Arc::new(file)), Arc::new(summary))
             }
         };
         // The records first: a summary then never names one that a crash left unwritten.
-        self.device.write(file, offset, records).await?;
-        self.device.write(&summary, summary_offset, summaries).await?;
-        self.device.sync_soon(file);
-        self.device.sync_soon(&summary);
+        self.volume.device.write(file, offset, records).await?;
+        self.volume.device.write(&summary, summary_offset, summaries).await?;
+        self.volume.device.sync_soon(file);
+        self.volume.device.sync_soon(&summary);
 
         let mut state = segment.state.lock();
         (state.written_bytes, state.summary_bytes) = (offset + lengths[0], summary_offset + lengths[1]);
@@ -158,9 +158,9 @@ impl Disk {
 
     async fn charge_for_records(&'static self, bytes: u64) -> io::Result<Charge> {
         match WORKER.get() {
-            Some(_) => self.space.reserve(bytes).await,
+            Some(_) => self.volume.space.reserve(bytes).await,
             // The janitor writes in order to free more, and cannot wait for itself.
-            None => Ok(self.space.budget.charge_regardless(bytes)),
+            None => Ok(self.volume.space.budget.charge_regardless(bytes)),
         }
     }
 
@@ -173,14 +173,14 @@ impl Disk {
         };
         for summary in Summary::decode_all(segment.seed, failed).flatten() {
             self.remove_record(segment, &summary, true);
-            self.count_skipped(1);
+            self.volume.troubles.count_skipped(1);
         }
         for summary in Summary::decode_all(segment.seed, &later).flatten() {
             self.remove_record(segment, &summary, false);
-            self.count_skipped(1);
+            self.volume.troubles.count_skipped(1);
         }
         let mut state = segment.state.lock();
-        self.unwritten.give_back(state.waiting.records.len() as u64);
+        self.volume.backlog.records.give_back(state.waiting.records.len() as u64);
         (state.writing, state.waiting) = Default::default();
     }
 

@@ -63,7 +63,7 @@ pub(super) fn file_bytes(body_bytes: u64) -> u64 {
 
 impl BodyFile {
     pub(super) fn new(disk: &'static Disk, hash: u64, name: FileName, length: u64) -> Arc<Self> {
-        let charge = disk.space.budget.charge_regardless(0);
+        let charge = disk.volume.space.budget.charge_regardless(0);
         Arc::new(Self {
             disk,
             hash,
@@ -88,8 +88,9 @@ impl BodyFile {
     }
 
     pub(super) fn path(&self) -> PathBuf {
-        let hashes = [0, 1].map(|half| self.disk.hash_numbers(&[self.hash, self.name.id, half]));
-        self.disk.directory.body_path(hashes, self.name.layout)
+        let hashes =
+            [0, 1].map(|half| self.disk.volume.secret.hash_numbers(&[self.hash, self.name.id, half]));
+        self.disk.volume.directory.body_path(hashes, self.name.layout)
     }
 
     /// The file's last block, and the directories that it may have to itself.
@@ -106,7 +107,7 @@ impl BodyFile {
     }
 
     pub(super) fn trailer(&self, index: u64, data: &[u8]) -> [u8; TRAILER_BYTES] {
-        let sum = checksum(self.disk.hash_numbers(&[self.hash, self.name.id, index]), data);
+        let sum = checksum(self.disk.volume.secret.hash_numbers(&[self.hash, self.name.id, index]), data);
         (u64::from(sum) << 32 | data.len() as u64).to_le_bytes()
     }
 
@@ -208,6 +209,6 @@ impl BodyFile {
 impl Drop for BodyFile {
     fn drop(&mut self) {
         let charge = self.state.get_mut().charge.split_off(u64::MAX);
-        self.disk.space.delete_later(self.path(), charge);
+        self.disk.volume.space.delete_later(self.path(), charge);
     }
 }

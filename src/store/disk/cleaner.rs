@@ -88,7 +88,7 @@ pub fn run_offline(path: &Path, job: &Job, console: &mut dyn Console) -> Result<
         .run(&config.hosts.main().rules);
     if !is_reading {
         disk.finish(FINISH_WAIT);
-        disk.device.sync().map_err(unusable)?;
+        disk.volume.device.sync().map_err(unusable)?;
     }
     code.map_err(unusable)
 }
@@ -111,9 +111,9 @@ impl Cleaner<'_> {
         };
         if !self.job.is_dry_run {
             self.disk.journal.wait_blocking(std::time::Instant::now() + FINISH_WAIT);
-            self.disk.delete_unwanted_files();
+            self.disk.volume.delete_unwanted_files();
             if self.job.prunes_directories {
-                self.disk.directory.walk_bodies(true, &mut |_, _| {});
+                self.disk.volume.directory.walk_bodies(true, &mut |_, _| {});
             }
         }
         code
@@ -125,14 +125,14 @@ impl Cleaner<'_> {
         mut visit: impl FnMut(&mut Self, Summary, Candidate) -> io::Result<()>,
     ) -> io::Result<()> {
         let disk = self.disk;
-        disk.wait_until_written(Duration::from_secs(2));
+        disk.volume.backlog.wait_until_written(Duration::from_secs(2));
         let segments = disk.all_segments();
         for (done, segment) in segments.iter().enumerate() {
             self.console.progress(done as u64, segments.len() as u64);
             for summary in disk.summaries(segment) {
                 let Some(summary) = summary else {
                     // Recovery has counted those of a stopped cache.
-                    self.findings.damaged_summaries += u64::from(disk.access == Access::Serve);
+                    self.findings.damaged_summaries += u64::from(disk.volume.access == Access::Serve);
                     continue;
                 };
                 if let Some(object) =
@@ -167,10 +167,10 @@ impl Cleaner<'_> {
     /// The columns of `htcacheclean -A` after the URL. Its times are microseconds.
     fn attributes(&self, record: Record) -> String {
         // The disk's clock is off by any steps that the wall clock has made.
-        let steps = (Tick::epoch_milliseconds() - self.disk.epoch_milliseconds) / 1000 * 1000;
+        let steps = (Tick::epoch_milliseconds() - self.disk.volume.clock.epoch_milliseconds) / 1000 * 1000;
         let (stored, body_bytes) = (record.stored_milliseconds.saturating_add(steps), record.body_bytes);
         let entry = record.into_entry(Key::NONE);
-        let expires = entry.freshness.stale_at().0 + self.disk.epoch_milliseconds + steps;
+        let expires = entry.freshness.stale_at().0 + self.disk.volume.clock.epoch_milliseconds + steps;
         let (head, head_bytes) = (entry.head(), entry.between(Section::StatusLine, Section::Body).len());
         let dated = head.fields.view().first(Name::Date).and_then(|text| date::parse(text, stored / 1000));
         let [dated, expires, stored] = [dated.map_or(stored, |seconds| seconds * 1000), expires, stored]

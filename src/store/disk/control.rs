@@ -105,10 +105,10 @@ impl Console for Remote {
 
 /// Serves jobs, one at a time, for as long as the process runs.
 pub fn listen(store: &'static Store, disk: &'static Disk, rules: Rules) -> io::Result<()> {
-    let path = disk.directory.path.join(SOCKET);
+    let path = disk.volume.directory.path.join(SOCKET);
     let mut listener = bind(disk).ok();
     start_thread("cleaner", move || {
-        while !disk.is_handed_over() {
+        while !disk.volume.is_handed_over() {
             let mut waiting: Vec<_> =
                 listener.iter().map(|listener| PollFd::new(listener, PollFlags::IN)).collect();
             let is_ready =
@@ -120,8 +120,8 @@ pub fn listen(store: &'static Store, disk: &'static Disk, rules: Rules) -> io::R
                     Err(_) => std::thread::sleep(Duration::from_millis(100)),
                 }
             } else if (listener.is_none() || !path.exists())
-                && !disk.directory.has_vanished()
-                && !disk.is_handed_over()
+                && !disk.volume.directory.has_vanished()
+                && !disk.volume.is_handed_over()
             {
                 listener = bind(disk).ok();
             }
@@ -130,7 +130,7 @@ pub fn listen(store: &'static Store, disk: &'static Disk, rules: Rules) -> io::R
 }
 
 fn bind(disk: &Disk) -> io::Result<UnixListener> {
-    at_socket(&disk.directory.path, |path| {
+    at_socket(&disk.volume.directory.path, |path| {
         if path.symlink_metadata().is_ok_and(|found| found.file_type().is_socket()) {
             std::fs::remove_file(path)?;
         }
@@ -140,8 +140,8 @@ fn bind(disk: &Disk) -> io::Result<UnixListener> {
 
 /// Removes the socket of a server that is stopping.
 pub fn close(disk: &Disk) {
-    if !disk.directory.has_vanished() && !disk.is_handed_over() {
-        let _ = std::fs::remove_file(disk.directory.path.join(SOCKET));
+    if !disk.volume.directory.has_vanished() && !disk.volume.is_handed_over() {
+        let _ = std::fs::remove_file(disk.volume.directory.path.join(SOCKET));
     }
 }
 

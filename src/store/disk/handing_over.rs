@@ -1,6 +1,5 @@
 //! Leaving the directory to a new process, while this one finishes its requests.
 
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::journal::Removal;
@@ -9,22 +8,18 @@ use super::{Disk, control, device};
 const WRITE_WAIT: Duration = Duration::from_secs(5);
 
 impl Disk {
-    pub(in crate::store) fn is_handed_over(&self) -> bool {
-        self.is_handed_over.load(SeqCst)
-    }
-
     /// `barrier` must return only when no object is being added. Afterwards nothing in the directory
     /// is changed, but what is open can still be read. Blocks.
     pub(in crate::store) fn hand_over(&self, barrier: impl FnOnce()) {
-        if self.is_handed_over() {
+        if self.volume.is_handed_over() {
             return;
         }
         // Never released, so that no segment is rewritten or deleted again.
         std::mem::forget(self.reclaiming.lock());
         control::close(self);
-        self.is_handed_over.store(true, SeqCst);
+        self.volume.mark_handed_over();
         barrier();
-        self.wait_until_written(WRITE_WAIT);
+        self.volume.backlog.wait_until_written(WRITE_WAIT);
         for segment in self.all_segments() {
             // The new process could not invalidate a record that appeared after its recovery.
             let state = segment.state.lock();
@@ -35,12 +30,12 @@ impl Disk {
         if !self.journal.stop(Instant::now() + WRITE_WAIT) {
             self.abandon_contents();
         }
-        self.note_time();
-        self.directory.unlock();
+        self.volume.clock.save();
+        self.volume.directory.unlock();
     }
 
     /// For when invalidations can no longer be recorded. The next start finds an empty cache.
     pub(in crate::store) fn abandon_contents(&self) {
-        let _ = device::remove(&self.directory.journal_path());
+        let _ = device::remove(&self.volume.directory.journal_path());
     }
 }

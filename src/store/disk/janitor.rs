@@ -24,13 +24,13 @@ impl Disk {
     pub(super) fn start_journal(&'static self) -> io::Result<()> {
         // A file size limit must fail the write, not end the process.
         signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false)))?;
-        let writer = journal::Writer::new(self);
+        let writer = journal::Writer::new(self.volume, self.journal);
         start_thread("journal", move || writer.run())
     }
 
     pub fn start(&'static self) -> io::Result<()> {
         let deadline = Instant::now() + START_WAIT;
-        *self.recovery.held_back.lock() = Some(self.space.hold_back());
+        *self.recovery.held_back.lock() = Some(self.volume.space.hold_back());
         self.start_journal()?;
         start_thread("janitor", move || {
             self.recover(&mut |_, _| {});
@@ -39,14 +39,14 @@ impl Disk {
             self.keep_house();
         })?;
         start_thread("syncer", move || {
-            let mut noted_at = Instant::now();
+            let mut saved_at = Instant::now();
             loop {
                 std::thread::sleep(SYNC_INTERVAL);
-                if noted_at.elapsed() >= super::clock::NOTE_INTERVAL && !self.is_handed_over() {
-                    self.note_time();
-                    noted_at = Instant::now();
+                if saved_at.elapsed() >= super::clock::SAVE_INTERVAL && !self.volume.is_handed_over() {
+                    self.volume.clock.save();
+                    saved_at = Instant::now();
                 }
-                self.device.sync().unwrap_or_else(|error| self.write_failed(&error));
+                self.volume.device.sync().unwrap_or_else(|error| self.volume.write_failed(&error));
             }
         })?;
         self.journal.wait_blocking(deadline);
@@ -68,22 +68,22 @@ impl Disk {
                 self.retire(&segment, &mut |_, _| true);
             }
         }
-        self.delete_unwanted_files();
+        self.volume.delete_unwanted_files();
     }
 
     fn keep_house(&'static self) {
         let (mut checked_at, mut shrunk_at) = (Instant::now(), None);
-        while !self.is_handed_over() {
-            self.delete_unwanted_files();
-            if let Some(target) = self.space.take_target() {
+        while !self.volume.is_handed_over() {
+            self.volume.delete_unwanted_files();
+            if let Some(target) = self.volume.space.take_target() {
                 self.reclaim(target);
-                if self.space.budget.used() > target + self.space.segment_bytes {
-                    self.space.wake_writers();
+                if self.volume.space.budget.used() > target + self.volume.space.segment_bytes {
+                    self.volume.space.wake_writers();
                     std::thread::sleep(FUTILE_PAUSE);
                 }
             }
-            self.space.wake_writers();
-            if let Some(target) = self.space.take_target_for_full_device()
+            self.volume.space.wake_writers();
+            if let Some(target) = self.volume.space.take_target_for_full_device()
                 && shrunk_at.is_none_or(|at: Instant| at.elapsed() >= FULL_DEVICE_PAUSE)
             {
                 self.reclaim(target);
@@ -93,25 +93,25 @@ impl Disk {
                 checked_at = Instant::now();
                 self.check_directory();
             }
-            self.space.wait_for_chores(CHECK_INTERVAL);
+            self.volume.space.wait_for_chores(CHECK_INTERVAL);
         }
     }
 
     fn check_directory(&'static self) {
-        if self.directory.has_vanished() {
-            self.report(Trouble::Vanished, "it was removed or replaced");
+        if self.volume.directory.has_vanished() {
+            self.volume.troubles.report(Trouble::Vanished, "it was removed or replaced");
             let _reclaiming = self.reclaiming.lock();
             for segment in self.close_segments() {
                 self.retire(&segment, &mut |_, _| false);
             }
-            if self.directory.reopen().is_ok() {
+            if self.volume.directory.reopen().is_ok() {
                 self.journal.rewrite_soon();
             }
-        } else if !self.directory.journal_path().exists() {
+        } else if !self.volume.directory.journal_path().exists() {
             self.journal.rewrite_soon();
         }
         // Failed writes leave empty segments behind.
-        if !self.accepts_writes() {
+        if !self.volume.accepts_writes() {
             self.retire_useless();
         }
     }

@@ -50,7 +50,7 @@ impl Disk {
         let sequence = newest.slot.sequence;
         let loading = until(Tick::after(READ_WAIT), self.load_variant(newest, key, presented));
         let entry = Box::pin(loading).await.unwrap_or_else(|late| {
-            self.read_failed(&late.into());
+            self.volume.troubles.read_failed(&late.into());
             None
         });
         Loaded { entry, newest: sequence }
@@ -65,7 +65,7 @@ impl Disk {
     ) -> Option<Entry> {
         let mut entry = self.read_entry(&candidate, key).await?;
         if !entry.suits(presented) {
-            let tag = self.tag(&vary::expected_variant(entry.variant(), presented));
+            let tag = self.volume.secret.tag(&vary::expected_variant(entry.variant(), presented));
             candidate = self.candidate(candidate.hash, |slot| slot.tag() == tag)?;
             entry = self.read_entry(&candidate, key).await.filter(|entry| entry.suits(presented))?;
         }
@@ -102,10 +102,10 @@ impl Disk {
     pub(super) async fn read_checked(&self, candidate: &Candidate) -> io::Result<Record> {
         let Candidate { hash, slot, segment, .. } = candidate;
         let bytes = self.read_record(segment, slot.location().offset, slot.location().length).await?;
-        Record::decode(*hash, bytes, self.epoch_milliseconds)
+        Record::decode(*hash, bytes, self.volume.clock.epoch_milliseconds)
             .filter(|record| record.sequence == slot.sequence)
             .ok_or_else(|| {
-                let [path, _] = self.directory.segment_paths(segment.id);
+                let [path, _] = self.volume.directory.segment_paths(segment.id);
                 io::Error::new(
                     io::ErrorKind::InvalidData,
                     format!("a record in {} fails its checksum", path.display()),
@@ -116,7 +116,7 @@ impl Disk {
     /// Drops an object that will never be readable. Other errors may pass.
     fn unless_failed<T>(&self, candidate: &Candidate, result: io::Result<T>) -> Option<T> {
         let failed = |error: &io::Error| {
-            self.read_failed(error);
+            self.volume.troubles.read_failed(error);
             if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::NotFound) {
                 self.remove_version(candidate.hash, candidate.slot.sequence);
             }

@@ -8,6 +8,7 @@
 //! Locks are taken in this order: shard, catalog row, appender, segment.
 
 mod appender;
+mod backlog;
 mod body_file;
 mod catalog;
 pub mod cleaner;
@@ -27,6 +28,7 @@ mod piece;
 mod reclaimer;
 mod record;
 mod recovery;
+mod secret;
 mod segment;
 mod space;
 mod storing;
@@ -34,33 +36,28 @@ mod summary;
 mod sweeping;
 mod trimming;
 mod trouble;
+mod volume;
 
 use std::collections::HashMap;
-use std::hash::Hasher;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Mutex, RwLock};
-use siphasher::sip::SipHasher13;
 use slab::Slab;
 
-use super::budget::Budget;
 use crate::config::Config;
-use crate::runtime::Tick;
 use crate::telemetry::counters::{self, Event};
 use appender::Appender;
 use body_file::BodyFile;
 use catalog::Catalog;
-use device::Device;
 use directory::Directory;
 use journal::Journal;
 use recovery::Recovery;
+use secret::Secret;
 use segment::Segment;
-use space::Space;
-use trouble::Troubles;
+use volume::Volume;
 
 pub(super) use device::replace as replace_file;
 pub use directory::check_directory;
@@ -91,13 +88,8 @@ pub enum Access {
 }
 
 pub struct Disk {
-    directory: Directory,
-    access: Access,
-    device: Device,
-    troubles: Troubles,
-    /// Keys the hashes and checksums. A new one disowns everything that was written before.
-    secret: [u8; 16],
-    journal: Journal,
+    volume: &'static Volume,
+    journal: &'static Journal,
     catalog: Catalog,
     /// By the number that slots hold.
     segments: RwLock<Slab<Arc<Segment>>>,
@@ -105,22 +97,14 @@ pub struct Disk {
     files: Mutex<HashMap<(u64, u64), Arc<BodyFile>>>,
     /// One for each worker, and the last for the other threads.
     appenders: Box<[Appender]>,
-    space: Space,
-    /// Records, and then whole large bodies, that wait in memory to be written.
-    unwritten: Budget,
-    unwritten_bodies: Budget,
     recovery: Recovery,
     /// Held while segments are taken out.
     reclaiming: Mutex<()>,
     /// During a sweep, the hash and the sequence of each object that moves to another segment.
     moved: Mutex<Option<Vec<(u64, u64)>>>,
-    is_handed_over: AtomicBool,
-    limit_bytes: u64,
+
     /// Larger than any sequence or id of an earlier run.
     pub(super) first_sequence: u64,
-    next_id: AtomicU64,
-    /// The wall clock at tick zero, in milliseconds. Fixed, so that a step of the clock ages nothing.
-    epoch_milliseconds: i64,
     max_variants: usize,
     layout: directory::Layout,
 }
@@ -141,13 +125,10 @@ impl Disk {
             // A journal that we can neither add to nor void would outlive our invalidations.
             device::open(&directory.journal_path(), true).map_err(unusable)?;
         }
-        let mut secret = [0; 16];
-        match &found {
-            Some(contents) => secret = contents.secret,
-            None => {
-                getrandom::fill(&mut secret).map_err(|error| unusable(io::Error::other(error.to_string())))?
-            }
-        }
+        let secret = match &found {
+            Some(contents) => Secret(contents.secret),
+            None => Secret::random().map_err(unusable)?,
+        };
         if found.is_none() && !listed.is_empty() {
             tracing::warn!(
                 "the journal in {} is damaged or missing, so the disk cache starts empty",
@@ -163,54 +144,37 @@ impl Disk {
             .chain(removals.unwrap_or_default().iter().map(journal::Removal::number))
             .max();
         let first_sequence = (now.as_nanos() as u64).max(highest.unwrap_or(0).saturating_add(RUN_GAP));
-        Ok(Box::leak(Box::new(Self {
-            directory,
-            access,
-            device: Device::new(),
-            troubles: Troubles::default(),
-            secret,
-            journal: Journal::new(removals),
+        Ok(leak(Self {
+            volume: leak(Volume::new(directory, access, secret, first_sequence, config, workers)),
+            journal: leak(Journal::new(removals)),
             catalog: Catalog::new(config.disk_bytes),
             segments: RwLock::default(),
             files: Mutex::default(),
             appenders: std::iter::repeat_with(Appender::default).take(workers + 1).collect(),
-            space: Space::new(config.disk_bytes, workers),
-            unwritten: Budget::new((config.memory_bytes / 8).clamp(4 << 20, 32 << 20)),
-            unwritten_bodies: Budget::new((config.memory_bytes / 2).max(8 * PIECE_BYTES)),
             recovery: Recovery::new(listed, removals),
             reclaiming: Mutex::default(),
             moved: Mutex::default(),
-            is_handed_over: false.into(),
-            limit_bytes: config.disk_bytes,
+
             first_sequence,
-            next_id: AtomicU64::new(first_sequence),
-            epoch_milliseconds: clock::epoch_milliseconds(path),
             max_variants: config.max_variants,
             layout: directory::Layout { levels: config.directory_levels, length: config.directory_length },
-        })))
+        }))
     }
 
     pub(super) fn hash(&self, bytes: &[u8]) -> u64 {
-        SipHasher13::new_with_key(&self.secret).hash(bytes)
+        self.volume.secret.hash(bytes)
     }
 
-    fn hash_numbers(&self, numbers: &[u64]) -> u64 {
-        let mut hasher = SipHasher13::new_with_key(&self.secret);
-        numbers.iter().for_each(|number| hasher.write(&number.to_le_bytes()));
-        hasher.finish()
+    pub fn accepts_writes(&self) -> bool {
+        self.volume.accepts_writes()
     }
 
-    /// Ids name segments and files, and order them by age.
-    fn new_id(&self) -> u64 {
-        self.next_id.fetch_add(1, Relaxed)
-    }
-
-    fn unix_seconds(&self, tick: Tick) -> u32 {
-        (tick.0.saturating_add(self.epoch_milliseconds) / 1000).clamp(0, u32::MAX.into()) as u32
+    pub(super) fn is_handed_over(&self) -> bool {
+        self.volume.is_handed_over()
     }
 
     pub fn largest_body_bytes(&self) -> u64 {
-        self.space.largest_body_bytes()
+        self.volume.space.largest_body_bytes()
     }
 
     pub(super) fn has_recovered(&self) -> bool {
@@ -219,31 +183,29 @@ impl Disk {
 
     pub fn fullness(&self) -> super::Fullness {
         let held_back = self.recovery.held_back.lock().as_ref().map_or(0, |charge| charge.amount());
-        let bytes = self.space.budget.used().saturating_sub(held_back);
-        super::Fullness { bytes, limit_bytes: self.limit_bytes, objects: self.catalog.count() }
-    }
-
-    fn wait_until_written(&self, limit: Duration) {
-        let deadline = Instant::now() + limit;
-        while self.unwritten.used() + self.unwritten_bodies.used() > 0 && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(5));
-        }
+        let bytes = self.volume.space.budget.used().saturating_sub(held_back);
+        super::Fullness { bytes, limit_bytes: self.volume.space.disk_bytes, objects: self.catalog.count() }
     }
 
     /// Waits, for at most `limit`, until all that was stored is written. Blocks.
     pub fn finish(&self, limit: Duration) {
-        if self.is_handed_over() {
+        if self.volume.is_handed_over() {
             return;
         }
         let deadline = Instant::now() + limit;
-        self.wait_until_written(limit);
+        self.volume.backlog.wait_until_written(limit);
         self.journal.wait_blocking(deadline);
-        self.delete_unwanted_files();
-        self.note_time();
+        self.volume.delete_unwanted_files();
+        self.volume.clock.save();
         if let skipped @ 1.. = counters::total(Event::DiskWriteSkipped) {
             tracing::warn!("{skipped} objects were not written to disk");
         }
     }
+}
+
+/// The parts refer to each other, and last as long as the process.
+fn leak<T>(part: T) -> &'static T {
+    Box::leak(Box::new(part))
 }
 
 /// Reads little-endian numbers off the front of a slice.

@@ -12,7 +12,6 @@ use bytes::Bytes;
 use super::Disk;
 use super::body_file::{BodyFile, STRIDE_BYTES, TRAILER_BYTES, UNKNOWN_LENGTH};
 use super::summary::FileName;
-use super::trouble::Trouble;
 use crate::runtime::helpers::offload;
 use crate::runtime::{Tick, until};
 use crate::store::Key;
@@ -38,7 +37,7 @@ pub enum Unreadable {
 
 impl Disk {
     pub(super) fn name_body(&'static self, hash: u64, length: Option<u64>, is_sliced: bool) -> Arc<BodyFile> {
-        let name = FileName { id: self.new_id(), layout: self.layout, is_sliced };
+        let name = FileName { id: self.volume.new_id(), layout: self.layout, is_sliced };
         let file = BodyFile::new(self, hash, name, length.unwrap_or(UNKNOWN_LENGTH));
         self.recovery.note_new_file(&file);
         file
@@ -52,7 +51,7 @@ impl Disk {
         is_sliced: bool,
     ) -> Option<Arc<OpenBody>> {
         let created = OpenBody::create(self.name_body(self.hash(key.text), length, is_sliced)).await;
-        created.inspect_err(|_| self.count_skipped(1)).ok()
+        created.inspect_err(|_| self.volume.troubles.count_skipped(1)).ok()
     }
 }
 
@@ -60,12 +59,12 @@ impl OpenBody {
     pub(super) async fn create(body: Arc<BodyFile>) -> io::Result<Arc<Self>> {
         let disk = body.disk;
         let create = async {
-            let charge = disk.space.reserve(body.overhead_bytes()).await?;
+            let charge = disk.volume.space.reserve(body.overhead_bytes()).await?;
             body.state.lock().charge.absorb(charge);
             offload(move || Ok(Arc::new(Self { file: Arc::new(body.create()?), body }))).await
         };
         let result = until(Tick::after(WRITE_WAIT), create).await.unwrap_or_else(|late| Err(late.into()));
-        result.inspect_err(|error| disk.write_failed(error))
+        result.inspect_err(|error| disk.volume.write_failed(error))
     }
 
     pub(super) async fn open(body: Arc<BodyFile>) -> io::Result<Arc<Self>> {
@@ -89,21 +88,21 @@ impl OpenBody {
             stored.extend(body.trailer(index, block.as_ref()));
         }
         let write = async {
-            let charge = disk.space.reserve(stored.len() as u64).await?;
+            let charge = disk.volume.space.reserve(stored.len() as u64).await?;
             body.state.lock().charge.absorb(charge);
-            disk.device.write(&self.file, first_block * STRIDE_BYTES as u64, stored.into()).await
+            disk.volume.device.write(&self.file, first_block * STRIDE_BYTES as u64, stored.into()).await
         };
         let result = until(Tick::after(WRITE_WAIT), write).await.unwrap_or_else(|late| Err(late.into()));
         result.inspect_err(|error| {
-            disk.write_failed(error);
-            disk.count_skipped(1);
+            disk.volume.write_failed(error);
+            disk.volume.troubles.count_skipped(1);
         })
     }
 
     /// Call it once all has been written.
     pub fn finish(&self, length: u64) {
         self.body.length.store(length, Relaxed);
-        self.body.disk.device.sync_soon(&self.file);
+        self.body.disk.volume.device.sync_soon(&self.file);
     }
 
     /// Takes up to a few blocks' worth of checked bytes off the front of `range`.
@@ -117,7 +116,7 @@ impl OpenBody {
             Ok(pieces) if pieces.is_empty() => Err(Unreadable::Missing),
             Ok(pieces) => Ok(pieces),
             Err(error) => {
-                self.body.disk.read_failed(&error);
+                self.body.disk.volume.troubles.read_failed(&error);
                 Err(Unreadable::Failed)
             }
         }
@@ -127,7 +126,7 @@ impl OpenBody {
         let (body, first) = (&self.body, range.start / BLOCK_BYTES as u64);
         let indexes = first..range.end.div_ceil(BLOCK_BYTES as u64).min(first + READ_BLOCKS);
         let length = indexes.clone().map(|index| body.block_bytes(index) + TRAILER_BYTES).sum();
-        let read = body.disk.device.read(&self.file, first * STRIDE_BYTES as u64, length);
+        let read = body.disk.volume.device.read(&self.file, first * STRIDE_BYTES as u64, length);
         let stored = Bytes::from(until(Tick::after(READ_WAIT), read).await??);
 
         let mut pieces = Vec::new();
@@ -149,18 +148,11 @@ impl OpenBody {
     /// Whether a block looks as if it has been written. It is not checked.
     pub(super) async fn has_block(&self, index: u64) -> bool {
         let offset = index * STRIDE_BYTES as u64 + self.body.block_bytes(index) as u64;
-        let trailer =
-            until(Tick::after(READ_WAIT), self.body.disk.device.read(&self.file, offset, TRAILER_BYTES))
-                .await;
+        let trailer = until(
+            Tick::after(READ_WAIT),
+            self.body.disk.volume.device.read(&self.file, offset, TRAILER_BYTES),
+        )
+        .await;
         matches!(trailer, Ok(Ok(bytes)) if bytes.iter().any(|&byte| byte != 0))
-    }
-}
-
-impl Disk {
-    pub(super) fn read_failed(&self, error: &io::Error) {
-        self.report(
-            if error.kind() == io::ErrorKind::InvalidData { Trouble::Damage } else { Trouble::Read },
-            error,
-        );
     }
 }

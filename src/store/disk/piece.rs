@@ -32,7 +32,7 @@ impl OpenBody {
     pub fn keeps_pieces(&self) -> bool {
         let disk = self.body.disk;
         let has_room = self.body.state.lock().charge.amount() + PIECE_BYTES <= disk.largest_body_bytes();
-        self.is_sliced() && has_room && !self.is_discarded() && disk.accepts_writes()
+        self.is_sliced() && has_room && !self.is_discarded() && disk.volume.accepts_writes()
     }
 
     /// Changes whenever a piece has been written. Read it before looking in the file.
@@ -89,9 +89,9 @@ impl PieceWriter {
         }
         // Readers run on to further pieces, so those that wait for the disk need a bound.
         let disk = self.open.body.disk;
-        let waiting = disk.unwritten_bodies.charge(self.written_bytes);
-        if !disk.is_keeping_up(waiting.is_some()) {
-            return disk.count_skipped(1);
+        let waiting = disk.volume.backlog.bodies.charge(self.written_bytes);
+        if !disk.volume.troubles.is_keeping_up(waiting.is_some()) {
+            return disk.volume.troubles.count_skipped(1);
         }
         let (mut blocks, rest) = self.stream.contents();
         blocks.extend((!rest.is_empty()).then(|| rest.into()));

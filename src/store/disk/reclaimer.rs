@@ -32,13 +32,13 @@ impl Disk {
     pub(super) fn reclaim(&'static self, target_bytes: u64) {
         let _reclaiming = self.reclaiming.lock();
         // Bounds the copying, for a cache in which everything is used.
-        let mut sparing_bytes = self.space.budget.limit() / 4;
+        let mut sparing_bytes = self.volume.space.budget.limit() / 4;
         for pass in 1..=PASSES {
             for (is_waste, victim) in self.victims() {
-                if self.space.budget.used() <= target_bytes {
+                if self.volume.space.budget.used() <= target_bytes {
                     return;
                 }
-                let (now, spares) = (self.now(), pass < PASSES);
+                let (now, spares) = (self.volume.clock.now(), pass < PASSES);
                 match victim {
                     Victim::File { hash, sequence } => self.reclaim_file(hash, sequence, spares && !is_waste),
                     Victim::Segment(segment) => self.retire(&segment, &mut |summary, slot| {
@@ -53,15 +53,15 @@ impl Disk {
                         is_waste || is_spared
                     }),
                 }
-                self.delete_unwanted_files();
-                self.space.wake_writers();
+                self.volume.delete_unwanted_files();
+                self.volume.space.wake_writers();
             }
         }
     }
 
     /// In the order in which they should go, each with whether it is mostly waste.
     fn victims(&self) -> Vec<(bool, Victim)> {
-        let now = self.now();
+        let now = self.volume.clock.now();
         let mut ranked = Vec::new();
         for segment in self.all_segments() {
             let (is_finished, waste) = {
@@ -91,7 +91,10 @@ impl Disk {
     fn reclaim_file(&self, hash: u64, sequence: u64, spares: bool) {
         let mut variants = self.catalog.lock(hash);
         if spares && variants.find(|slot| slot.sequence == sequence).is_some_and(Slot::spend_use) {
-            self.files.lock().get(&(hash, sequence)).inspect(|file| file.age.store(self.new_id(), Relaxed));
+            self.files
+                .lock()
+                .get(&(hash, sequence))
+                .inspect(|file| file.age.store(self.volume.new_id(), Relaxed));
         } else if self.remove_where(&mut variants, |slot| slot.sequence == sequence) {
             counters::count(Event::DiskEviction, 1);
         }
@@ -124,7 +127,13 @@ impl Disk {
             listed.iter().for_each(|identity| _ = self.files.lock().remove(identity));
         }
 
-        match self.directory.segment_paths(segment.id).iter().rev().try_for_each(|path| device::remove(path))
+        match self
+            .volume
+            .directory
+            .segment_paths(segment.id)
+            .iter()
+            .rev()
+            .try_for_each(|path| device::remove(path))
         {
             Ok(()) => {
                 self.journal.forget_segment(segment.id);
@@ -134,7 +143,7 @@ impl Disk {
             // It stays, empty and still charged, to be tried again.
             Err(error) => {
                 segment.state.lock().live_bytes = 0;
-                self.write_failed(&error);
+                self.volume.write_failed(&error);
             }
         }
     }
@@ -147,7 +156,7 @@ impl Disk {
         }
         let mut variants = self.catalog.lock(summary.hash);
         if let Some(slot) = variants.find(|slot| slot.location() == old) {
-            self.unwritten.take_regardless(old.length.into());
+            self.volume.backlog.records.take_regardless(old.length.into());
             let (uses, segment) = (slot.uses(), self.append(&record, &mut summary));
             *slot = summary.slot(segment);
             slot.set_uses(uses);
@@ -159,19 +168,5 @@ impl Disk {
             block_on(self.flush());
         }
         true
-    }
-
-    pub(super) fn delete_unwanted_files(&self) {
-        for (path, charge) in self.space.take_unwanted_files().into_iter().filter(|_| !self.is_handed_over())
-        {
-            match device::remove(&path) {
-                Ok(()) => self.directory.prune_above(&path),
-                Err(error) => {
-                    // The space stays in use until a restart finds the file again.
-                    std::mem::forget(charge);
-                    self.write_failed(&error);
-                }
-            }
-        }
     }
 }

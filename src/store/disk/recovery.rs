@@ -111,7 +111,7 @@ impl Disk {
         let (began, work) = (Instant::now(), std::mem::take(&mut *self.recovery.work.lock()));
         let (mut findings, mut objects) = (Findings::default(), 0);
         let summary_bytes = |id: &u64| {
-            self.directory.segment_paths(*id)[1].metadata().map_or(0, |found| found.len().min(1 << 25))
+            self.volume.directory.segment_paths(*id)[1].metadata().map_or(0, |found| found.len().min(1 << 25))
         };
         let listed_bytes: u64 =
             work.segments.iter().filter(|id| !work.dead_segments.contains(id)).map(summary_bytes).sum();
@@ -133,7 +133,7 @@ impl Disk {
         named
             .filter(|id| work.segments.binary_search(id).is_err())
             .for_each(|id| self.journal.forget_segment(id));
-        if objects > 0 && self.access == Access::Serve {
+        if objects > 0 && self.volume.access == Access::Serve {
             tracing::info!(
                 "recovered {objects} objects from the disk cache in {} ms",
                 began.elapsed().as_millis()
@@ -147,7 +147,7 @@ impl Disk {
     }
 
     fn charge_found(&'static self, bytes: u64) -> Charge {
-        let charge = self.space.budget.charge_regardless(bytes);
+        let charge = self.volume.space.budget.charge_regardless(bytes);
         if let Some(held_back) = &mut *self.recovery.held_back.lock() {
             held_back.shrink_to(held_back.amount().saturating_sub(bytes));
         }
@@ -156,7 +156,7 @@ impl Disk {
 
     /// Opens and charges a segment, and returns the length of its records.
     fn measure(&'static self, segment: &Segment) -> u64 {
-        let paths = self.directory.segment_paths(segment.id);
+        let paths = self.volume.directory.segment_paths(segment.id);
         let [records_bytes, summary_bytes] =
             paths.each_ref().map(|path| path.metadata().map_or(0, |found| found.len()));
         if let Ok(file) = device::open(&paths[0], false) {
@@ -175,7 +175,7 @@ impl Disk {
         dead: &HashSet<(u64, u32)>,
         findings: &mut Findings,
     ) -> u64 {
-        let (now, mut objects, mut damaged, mut end) = (self.now(), 0, 0, 0);
+        let (now, mut objects, mut damaged, mut end) = (self.volume.clock.now(), 0, 0, 0);
         for summary in self.summaries(segment) {
             let Some(summary) = summary else {
                 damaged += 1;
@@ -210,9 +210,11 @@ impl Disk {
             objects += 1;
         }
         if damaged > 0 {
-            let [records, summary] = self.directory.segment_paths(segment.id);
+            let [records, summary] = self.volume.directory.segment_paths(segment.id);
             let path = if end > records_bytes { records } else { summary };
-            self.report(Trouble::Damage, format_args!("{} has lost {damaged} records", path.display()));
+            self.volume
+                .troubles
+                .report(Trouble::Damage, format_args!("{} has lost {damaged} records", path.display()));
             findings.damaged_summaries += damaged;
         }
         // What could not be read now might be read at the next start, and by then be invalidated
@@ -240,16 +242,16 @@ impl Disk {
         let known: HashSet<_> = files.iter().map(|file| file.path()).collect();
         // A record that was found before the refresh that replaced it has given up their common file.
         for (path, charge) in
-            self.space.take_unwanted_files().into_iter().filter(|(path, _)| !known.contains(path))
+            self.volume.space.take_unwanted_files().into_iter().filter(|(path, _)| !known.contains(path))
         {
-            self.space.delete_later(path, charge);
+            self.volume.space.delete_later(path, charge);
         }
         drop(files);
-        self.directory.walk_bodies(false, &mut |path, metadata| {
+        self.volume.directory.walk_bodies(false, &mut |path, metadata| {
             if !known.contains(path) && !self.recovery.new_files.lock().contains(path) {
                 findings.orphan_bytes += metadata.len();
                 findings.orphans += 1;
-                self.space.delete_later(path.into(), self.charge_found(metadata.blocks() * 512));
+                self.volume.space.delete_later(path.into(), self.charge_found(metadata.blocks() * 512));
             }
         });
     }

@@ -94,11 +94,11 @@ impl Disk {
             summary_bytes: 0,
             live_bytes: 0,
             expiries: [(0, 0); 33],
-            charge: self.space.budget.charge_regardless(0),
+            charge: self.volume.space.budget.charge_regardless(0),
         });
         let mut segments = self.segments.write();
         let place = segments.vacant_entry();
-        let (number, seed) = (place.key() as u32, self.hash_numbers(&[id]));
+        let (number, seed) = (place.key() as u32, self.volume.secret.hash_numbers(&[id]));
         Arc::clone(place.insert(Arc::new(Segment { id, number, seed, records: OnceLock::new(), state })))
     }
 
@@ -132,7 +132,7 @@ impl Disk {
         };
         match (unwritten, segment.records.get()) {
             (Some(record), _) => Ok(record),
-            (None, Some(file)) => self.device.read(file, offset.into(), length as usize).await,
+            (None, Some(file)) => self.volume.device.read(file, offset.into(), length as usize).await,
             (None, None) => Err(io::ErrorKind::NotFound.into()),
         }
     }
@@ -141,14 +141,14 @@ impl Disk {
     /// damaged. Blocks.
     pub(super) fn summaries(&self, segment: &Segment) -> impl Iterator<Item = Option<Summary>> {
         const READ_BYTES: usize = 1024 * SUMMARY_BYTES;
-        let file = device::open(&self.directory.segment_paths(segment.id)[1], false).map(Arc::new);
+        let file = device::open(&self.volume.directory.segment_paths(segment.id)[1], false).map(Arc::new);
         let report = |error: &io::Error| {
-            _ = (error.kind() != io::ErrorKind::NotFound).then(|| self.read_failed(error))
+            _ = (error.kind() != io::ErrorKind::NotFound).then(|| self.volume.troubles.read_failed(error))
         };
         let file = file.inspect_err(report).ok();
         let parts = (0..).step_by(READ_BYTES).map_while(move |offset| {
             let file = file.as_ref()?;
-            let read = || futures_lite::future::block_on(self.device.read(file, offset, READ_BYTES));
+            let read = || futures_lite::future::block_on(self.volume.device.read(file, offset, READ_BYTES));
             read().or_else(|_| read()).inspect_err(report).ok().filter(|part| !part.is_empty())
         });
         parts.flat_map(|part| Summary::decode_all(segment.seed, &part).collect::<Vec<_>>())

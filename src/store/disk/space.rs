@@ -16,6 +16,8 @@ const SEGMENT_LIMIT_BYTES: u64 = 64 << 20;
 const ROOM_WAIT: Duration = Duration::from_secs(1);
 
 pub(super) struct Space {
+    /// `--disk-size`.
+    pub(super) disk_bytes: u64,
     pub(super) budget: Budget,
     pub(super) segment_bytes: u64,
     /// Kept free, so that writes seldom wait.
@@ -40,8 +42,14 @@ impl Space {
         let segment_bytes = (disk_bytes / 128.max(8 * workers as u64)).clamp(32 * 1024, SEGMENT_LIMIT_BYTES);
         // Only the janitor may use the rest: to copy what it keeps of a segment, and for the journal.
         let limit = disk_bytes.saturating_sub(2 * segment_bytes + disk_bytes / 64 + 4 * FILE_OVERHEAD_BYTES);
-        let (chores, has_chores) = Default::default();
-        Self { budget: Budget::new(limit), segment_bytes, headroom_bytes: limit / 24, chores, has_chores }
+        Self {
+            disk_bytes,
+            budget: Budget::new(limit),
+            segment_bytes,
+            headroom_bytes: limit / 24,
+            chores: Mutex::default(),
+            has_chores: Condvar::new(),
+        }
     }
 
     pub(super) fn largest_body_bytes(&self) -> u64 {
@@ -80,7 +88,7 @@ impl Space {
         }
     }
 
-    pub(super) fn note_full_device(&self) {
+    pub(super) fn mark_device_full(&self) {
         self.chores.lock().is_device_full = true;
     }
 

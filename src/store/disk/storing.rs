@@ -5,14 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Record;
 use super::body_file::BodyFile;
-use super::catalog::{IN_USE, Slot, VariantTag, Variants};
+use super::catalog::{IN_USE, Slot, Variants};
 use super::journal::Removal;
 use super::segment::Segment;
 use super::summary::Summary;
-use super::trouble::Trouble;
 use super::{Disk, OpenBody};
-use crate::policy::{Refusal, vary};
-use crate::runtime::{Tick, spawn};
+use crate::policy::Refusal;
+use crate::runtime::spawn;
 use crate::store::budget::Charge;
 use crate::store::eviction::expiry;
 use crate::store::{Blocks, Content, Entry, Key};
@@ -32,56 +31,43 @@ pub(in crate::store) struct Prepared {
 }
 
 impl Disk {
-    pub(super) fn tag(&self, variant: &[u8]) -> VariantTag {
-        if variant.is_empty() {
-            return VariantTag::default();
-        }
-        let (names, values) = vary::identity(variant);
-        VariantTag::new((self.hash(&names) % 255) as u8 + 1, self.hash(&values) as u16)
-    }
-
     /// `same_body_as` is the sequence of a version on disk whose body is this one.
     pub(in crate::store) fn prepare(&'static self, entry: &Entry, same_body_as: Option<u64>) -> Prepared {
         let (hash, body_bytes) = (self.hash(entry.key().text), entry.length().unwrap_or(0));
         let known_file = same_body_as.and_then(|sequence| self.files.lock().get(&(hash, sequence)).cloned());
-        let (mut is_writable, mut unwritten_body) = (self.accepts_writes(), None);
+        let (mut is_writable, mut unwritten_body) = (self.volume.accepts_writes(), None);
         let file = match entry.content() {
             Content::File(open) => Some(Arc::clone(&open.body)),
             _ if known_file.is_some() => known_file,
-            Content::Blocks(blocks) if body_bytes > SMALL_BODY_BYTES.min(self.space.segment_bytes) => {
+            Content::Blocks(blocks) if body_bytes > SMALL_BODY_BYTES.min(self.volume.space.segment_bytes) => {
                 is_writable &= body_bytes <= self.largest_body_bytes();
-                unwritten_body = is_writable.then(|| self.unwritten_bodies.charge(body_bytes)).flatten();
-                is_writable = is_writable && self.is_keeping_up(unwritten_body.is_some());
+                unwritten_body = is_writable.then(|| self.volume.backlog.bodies.charge(body_bytes)).flatten();
+                is_writable = is_writable && self.volume.troubles.is_keeping_up(unwritten_body.is_some());
                 let file = is_writable.then(|| self.name_body(hash, Some(body_bytes), false));
                 file.inspect(|file| file.state.lock().unwritten = Some(blocks))
             }
             _ => None,
         };
         let record = is_writable
-            .then(|| Record::encode(hash, entry, file.is_some(), self.epoch_milliseconds))
+            .then(|| Record::encode(hash, entry, file.is_some(), self.volume.clock.epoch_milliseconds))
             .and_then(|record| {
-                let charge = self.unwritten.charge(record.len() as u64);
-                self.is_keeping_up(charge.is_some() && Slot::can_hold(0, record.len() as u32))
+                let charge = self.volume.backlog.records.charge(record.len() as u64);
+                self.volume
+                    .troubles
+                    .is_keeping_up(charge.is_some() && Slot::can_hold(0, record.len() as u32))
                     .then_some((record, charge?))
             });
         let summary = Summary {
             hash,
-            tag: self.tag(entry.variant()),
+            tag: self.volume.secret.tag(entry.variant()),
             sequence: entry.sequence,
             offset: 0,
             length: 0,
-            expires: self.unix_seconds(expiry(entry)),
+            expires: self.volume.clock.unix_seconds(expiry(entry)),
             file: file.as_ref().map(|file| file.name),
             body_bytes,
         };
         Prepared { summary, record, file, unwritten_body }
-    }
-
-    pub(super) fn is_keeping_up(&self, has_room: bool) -> bool {
-        if !has_room {
-            self.report(Trouble::Behind, "too much is waiting to be written");
-        }
-        has_room
     }
 
     /// Returns whether the object is in the catalog now. `replaces` is the sequence of a version
@@ -94,10 +80,10 @@ impl Disk {
         let Prepared { mut summary, record, file, unwritten_body } = prepared;
         let mut variants = self.catalog.lock(summary.hash);
         let uses = self.displace(&mut variants, &summary, replaces)?;
-        let Some((record, charge)) = record.filter(|_| !self.is_handed_over()) else {
+        let Some((record, charge)) = record.filter(|_| !self.volume.is_handed_over()) else {
             // Without a slot it cannot displace the older versions that recovery has yet to find.
-            self.recovery.note_invalidation(&self.journal, summary.hash, summary.sequence);
-            self.count_skipped(1);
+            self.recovery.note_invalidation(self.journal, summary.hash, summary.sequence);
+            self.volume.troubles.count_skipped(1);
             return Ok(false);
         };
         // The appender gives it back once the record is written.
@@ -155,7 +141,7 @@ impl Disk {
     pub(super) fn release(&self, hash: u64, slot: Slot, segment: &Segment) {
         if slot.sequence > self.first_sequence {
             // It can no longer displace the older versions that recovery has yet to find.
-            self.recovery.note_invalidation(&self.journal, hash, slot.sequence);
+            self.recovery.note_invalidation(self.journal, hash, slot.sequence);
         }
         segment.state.lock().discount(slot.location().length);
         if slot.has_file() {
@@ -182,7 +168,7 @@ impl Disk {
     /// Removes every variant below `sequence`. Returns whether any was known.
     pub(in crate::store) fn invalidate(&self, key: Key<'_>, sequence: u64) -> bool {
         let mut variants = self.catalog.lock(self.hash(key.text));
-        self.recovery.note_invalidation(&self.journal, variants.hash, sequence);
+        self.recovery.note_invalidation(self.journal, variants.hash, sequence);
         self.remove_where(&mut variants, |_| true)
     }
 
@@ -212,14 +198,12 @@ impl Disk {
             slot.set_uses(if is_in_use { IN_USE } else { 1 });
         }
     }
-
-    pub(super) fn now(&self) -> u32 {
-        self.unix_seconds(Tick::now())
-    }
 }
 
 async fn write_blocks(file: &Arc<BodyFile>, blocks: &Blocks) -> std::io::Result<()> {
-    let open = OpenBody::create(Arc::clone(file)).await.inspect_err(|_| file.disk.count_skipped(1))?;
+    let open = OpenBody::create(Arc::clone(file))
+        .await
+        .inspect_err(|_| file.disk.volume.troubles.count_skipped(1))?;
     for (batch, first) in blocks.all().chunks(WRITE_BLOCKS).zip((0..).step_by(WRITE_BLOCKS)) {
         open.write(first, batch).await?;
     }

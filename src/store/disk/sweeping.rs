@@ -11,7 +11,7 @@ use crate::store::{Entry, Key};
 
 impl Disk {
     pub(in crate::store) fn secret(&self) -> [u8; 16] {
-        self.secret
+        self.volume.secret.0
     }
 
     pub(in crate::store) fn note_ban(&self, ban: Ban) {
@@ -48,7 +48,7 @@ impl Disk {
         *self.moved.lock() = Some(Vec::new());
         let ends = |segment: std::sync::Arc<super::Segment>| (segment.state.lock().end(), segment.clone());
         let segments: Vec<_> = self.all_segments().into_iter().map(ends).collect();
-        self.wait_until_written(Duration::from_secs(1));
+        self.volume.backlog.wait_until_written(Duration::from_secs(1));
         let mut unaccounted = Vec::new();
         for (end, segment) in segments {
             let summaries =

@@ -51,7 +51,7 @@ impl Cleaner<'_> {
             })
         };
         let compacted = |usage: Usage| {
-            let files = 2 * usage.record_bytes.div_ceil(disk.space.segment_bytes);
+            let files = 2 * usage.record_bytes.div_ceil(disk.volume.space.segment_bytes);
             (
                 usage.record_bytes + files * rounding.saturating_sub(1) + usage.file_bytes,
                 files + usage.file_inodes + FIXED_INODES,
@@ -142,7 +142,7 @@ impl Cleaner<'_> {
         let estimated = if self.job.is_dry_run && self.job.prunes_directories { "estimated " } else { "" };
         let (limit, unit) = if limits.0 >= 1 << 20 { (limits.0 >> 20, 'M') } else { (limits.0 >> 10, 'K') };
         let lines = [
-            Some(format!("Cleaned {}. Statistics:", self.disk.directory.path.display())),
+            Some(format!("Cleaned {}. Statistics:", self.disk.volume.directory.path.display())),
             (self.findings.orphans > 0)
                 .then(|| format!("unsolicited size {}", size(self.findings.orphan_bytes))),
             Some(format!("size limit {limit}.0{unit}")),

@@ -2,10 +2,10 @@
 
 use std::fmt::Display;
 use std::io;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::Disk;
 use crate::runtime::Tick;
 use crate::telemetry::counters::{self, Event};
 
@@ -24,16 +24,21 @@ pub(super) enum Trouble {
     Vanished,
 }
 
-#[derive(Default)]
 pub(super) struct Troubles {
+    directory: PathBuf,
     /// By [`Trouble`].
     silent_until: [AtomicI64; 6],
     writes_paused_until: AtomicI64,
 }
 
-impl Disk {
+impl Troubles {
+    pub(super) fn new(directory: PathBuf) -> Self {
+        Self { directory, silent_until: Default::default(), writes_paused_until: 0.into() }
+    }
+
     pub(super) fn report(&self, trouble: Trouble, detail: impl Display) {
-        if self.troubles.silent_until[trouble as usize].swap(Tick::after(QUIET).0, Relaxed) > Tick::now().0 {
+        let silent_until = self.silent_until[trouble as usize].swap(Tick::after(QUIET).0, Relaxed);
+        if silent_until > Tick::now().0 {
             return;
         }
         let (what, effect) = match trouble {
@@ -44,25 +49,35 @@ impl Disk {
             Trouble::Behind => ("cannot keep up", "some objects are not written"),
             Trouble::Vanished => ("has vanished", "it is made anew as soon as that is possible"),
         };
-        tracing::warn!("the disk cache {} {what}: {detail}; {effect}", self.directory.path.display());
+        tracing::warn!("the disk cache {} {what}: {detail}; {effect}", self.directory.display());
     }
 
     pub(super) fn write_failed(&self, error: &io::Error) {
         if matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::ResourceBusy) {
             return self.report(Trouble::Behind, error);
         }
-        self.troubles.writes_paused_until.store(Tick::after(WRITE_PAUSE).0, Relaxed);
-        if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) {
-            self.space.note_full_device();
-        }
+        self.writes_paused_until.store(Tick::after(WRITE_PAUSE).0, Relaxed);
         // Where the directory is gone, the janitor says so.
         if error.kind() != io::ErrorKind::NotFound {
             self.report(Trouble::Write, error);
         }
     }
 
-    pub fn accepts_writes(&self) -> bool {
-        self.troubles.writes_paused_until.load(Relaxed) <= Tick::now().0 && !self.is_handed_over()
+    pub(super) fn read_failed(&self, error: &io::Error) {
+        let trouble =
+            if error.kind() == io::ErrorKind::InvalidData { Trouble::Damage } else { Trouble::Read };
+        self.report(trouble, error);
+    }
+
+    pub(super) fn is_keeping_up(&self, has_room: bool) -> bool {
+        if !has_room {
+            self.report(Trouble::Behind, "too much is waiting to be written");
+        }
+        has_room
+    }
+
+    pub(super) fn are_writes_paused(&self) -> bool {
+        self.writes_paused_until.load(Relaxed) > Tick::now().0
     }
 
     pub(super) fn count_skipped(&self, objects: u64) {

@@ -6,16 +6,18 @@ use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
 use super::format::{self, HEADER_BYTES, REMOVAL_BYTES};
-use super::{BATCH_PAUSE, Removal};
+use super::{BATCH_PAUSE, Journal, Removal};
 use crate::store::budget::Charge;
+use crate::store::disk::device;
 use crate::store::disk::trouble::Trouble;
-use crate::store::disk::{Disk, device};
+use crate::store::disk::volume::Volume;
 
 /// Removals that nobody waits for are synced this often. They are written at once.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct Writer {
-    disk: &'static Disk,
+pub(in crate::store::disk) struct Writer {
+    volume: &'static Volume,
+    journal: &'static Journal,
     /// `None` while the journal on disk is void.
     file: Option<File>,
     charge: Charge,
@@ -25,19 +27,20 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(disk: &'static Disk) -> Self {
-        let file = device::open(&disk.directory.journal_path(), true).ok();
+    pub fn new(volume: &'static Volume, journal: &'static Journal) -> Self {
+        let file = device::open(&volume.directory.journal_path(), true).ok();
         Self {
-            disk,
+            volume,
+            journal,
             file,
-            charge: disk.space.budget.charge_regardless(0),
+            charge: volume.space.budget.charge_regardless(0),
             kept: 0,
             synced_at: Instant::now(),
         }
     }
 
     pub fn run(mut self) {
-        let journal = &self.disk.journal;
+        let journal = self.journal;
         loop {
             let is_last = journal.state.lock().must_stop;
             if let Err(error) = self.step() {
@@ -60,7 +63,7 @@ impl Writer {
     }
 
     fn step(&mut self) -> io::Result<()> {
-        let mut state = self.disk.journal.state.lock();
+        let mut state = self.journal.state.lock();
         let is_bloated =
             state.removals.len() > 2 * self.kept + 256 || state.forgotten.len() > 256 + self.kept / 64;
         let rewrites = std::mem::take(&mut state.must_rewrite) || self.file.is_none() || is_bloated;
@@ -85,10 +88,10 @@ impl Writer {
         state.written = total;
         drop(state);
 
-        let header = format::header(&self.disk.secret, total);
+        let header = format::header(&self.volume.secret.0, total);
         let mut bytes = Vec::new();
         fresh.iter().for_each(|removal| removal.encode(&mut bytes));
-        self.charge = self.disk.space.budget.charge_regardless((total * REMOVAL_BYTES) as u64);
+        self.charge = self.volume.space.budget.charge_regardless((total * REMOVAL_BYTES) as u64);
         match &self.file {
             Some(file) if !rewrites => {
                 file.write_all_at(&bytes, (HEADER_BYTES + start * REMOVAL_BYTES) as u64)?;
@@ -100,8 +103,8 @@ impl Writer {
             }
             _ => {
                 // A segment must be gone for good before the removals about it are.
-                File::open(self.disk.directory.segments_path())?.sync_all()?;
-                let new = device::replace(&self.disk.directory.journal_path(), &[header, bytes].concat())?;
+                File::open(self.volume.directory.segments_path())?.sync_all()?;
+                let new = device::replace(&self.volume.directory.journal_path(), &[header, bytes].concat())?;
                 // If the old one was moved away with its directory, it must not be believed again.
                 let _ = self.file.replace(new).map(|old| old.set_len(0));
             }
@@ -116,18 +119,18 @@ impl Writer {
     /// A journal that lacks removals is worse than none. Both ways to be rid of it work on a full disk.
     fn void(&mut self, error: &io::Error) {
         if error.kind() != io::ErrorKind::NotFound {
-            self.disk.report(Trouble::Journal, error);
+            self.volume.troubles.report(Trouble::Journal, error);
         }
         if let Some(file) = self.file.take() {
             let _ = file.set_len(0).and_then(|()| file.sync_data());
-            let _ = device::remove(&self.disk.directory.journal_path());
+            let _ = device::remove(&self.volume.directory.journal_path());
         }
-        let added = self.disk.journal.state.lock().added;
+        let added = self.journal.state.lock().added;
         self.settle(added);
     }
 
     fn settle(&self, added: u64) {
-        let mut state = self.disk.journal.state.lock();
+        let mut state = self.journal.state.lock();
         state.settled = added;
         state.waiters.wake_all();
     }

@@ -62,7 +62,7 @@ impl Disk {
                     return segment.number;
                 }
             }
-            queue.segments.push_back(self.add_segment(self.volume.new_id(), true));
+            queue.segments.push_back(self.segments.begin());
         }
     }
 
@@ -138,7 +138,7 @@ impl Disk {
         let (file, summary) = match segment.records.get().zip(summary) {
             Some(files) => files,
             None => {
-                let paths = self.volume.directory.segment_paths(segment.id);
+                let paths = segment.paths();
                 let (file, summary) =
                     offload(move || Ok((device::create(&paths[0])?, device::create(&paths[1])?))).await?;
                 (segment.records.get_or_init(|| Arc::new(file)), Arc::new(summary))

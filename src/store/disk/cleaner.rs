@@ -126,10 +126,10 @@ impl Cleaner<'_> {
     ) -> io::Result<()> {
         let disk = self.disk;
         disk.volume.backlog.wait_until_written(Duration::from_secs(2));
-        let segments = disk.all_segments();
+        let segments = disk.segments.all();
         for (done, segment) in segments.iter().enumerate() {
             self.console.progress(done as u64, segments.len() as u64);
-            for summary in disk.summaries(segment) {
+            for summary in segment.summaries() {
                 let Some(summary) = summary else {
                     // Recovery has counted those of a stopped cache.
                     self.findings.damaged_summaries += u64::from(disk.volume.access == Access::Serve);

@@ -59,7 +59,7 @@ impl Disk {
     /// Deletes the segments that hold nothing, and rewrites those that recovery could not vouch for.
     pub(super) fn retire_useless(&'static self) {
         let _reclaiming = self.reclaiming.lock();
-        for segment in self.all_segments() {
+        for segment in self.segments.all() {
             let is_useless = {
                 let state = segment.state.lock();
                 state.is_finished() && (state.live_bytes == 0 || state.is_suspect)
@@ -101,7 +101,7 @@ impl Disk {
         if self.volume.directory.has_vanished() {
             self.volume.troubles.report(Trouble::Vanished, "it was removed or replaced");
             let _reclaiming = self.reclaiming.lock();
-            for segment in self.close_segments() {
+            for segment in self.segments.close_all() {
                 self.retire(&segment, &mut |_, _| false);
             }
             if self.volume.directory.reopen().is_ok() {
@@ -114,17 +114,5 @@ impl Disk {
         if !self.volume.accepts_writes() {
             self.retire_useless();
         }
-    }
-
-    /// Stops all appending to the present segments, and returns those that then finish in time.
-    pub(super) fn close_segments(&self) -> Vec<Arc<super::Segment>> {
-        let (mut segments, deadline) = (self.all_segments(), Instant::now() + Duration::from_secs(3));
-        segments.iter().for_each(|segment| segment.state.lock().is_open = false);
-        while segments.iter().any(|segment| !segment.state.lock().is_finished()) && Instant::now() < deadline
-        {
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        segments.retain(|segment| segment.state.lock().is_finished());
-        segments
     }
 }

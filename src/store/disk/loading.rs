@@ -42,7 +42,7 @@ impl Disk {
         let slot =
             *variants.slots().iter().filter(|slot| condition(slot)).max_by_key(|slot| slot.sequence)?;
         let file = slot.has_file().then(|| self.files.lock().get(&(hash, slot.sequence)).cloned()).flatten();
-        Some(Candidate { hash, slot, segment: self.segment(slot.location().segment)?, file })
+        Some(Candidate { hash, slot, segment: self.segments.get(slot.location().segment)?, file })
     }
 
     pub(in crate::store) async fn load(&self, key: Key<'_>, presented: &Presented<'_>) -> Loaded {
@@ -101,11 +101,11 @@ impl Disk {
 
     pub(super) async fn read_checked(&self, candidate: &Candidate) -> io::Result<Record> {
         let Candidate { hash, slot, segment, .. } = candidate;
-        let bytes = self.read_record(segment, slot.location().offset, slot.location().length).await?;
+        let bytes = segment.read_record(slot.location().offset, slot.location().length).await?;
         Record::decode(*hash, bytes, self.volume.clock.epoch_milliseconds)
             .filter(|record| record.sequence == slot.sequence)
             .ok_or_else(|| {
-                let [path, _] = self.volume.directory.segment_paths(segment.id);
+                let [path, _] = segment.paths();
                 io::Error::new(
                     io::ErrorKind::InvalidData,
                     format!("a record in {} fails its checksum", path.display()),

@@ -30,6 +30,7 @@ mod record;
 mod recovery;
 mod secret;
 mod segment;
+mod segments;
 mod space;
 mod storing;
 mod summary;
@@ -44,8 +45,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::{Mutex, RwLock};
-use slab::Slab;
+use parking_lot::Mutex;
 
 use crate::config::Config;
 use crate::telemetry::counters::{self, Event};
@@ -56,7 +56,7 @@ use directory::Directory;
 use journal::Journal;
 use recovery::Recovery;
 use secret::Secret;
-use segment::Segment;
+use segments::Segments;
 use volume::Volume;
 
 pub(super) use device::replace as replace_file;
@@ -91,8 +91,7 @@ pub struct Disk {
     volume: &'static Volume,
     journal: &'static Journal,
     catalog: Catalog,
-    /// By the number that slots hold.
-    segments: RwLock<Slab<Arc<Segment>>>,
+    segments: Segments,
     /// By the key's hash and the sequence of the slot.
     files: Mutex<HashMap<(u64, u64), Arc<BodyFile>>>,
     /// One for each worker, and the last for the other threads.
@@ -144,11 +143,12 @@ impl Disk {
             .chain(removals.unwrap_or_default().iter().map(journal::Removal::number))
             .max();
         let first_sequence = (now.as_nanos() as u64).max(highest.unwrap_or(0).saturating_add(RUN_GAP));
+        let volume = leak(Volume::new(directory, access, secret, first_sequence, config, workers));
         Ok(leak(Self {
-            volume: leak(Volume::new(directory, access, secret, first_sequence, config, workers)),
+            volume,
             journal: leak(Journal::new(removals)),
             catalog: Catalog::new(config.disk_bytes),
-            segments: RwLock::default(),
+            segments: Segments::new(volume),
             files: Mutex::default(),
             appenders: std::iter::repeat_with(Appender::default).take(workers + 1).collect(),
             recovery: Recovery::new(listed, removals),

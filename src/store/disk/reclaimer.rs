@@ -63,7 +63,7 @@ impl Disk {
     fn victims(&self) -> Vec<(bool, Victim)> {
         let now = self.volume.clock.now();
         let mut ranked = Vec::new();
-        for segment in self.all_segments() {
+        for segment in self.segments.all() {
             let (is_finished, waste) = {
                 let state = segment.state.lock();
                 (state.is_finished(), state.waste(now))
@@ -109,7 +109,7 @@ impl Disk {
         // First, because an invalidation that finds no slot leaves no removal of its own.
         self.journal.add(Removal::Segment(segment.id));
         let is_empty = segment.state.lock().live_bytes == 0;
-        for summary in self.summaries(segment).take_while(|_| !is_empty).flatten() {
+        for summary in segment.summaries().take_while(|_| !is_empty).flatten() {
             let is_here = |slot: &Slot| slot.location() == summary.location(segment.number);
             let is_kept =
                 self.catalog.lock(summary.hash).find(is_here).is_some_and(|slot| keeps(&summary, slot));
@@ -127,17 +127,10 @@ impl Disk {
             listed.iter().for_each(|identity| _ = self.files.lock().remove(identity));
         }
 
-        match self
-            .volume
-            .directory
-            .segment_paths(segment.id)
-            .iter()
-            .rev()
-            .try_for_each(|path| device::remove(path))
-        {
+        match segment.paths().iter().rev().try_for_each(|path| device::remove(path)) {
             Ok(()) => {
                 self.journal.forget_segment(segment.id);
-                self.segments.write().remove(segment.number as usize);
+                self.segments.remove(segment);
                 segment.state.lock().charge.shrink_to(0);
             }
             // It stays, empty and still charged, to be tried again.
@@ -150,7 +143,7 @@ impl Disk {
 
     fn copy_forward(&'static self, from: &Segment, mut summary: Summary) -> bool {
         let old = summary.location(from.number);
-        let record = block_on(self.read_record(from, old.offset, old.length)).unwrap_or_default();
+        let record = block_on(from.read_record(old.offset, old.length)).unwrap_or_default();
         if record.len() != old.length as usize {
             return false;
         }

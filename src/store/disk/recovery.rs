@@ -119,7 +119,7 @@ impl Disk {
         // Newest first: those are the likeliest to be asked for.
         for (done, &id) in work.segments.iter().rev().enumerate() {
             progress(done as u64, work.segments.len() as u64);
-            let segment = self.add_segment(id, false);
+            let segment = self.segments.adopt(id);
             let records_bytes = self.measure(&segment);
             if !work.dead_segments.contains(&id) {
                 objects += self.recover_segment(&segment, records_bytes, &work.dead_records, &mut findings);
@@ -156,7 +156,7 @@ impl Disk {
 
     /// Opens and charges a segment, and returns the length of its records.
     fn measure(&'static self, segment: &Segment) -> u64 {
-        let paths = self.volume.directory.segment_paths(segment.id);
+        let paths = segment.paths();
         let [records_bytes, summary_bytes] =
             paths.each_ref().map(|path| path.metadata().map_or(0, |found| found.len()));
         if let Ok(file) = device::open(&paths[0], false) {
@@ -176,7 +176,7 @@ impl Disk {
         findings: &mut Findings,
     ) -> u64 {
         let (now, mut objects, mut damaged, mut end) = (self.volume.clock.now(), 0, 0, 0);
-        for summary in self.summaries(segment) {
+        for summary in segment.summaries() {
             let Some(summary) = summary else {
                 damaged += 1;
                 continue;
@@ -210,7 +210,7 @@ impl Disk {
             objects += 1;
         }
         if damaged > 0 {
-            let [records, summary] = self.volume.directory.segment_paths(segment.id);
+            let [records, summary] = segment.paths();
             let path = if end > records_bytes { records } else { summary };
             self.volume
                 .troubles

@@ -4,16 +4,19 @@
 
 use std::fs::File;
 use std::io;
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::device;
 use super::summary::{SUMMARY_BYTES, Summary};
-use super::{Disk, device};
+use super::volume::Volume;
 use crate::store::budget::Charge;
 
 pub(super) struct Segment {
+    volume: &'static Volume,
     pub(super) id: u64,
     /// What slots call it.
     pub(super) number: u32,
@@ -64,7 +67,8 @@ impl State {
         if summary.file.is_none() {
             let (sum, last) =
                 &mut self.expiries[summary.expires.saturating_sub(now).leading_zeros() as usize];
-            (*sum, *last) = (sum.saturating_add(bytes), summary.expires.max(*last));
+            *sum = sum.saturating_add(bytes);
+            *last = summary.expires.max(*last);
         }
     }
 
@@ -82,8 +86,8 @@ impl State {
     }
 }
 
-impl Disk {
-    pub(super) fn add_segment(&'static self, id: u64, is_open: bool) -> Arc<Segment> {
+impl Segment {
+    pub(super) fn new(volume: &'static Volume, id: u64, number: u32, is_open: bool) -> Self {
         let state = Mutex::new(State {
             is_open,
             is_suspect: false,
@@ -94,34 +98,28 @@ impl Disk {
             summary_bytes: 0,
             live_bytes: 0,
             expiries: [(0, 0); 33],
-            charge: self.volume.space.budget.charge_regardless(0),
+            charge: volume.space.budget.charge_regardless(0),
         });
-        let mut segments = self.segments.write();
-        let place = segments.vacant_entry();
-        let (number, seed) = (place.key() as u32, self.volume.secret.hash_numbers(&[id]));
-        Arc::clone(place.insert(Arc::new(Segment { id, number, seed, records: OnceLock::new(), state })))
+        Self { volume, id, number, seed: volume.secret.hash_numbers(&[id]), records: OnceLock::new(), state }
     }
 
-    /// A segment stays in the table while any slot names it, so call this with the slot locked.
-    pub(super) fn segment(&self, number: u32) -> Option<Arc<Segment>> {
-        self.segments.read().get(number as usize).cloned()
+    /// The records, and the summary.
+    pub(super) fn paths(&self) -> [PathBuf; 2] {
+        self.volume.directory.segment_paths(self.id)
     }
 
-    pub(super) fn all_segments(&self) -> Vec<Arc<Segment>> {
-        let mut segments: Vec<_> =
-            self.segments.read().iter().map(|(_, segment)| Arc::clone(segment)).collect();
-        segments.sort_unstable_by_key(|segment| segment.id);
-        segments
+    pub(super) fn is_finished(&self) -> bool {
+        self.state.lock().is_finished()
     }
 
-    pub(super) async fn read_record(
-        &self,
-        segment: &Segment,
-        offset: u32,
-        length: u32,
-    ) -> io::Result<Vec<u8>> {
+    /// Stops all appending to it.
+    pub(super) fn close(&self) {
+        self.state.lock().is_open = false;
+    }
+
+    pub(super) async fn read_record(&self, offset: u32, length: u32) -> io::Result<Vec<u8>> {
         let unwritten = {
-            let state = segment.state.lock();
+            let state = self.state.lock();
             u64::from(offset).checked_sub(state.written_bytes).map(|start| {
                 let (source, start) = match (start as usize).checked_sub(state.writing.len()) {
                     Some(start) => (&state.waiting.records[..], start),
@@ -130,20 +128,22 @@ impl Disk {
                 source.get(start..start + length as usize).unwrap_or_default().to_vec()
             })
         };
-        match (unwritten, segment.records.get()) {
+        match (unwritten, self.records.get()) {
             (Some(record), _) => Ok(record),
             (None, Some(file)) => self.volume.device.read(file, offset.into(), length as usize).await,
             (None, None) => Err(io::ErrorKind::NotFound.into()),
         }
     }
 
-    /// The entries of a segment's summary file, as far as it can be read. `None` for each that is
+    /// The entries of the summary file, as far as it can be read. `None` for each that is
     /// damaged. Blocks.
-    pub(super) fn summaries(&self, segment: &Segment) -> impl Iterator<Item = Option<Summary>> {
+    pub(super) fn summaries(&self) -> impl Iterator<Item = Option<Summary>> {
         const READ_BYTES: usize = 1024 * SUMMARY_BYTES;
-        let file = device::open(&self.volume.directory.segment_paths(segment.id)[1], false).map(Arc::new);
+        let file = device::open(&self.paths()[1], false).map(Arc::new);
         let report = |error: &io::Error| {
-            _ = (error.kind() != io::ErrorKind::NotFound).then(|| self.volume.troubles.read_failed(error))
+            if error.kind() != io::ErrorKind::NotFound {
+                self.volume.troubles.read_failed(error);
+            }
         };
         let file = file.inspect_err(report).ok();
         let parts = (0..).step_by(READ_BYTES).map_while(move |offset| {
@@ -151,6 +151,6 @@ impl Disk {
             let read = || futures_lite::future::block_on(self.volume.device.read(file, offset, READ_BYTES));
             read().or_else(|_| read()).inspect_err(report).ok().filter(|part| !part.is_empty())
         });
-        parts.flat_map(|part| Summary::decode_all(segment.seed, &part).collect::<Vec<_>>())
+        parts.flat_map(|part| Summary::decode_all(self.seed, &part).collect::<Vec<_>>())
     }
 }

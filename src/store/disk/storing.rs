@@ -129,7 +129,7 @@ impl Disk {
     ) -> bool {
         let before = variants.slots().len();
         while let Some(slot) = variants.take(&condition) {
-            if let Some(segment) = self.segment(slot.location().segment) {
+            if let Some(segment) = self.segments.get(slot.location().segment) {
                 self.journal.add(Removal::Record { segment: segment.id, offset: slot.location().offset });
                 self.release(variants.hash, slot, &segment);
             }

@@ -46,13 +46,13 @@ impl Disk {
             }
         };
         *self.moved.lock() = Some(Vec::new());
-        let ends = |segment: std::sync::Arc<super::Segment>| (segment.state.lock().end(), segment.clone());
-        let segments: Vec<_> = self.all_segments().into_iter().map(ends).collect();
+        let ends =
+            |segment: std::sync::Arc<super::segment::Segment>| (segment.state.lock().end(), segment.clone());
+        let segments: Vec<_> = self.segments.all().into_iter().map(ends).collect();
         self.volume.backlog.wait_until_written(Duration::from_secs(1));
         let mut unaccounted = Vec::new();
         for (end, segment) in segments {
-            let summaries =
-                self.summaries(&segment).flatten().filter(|summary| u64::from(summary.offset) < end);
+            let summaries = segment.summaries().flatten().filter(|summary| u64::from(summary.offset) < end);
             let judged = summaries.inspect(|summary| judge(summary.hash, summary.sequence));
             if judged.map(|summary| u64::from(summary.length)).sum::<u64>() < end {
                 unaccounted.push(segment);
@@ -64,7 +64,7 @@ impl Disk {
         moved.into_iter().flatten().for_each(|(hash, sequence)| judge(hash, sequence));
         // Those that were reclaimed meanwhile are empty. The others have lost summaries, or are not written yet.
         unaccounted.retain(|segment| segment.state.lock().live_bytes > 0);
-        let is_finished = |segment: &mut std::sync::Arc<super::Segment>| {
+        let is_finished = |segment: &mut std::sync::Arc<super::segment::Segment>| {
             let mut state = segment.state.lock();
             state.is_open = false;
             state.is_finished()

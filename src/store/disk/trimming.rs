@@ -42,7 +42,7 @@ impl Cleaner<'_> {
         let mut left = Usage::default();
         objects.iter().for_each(|object| left = left.combine(object.share, u64::saturating_add));
         let on_disk = |files: Usage| {
-            let sizes = disk.all_segments().into_iter().flat_map(|segment| {
+            let sizes = disk.segments.all().into_iter().flat_map(|segment| {
                 let state = segment.state.lock();
                 [state.written_bytes, state.summary_bytes]
             });
@@ -120,7 +120,7 @@ impl Cleaner<'_> {
     /// Rewrites segments, the emptiest first, for as long as the cache is over a limit.
     fn compact(&mut self, is_over: impl Fn() -> bool) {
         let (disk, _reclaiming) = (self.disk, self.disk.reclaiming.lock());
-        let mut segments = disk.close_segments();
+        let mut segments = disk.segments.close_all();
         segments
             .sort_by_cached_key(|segment| std::cmp::Reverse((segment.state.lock().waste(0) * 1e9) as u64));
         for (done, segment) in segments.iter().enumerate().take_while(|_| is_over()) {

@@ -21,7 +21,8 @@ use rustix::io::Errno;
 use super::directory::make_private;
 use super::space::FILE_OVERHEAD_BYTES;
 use super::summary::FileName;
-use super::{Decoder, Disk, checksum, device};
+use super::volume::Volume;
+use super::{Decoder, checksum, device};
 use crate::runtime::Mapping;
 use crate::store::blocks::{self, BLOCK_BYTES};
 use crate::store::budget::Charge;
@@ -34,7 +35,7 @@ pub(super) const UNKNOWN_LENGTH: u64 = u64::MAX;
 const CHECK_LIMIT_BYTES: u64 = 32 << 20;
 
 pub(super) struct BodyFile {
-    pub(super) disk: &'static Disk,
+    pub(super) volume: &'static Volume,
     pub(super) hash: u64,
     pub(super) name: FileName,
     pub(super) length: AtomicU64,
@@ -62,10 +63,10 @@ pub(super) fn file_bytes(body_bytes: u64) -> u64 {
 }
 
 impl BodyFile {
-    pub(super) fn new(disk: &'static Disk, hash: u64, name: FileName, length: u64) -> Arc<Self> {
-        let charge = disk.volume.space.budget.charge_regardless(0);
+    pub(super) fn new(volume: &'static Volume, hash: u64, name: FileName, length: u64) -> Arc<Self> {
+        let charge = volume.space.budget.charge_regardless(0);
         Arc::new(Self {
-            disk,
+            volume,
             hash,
             name,
             length: length.into(),
@@ -88,9 +89,8 @@ impl BodyFile {
     }
 
     pub(super) fn path(&self) -> PathBuf {
-        let hashes =
-            [0, 1].map(|half| self.disk.volume.secret.hash_numbers(&[self.hash, self.name.id, half]));
-        self.disk.volume.directory.body_path(hashes, self.name.layout)
+        let hashes = [0, 1].map(|half| self.volume.secret.hash_numbers(&[self.hash, self.name.id, half]));
+        self.volume.directory.body_path(hashes, self.name.layout)
     }
 
     /// The file's last block, and the directories that it may have to itself.
@@ -107,7 +107,7 @@ impl BodyFile {
     }
 
     pub(super) fn trailer(&self, index: u64, data: &[u8]) -> [u8; TRAILER_BYTES] {
-        let sum = checksum(self.disk.volume.secret.hash_numbers(&[self.hash, self.name.id, index]), data);
+        let sum = checksum(self.volume.secret.hash_numbers(&[self.hash, self.name.id, index]), data);
         (u64::from(sum) << 32 | data.len() as u64).to_le_bytes()
     }
 
@@ -209,6 +209,6 @@ impl BodyFile {
 impl Drop for BodyFile {
     fn drop(&mut self) {
         let charge = self.state.get_mut().charge.split_off(u64::MAX);
-        self.disk.volume.space.delete_later(self.path(), charge);
+        self.volume.space.delete_later(self.path(), charge);
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::body_file::{BodyFile, file_bytes};
+use super::body_files::ObjectId;
 use super::catalog::{IN_USE, Slot};
 use super::open_body::READ_WAIT;
 use super::record::Record;
@@ -41,11 +42,12 @@ impl Disk {
         let variants = self.catalog.lock(hash);
         let slot =
             *variants.slots().iter().filter(|slot| condition(slot)).max_by_key(|slot| slot.sequence)?;
-        let file = slot.has_file().then(|| self.files.lock().get(&(hash, slot.sequence)).cloned()).flatten();
+        let file =
+            slot.has_file().then(|| self.files.get(ObjectId { hash, sequence: slot.sequence })).flatten();
         Some(Candidate { hash, slot, segment: self.segments.get(slot.location().segment)?, file })
     }
 
-    pub(in crate::store) async fn load(&self, key: Key<'_>, presented: &Presented<'_>) -> Loaded {
+    pub(in crate::store) async fn load(&'static self, key: Key<'_>, presented: &Presented<'_>) -> Loaded {
         let Some(newest) = self.candidate(self.hash(key.text), |_| true) else { return Loaded::default() };
         let sequence = newest.slot.sequence;
         let loading = until(Tick::after(READ_WAIT), self.load_variant(newest, key, presented));
@@ -58,7 +60,7 @@ impl Disk {
 
     /// The newest variant shows which fields select, and so which other variant to read.
     async fn load_variant(
-        &self,
+        &'static self,
         mut candidate: Candidate,
         key: Key<'_>,
         presented: &Presented<'_>,
@@ -74,7 +76,7 @@ impl Disk {
             let unwritten = file.state.lock().unwritten.clone();
             entry.set_content(match unwritten {
                 Some(blocks) => Content::Blocks(blocks),
-                None => Content::File(self.unless_failed(&candidate, OpenBody::open(file).await)?),
+                None => Content::File(self.unless_failed(&candidate, OpenBody::open(self, file).await)?),
             });
         }
         if let Some(slot) = self.catalog.lock(candidate.hash).find(|slot| slot.sequence == entry.sequence) {
@@ -148,7 +150,7 @@ impl OpenBody {
     /// Takes the object out of the cache. Requests that have it open can go on.
     pub fn discard(&self) {
         self.body.is_discarded.store(true, SeqCst);
-        self.body.disk.remove_file(&self.body);
+        self.disk.remove_file(&self.body);
     }
 
     pub fn is_discarded(&self) -> bool {

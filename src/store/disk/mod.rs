@@ -10,6 +10,7 @@
 mod appender;
 mod backlog;
 mod body_file;
+mod body_files;
 mod catalog;
 pub mod cleaner;
 mod clock;
@@ -39,10 +40,8 @@ mod trimming;
 mod trouble;
 mod volume;
 
-use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
@@ -50,7 +49,7 @@ use parking_lot::Mutex;
 use crate::config::Config;
 use crate::telemetry::counters::{self, Event};
 use appender::Appender;
-use body_file::BodyFile;
+use body_files::BodyFiles;
 use catalog::Catalog;
 use directory::Directory;
 use journal::Journal;
@@ -92,8 +91,7 @@ pub struct Disk {
     journal: &'static Journal,
     catalog: Catalog,
     segments: Segments,
-    /// By the key's hash and the sequence of the slot.
-    files: Mutex<HashMap<(u64, u64), Arc<BodyFile>>>,
+    files: BodyFiles,
     /// One for each worker, and the last for the other threads.
     appenders: Box<[Appender]>,
     recovery: Recovery,
@@ -105,7 +103,6 @@ pub struct Disk {
     /// Larger than any sequence or id of an earlier run.
     pub(super) first_sequence: u64,
     max_variants: usize,
-    layout: directory::Layout,
 }
 
 impl Disk {
@@ -144,12 +141,13 @@ impl Disk {
             .max();
         let first_sequence = (now.as_nanos() as u64).max(highest.unwrap_or(0).saturating_add(RUN_GAP));
         let volume = leak(Volume::new(directory, access, secret, first_sequence, config, workers));
+        let layout = directory::Layout { levels: config.directory_levels, length: config.directory_length };
         Ok(leak(Self {
             volume,
             journal: leak(Journal::new(removals)),
             catalog: Catalog::new(config.disk_bytes),
             segments: Segments::new(volume),
-            files: Mutex::default(),
+            files: BodyFiles::new(volume, layout),
             appenders: std::iter::repeat_with(Appender::default).take(workers + 1).collect(),
             recovery: Recovery::new(listed, removals),
             reclaiming: Mutex::default(),
@@ -157,7 +155,6 @@ impl Disk {
 
             first_sequence,
             max_variants: config.max_variants,
-            layout: directory::Layout { levels: config.directory_levels, length: config.directory_length },
         }))
     }
 

@@ -10,8 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Disk;
-use super::body_file::{BodyFile, STRIDE_BYTES, TRAILER_BYTES, UNKNOWN_LENGTH};
-use super::summary::FileName;
+use super::body_file::{BodyFile, STRIDE_BYTES, TRAILER_BYTES};
 use crate::runtime::helpers::offload;
 use crate::runtime::{Tick, until};
 use crate::store::Key;
@@ -26,6 +25,7 @@ pub struct OpenBody {
     /// First, so that it is closed before the body can be deleted: the last close of a deleted file is slow.
     file: Arc<File>,
     pub(super) body: Arc<BodyFile>,
+    pub(super) disk: &'static Disk,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,13 +36,6 @@ pub enum Unreadable {
 }
 
 impl Disk {
-    pub(super) fn name_body(&'static self, hash: u64, length: Option<u64>, is_sliced: bool) -> Arc<BodyFile> {
-        let name = FileName { id: self.volume.new_id(), layout: self.layout, is_sliced };
-        let file = BodyFile::new(self, hash, name, length.unwrap_or(UNKNOWN_LENGTH));
-        self.recovery.note_new_file(&file);
-        file
-    }
-
     /// An empty file for a body of `key`. `None`, counted and logged, if there can be none.
     pub async fn create_body(
         &'static self,
@@ -50,25 +43,25 @@ impl Disk {
         length: Option<u64>,
         is_sliced: bool,
     ) -> Option<Arc<OpenBody>> {
-        let created = OpenBody::create(self.name_body(self.hash(key.text), length, is_sliced)).await;
+        let created = OpenBody::create(self, self.files.name(self.hash(key.text), length, is_sliced)).await;
         created.inspect_err(|_| self.volume.troubles.count_skipped(1)).ok()
     }
 }
 
 impl OpenBody {
-    pub(super) async fn create(body: Arc<BodyFile>) -> io::Result<Arc<Self>> {
-        let disk = body.disk;
+    pub(super) async fn create(disk: &'static Disk, body: Arc<BodyFile>) -> io::Result<Arc<Self>> {
+        let volume = body.volume;
         let create = async {
-            let charge = disk.volume.space.reserve(body.overhead_bytes()).await?;
+            let charge = volume.space.reserve(body.overhead_bytes()).await?;
             body.state.lock().charge.absorb(charge);
-            offload(move || Ok(Arc::new(Self { file: Arc::new(body.create()?), body }))).await
+            offload(move || Ok(Arc::new(Self { file: Arc::new(body.create()?), body, disk }))).await
         };
         let result = until(Tick::after(WRITE_WAIT), create).await.unwrap_or_else(|late| Err(late.into()));
-        result.inspect_err(|error| disk.volume.write_failed(error))
+        result.inspect_err(|error| volume.write_failed(error))
     }
 
-    pub(super) async fn open(body: Arc<BodyFile>) -> io::Result<Arc<Self>> {
-        offload(move || Ok(Arc::new(Self { file: Arc::new(body.open()?), body }))).await
+    pub(super) async fn open(disk: &'static Disk, body: Arc<BodyFile>) -> io::Result<Arc<Self>> {
+        offload(move || Ok(Arc::new(Self { file: Arc::new(body.open()?), body, disk }))).await
     }
 
     pub fn length(&self) -> u64 {
@@ -81,28 +74,29 @@ impl OpenBody {
 
     /// Writes consecutive blocks. Only the body's last may be short.
     pub async fn write(&self, first_block: u64, blocks: &[impl AsRef<[u8]>]) -> io::Result<()> {
-        let (body, disk) = (&self.body, self.body.disk);
+        let body = &self.body;
+        let volume = body.volume;
         let mut stored = Vec::with_capacity(blocks.len() * STRIDE_BYTES);
         for (block, index) in blocks.iter().zip(first_block..) {
             stored.extend_from_slice(block.as_ref());
             stored.extend(body.trailer(index, block.as_ref()));
         }
         let write = async {
-            let charge = disk.volume.space.reserve(stored.len() as u64).await?;
+            let charge = volume.space.reserve(stored.len() as u64).await?;
             body.state.lock().charge.absorb(charge);
-            disk.volume.device.write(&self.file, first_block * STRIDE_BYTES as u64, stored.into()).await
+            volume.device.write(&self.file, first_block * STRIDE_BYTES as u64, stored.into()).await
         };
         let result = until(Tick::after(WRITE_WAIT), write).await.unwrap_or_else(|late| Err(late.into()));
         result.inspect_err(|error| {
-            disk.volume.write_failed(error);
-            disk.volume.troubles.count_skipped(1);
+            volume.write_failed(error);
+            volume.troubles.count_skipped(1);
         })
     }
 
     /// Call it once all has been written.
     pub fn finish(&self, length: u64) {
         self.body.length.store(length, Relaxed);
-        self.body.disk.volume.device.sync_soon(&self.file);
+        self.body.volume.device.sync_soon(&self.file);
     }
 
     /// Takes up to a few blocks' worth of checked bytes off the front of `range`.
@@ -116,17 +110,18 @@ impl OpenBody {
             Ok(pieces) if pieces.is_empty() => Err(Unreadable::Missing),
             Ok(pieces) => Ok(pieces),
             Err(error) => {
-                self.body.disk.volume.troubles.read_failed(&error);
+                self.body.volume.troubles.read_failed(&error);
                 Err(Unreadable::Failed)
             }
         }
     }
 
     async fn try_read(&self, range: &mut Range<u64>) -> io::Result<Vec<Bytes>> {
-        let (body, first) = (&self.body, range.start / BLOCK_BYTES as u64);
+        let body = &self.body;
+        let first = range.start / BLOCK_BYTES as u64;
         let indexes = first..range.end.div_ceil(BLOCK_BYTES as u64).min(first + READ_BLOCKS);
         let length = indexes.clone().map(|index| body.block_bytes(index) + TRAILER_BYTES).sum();
-        let read = body.disk.volume.device.read(&self.file, first * STRIDE_BYTES as u64, length);
+        let read = body.volume.device.read(&self.file, first * STRIDE_BYTES as u64, length);
         let stored = Bytes::from(until(Tick::after(READ_WAIT), read).await??);
 
         let mut pieces = Vec::new();
@@ -148,11 +143,9 @@ impl OpenBody {
     /// Whether a block looks as if it has been written. It is not checked.
     pub(super) async fn has_block(&self, index: u64) -> bool {
         let offset = index * STRIDE_BYTES as u64 + self.body.block_bytes(index) as u64;
-        let trailer = until(
-            Tick::after(READ_WAIT),
-            self.body.disk.volume.device.read(&self.file, offset, TRAILER_BYTES),
-        )
-        .await;
+        let trailer =
+            until(Tick::after(READ_WAIT), self.body.volume.device.read(&self.file, offset, TRAILER_BYTES))
+                .await;
         matches!(trailer, Ok(Ok(bytes)) if bytes.iter().any(|&byte| byte != 0))
     }
 }

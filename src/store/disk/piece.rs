@@ -30,9 +30,10 @@ impl OpenBody {
 
     /// Whether a piece that is fetched now will be written.
     pub fn keeps_pieces(&self) -> bool {
-        let disk = self.body.disk;
-        let has_room = self.body.state.lock().charge.amount() + PIECE_BYTES <= disk.largest_body_bytes();
-        self.is_sliced() && has_room && !self.is_discarded() && disk.volume.accepts_writes()
+        let volume = self.body.volume;
+        let has_room =
+            self.body.state.lock().charge.amount() + PIECE_BYTES <= volume.space.largest_body_bytes();
+        self.is_sliced() && has_room && !self.is_discarded() && volume.accepts_writes()
     }
 
     /// Changes whenever a piece has been written. Read it before looking in the file.
@@ -88,10 +89,10 @@ impl PieceWriter {
             return;
         }
         // Readers run on to further pieces, so those that wait for the disk need a bound.
-        let disk = self.open.body.disk;
-        let waiting = disk.volume.backlog.bodies.charge(self.written_bytes);
-        if !disk.volume.troubles.is_keeping_up(waiting.is_some()) {
-            return disk.volume.troubles.count_skipped(1);
+        let volume = self.open.body.volume;
+        let waiting = volume.backlog.bodies.charge(self.written_bytes);
+        if !volume.troubles.is_keeping_up(waiting.is_some()) {
+            return volume.troubles.count_skipped(1);
         }
         let (mut blocks, rest) = self.stream.contents();
         blocks.extend((!rest.is_empty()).then(|| rest.into()));

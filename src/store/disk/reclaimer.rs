@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use futures_lite::future::block_on;
 
-use super::body_file::BodyFile;
+use super::body_files::ObjectId;
 use super::catalog::Slot;
 use super::journal::Removal;
 use super::segment::Segment;
@@ -76,12 +76,11 @@ impl Disk {
             ranked.extend(is_finished.then_some((rank, Victim::Segment(segment))));
         }
         // Taking out a file that a request has open would free nothing.
-        let is_closed = |file: &Arc<BodyFile>| Arc::strong_count(file) == 1;
-        for (&(hash, sequence), file) in self.files.lock().iter().filter(|(_, file)| is_closed(file)) {
+        self.files.each_closed(|ObjectId { hash, sequence }, file| {
             let rank =
                 if file.expires.load(Relaxed) <= now { (false, 0) } else { (true, file.age.load(Relaxed)) };
             ranked.push((rank, Victim::File { hash, sequence }));
-        }
+        });
         let sequence =
             |victim: &Victim| if let Victim::File { sequence, .. } = victim { *sequence } else { u64::MAX };
         ranked.sort_unstable_by_key(|(rank, victim)| (*rank, sequence(victim)));
@@ -92,8 +91,7 @@ impl Disk {
         let mut variants = self.catalog.lock(hash);
         if spares && variants.find(|slot| slot.sequence == sequence).is_some_and(Slot::spend_use) {
             self.files
-                .lock()
-                .get(&(hash, sequence))
+                .get(ObjectId { hash, sequence })
                 .inspect(|file| file.age.store(self.volume.new_id(), Relaxed));
         } else if self.remove_where(&mut variants, |slot| slot.sequence == sequence) {
             counters::count(Event::DiskEviction, 1);
@@ -120,11 +118,11 @@ impl Disk {
         block_on(self.flush());
         if segment.state.lock().live_bytes > 0 {
             self.catalog.purge_segment(segment.number);
-            let mut listed: Vec<_> = self.files.lock().keys().copied().collect();
-            listed.retain(|&(hash, sequence)| {
+            let mut listed: Vec<_> = self.files.objects();
+            listed.retain(|&ObjectId { hash, sequence }| {
                 self.catalog.lock(hash).find(|slot| slot.sequence == sequence).is_none()
             });
-            listed.iter().for_each(|identity| _ = self.files.lock().remove(identity));
+            listed.iter().for_each(|identity| self.files.remove(*identity));
         }
 
         match segment.paths().iter().rev().try_for_each(|path| device::remove(path)) {

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Instant;
@@ -24,8 +24,7 @@ pub(super) struct Recovery {
     is_done: AtomicBool,
     /// Records of these keys are dead below the sequence.
     dead_keys: Mutex<HashMap<u64, u64>>,
-    /// The body files that this run has named before recovery was done.
-    new_files: Mutex<HashSet<PathBuf>>,
+
     pub(super) has_lost_journal: bool,
     /// Stands in for the files that have not been counted yet.
     pub(super) held_back: Mutex<Option<Charge>>,
@@ -65,7 +64,7 @@ impl Recovery {
         }
         Self {
             has_lost_journal: !work.dead_segments.is_empty() && removals.is_none(),
-            new_files: Mutex::default(),
+
             held_back: Mutex::default(),
             has_catalog: false.into(),
             is_done: false.into(),
@@ -82,12 +81,6 @@ impl Recovery {
     pub(super) fn wait_until_done(&self) {
         while !self.is_done() {
             std::thread::sleep(std::time::Duration::from_millis(20));
-        }
-    }
-
-    pub(super) fn note_new_file(&self, file: &BodyFile) {
-        if !self.is_done() {
-            self.new_files.lock().insert(file.path());
         }
     }
 
@@ -141,6 +134,7 @@ impl Disk {
         }
 
         self.find_orphans(&mut findings);
+        self.files.stop_listing_new();
         *self.recovery.held_back.lock() = None;
         self.recovery.is_done.store(true, SeqCst);
         findings
@@ -202,7 +196,7 @@ impl Disk {
             segment.state.lock().count(&summary, now);
             if let Some(name) = summary.file {
                 self.adopt_file(
-                    BodyFile::new(self, summary.hash, name, summary.body_bytes),
+                    BodyFile::new(self.volume, summary.hash, name, summary.body_bytes),
                     &summary,
                     segment.id,
                 );
@@ -233,12 +227,12 @@ impl Disk {
         file.state.lock().charge = self.charge_found(bytes + file.overhead_bytes());
         file.expires.store(summary.expires, Relaxed);
         file.age.store(segment_id, Relaxed);
-        self.files.lock().insert((summary.hash, summary.sequence), file);
+        self.files.insert(summary.object(), file);
     }
 
     /// Finds the files of fills that a crash cut short, and of objects that are dead.
     fn find_orphans(&'static self, findings: &mut Findings) {
-        let files: Vec<_> = self.files.lock().values().cloned().collect();
+        let files: Vec<_> = self.files.all();
         let known: HashSet<_> = files.iter().map(|file| file.path()).collect();
         // A record that was found before the refresh that replaced it has given up their common file.
         for (path, charge) in
@@ -248,7 +242,7 @@ impl Disk {
         }
         drop(files);
         self.volume.directory.walk_bodies(false, &mut |path, metadata| {
-            if !known.contains(path) && !self.recovery.new_files.lock().contains(path) {
+            if !known.contains(path) && !self.files.is_new(path) {
                 findings.orphan_bytes += metadata.len();
                 findings.orphans += 1;
                 self.volume.space.delete_later(path.into(), self.charge_found(metadata.blocks() * 512));

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Record;
 use super::body_file::BodyFile;
+use super::body_files::ObjectId;
 use super::catalog::{IN_USE, Slot, Variants};
 use super::journal::Removal;
 use super::segment::Segment;
@@ -34,7 +35,7 @@ impl Disk {
     /// `same_body_as` is the sequence of a version on disk whose body is this one.
     pub(in crate::store) fn prepare(&'static self, entry: &Entry, same_body_as: Option<u64>) -> Prepared {
         let (hash, body_bytes) = (self.hash(entry.key().text), entry.length().unwrap_or(0));
-        let known_file = same_body_as.and_then(|sequence| self.files.lock().get(&(hash, sequence)).cloned());
+        let known_file = same_body_as.and_then(|sequence| self.files.get(ObjectId { hash, sequence }));
         let (mut is_writable, mut unwritten_body) = (self.volume.accepts_writes(), None);
         let file = match entry.content() {
             Content::File(open) => Some(Arc::clone(&open.body)),
@@ -43,7 +44,7 @@ impl Disk {
                 is_writable &= body_bytes <= self.largest_body_bytes();
                 unwritten_body = is_writable.then(|| self.volume.backlog.bodies.charge(body_bytes)).flatten();
                 is_writable = is_writable && self.volume.troubles.is_keeping_up(unwritten_body.is_some());
-                let file = is_writable.then(|| self.name_body(hash, Some(body_bytes), false));
+                let file = is_writable.then(|| self.files.name(hash, Some(body_bytes), false));
                 file.inspect(|file| file.state.lock().unwritten = Some(blocks))
             }
             _ => None,
@@ -94,7 +95,7 @@ impl Disk {
         variants.add(slot);
         if let Some(file) = file {
             file.expires.store(summary.expires, Relaxed);
-            self.files.lock().insert((summary.hash, summary.sequence), Arc::clone(&file));
+            self.files.insert(summary.object(), Arc::clone(&file));
             if let Some(charge) = unwritten_body {
                 spawn(self.write_body(file, charge));
             }
@@ -145,13 +146,13 @@ impl Disk {
         }
         segment.state.lock().discount(slot.location().length);
         if slot.has_file() {
-            self.files.lock().remove(&(hash, slot.sequence));
+            self.files.remove(ObjectId { hash, sequence: slot.sequence });
         }
     }
 
     async fn write_body(&'static self, file: Arc<BodyFile>, _unwritten: Charge) {
         let Some(blocks) = file.state.lock().unwritten.clone() else { return };
-        if write_blocks(&file, &blocks).await.is_err() {
+        if write_blocks(self, &file, &blocks).await.is_err() {
             self.remove_file(&file);
         }
         file.state.lock().unwritten = None;
@@ -160,7 +161,9 @@ impl Disk {
     /// Removes the object that has this body, under whichever sequence a refresh has given it.
     pub(super) fn remove_file(&self, file: &Arc<BodyFile>) {
         let has_it = |slot: &Slot| {
-            self.files.lock().get(&(file.hash, slot.sequence)).is_some_and(|own| Arc::ptr_eq(own, file))
+            self.files
+                .get(ObjectId { hash: file.hash, sequence: slot.sequence })
+                .is_some_and(|own| Arc::ptr_eq(&own, file))
         };
         self.remove_where(&mut self.catalog.lock(file.hash), has_it);
     }
@@ -200,10 +203,10 @@ impl Disk {
     }
 }
 
-async fn write_blocks(file: &Arc<BodyFile>, blocks: &Blocks) -> std::io::Result<()> {
-    let open = OpenBody::create(Arc::clone(file))
+async fn write_blocks(disk: &'static Disk, file: &Arc<BodyFile>, blocks: &Blocks) -> std::io::Result<()> {
+    let open = OpenBody::create(disk, Arc::clone(file))
         .await
-        .inspect_err(|_| file.disk.volume.troubles.count_skipped(1))?;
+        .inspect_err(|_| file.volume.troubles.count_skipped(1))?;
     for (batch, first) in blocks.all().chunks(WRITE_BLOCKS).zip((0..).step_by(WRITE_BLOCKS)) {
         open.write(first, batch).await?;
     }

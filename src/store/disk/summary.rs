@@ -7,6 +7,7 @@
 //! 40 file id u64     48 body length u64
 //! ```
 
+use super::body_files::ObjectId;
 use super::catalog::{Location, Slot, VariantTag};
 use super::directory::Layout;
 use super::{Decoder, checksum};
@@ -35,6 +36,10 @@ pub(super) struct Summary {
 }
 
 impl Summary {
+    pub(super) fn object(&self) -> ObjectId {
+        ObjectId { hash: self.hash, sequence: self.sequence }
+    }
+
     pub(super) fn location(&self, segment: u32) -> Location {
         Location { segment, offset: self.offset, length: self.length }
     }

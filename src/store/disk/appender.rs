@@ -9,7 +9,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::journal::Removal;
 use super::segment::{Batch, Segment};
 use super::space::FILE_OVERHEAD_BYTES;
 use super::summary::Summary;
@@ -62,7 +61,7 @@ impl Disk {
                     return segment.number;
                 }
             }
-            queue.segments.push_back(self.segments.begin());
+            queue.segments.push_back(self.inventory.segments.begin());
         }
     }
 
@@ -172,26 +171,15 @@ impl Disk {
             state.waiting.summaries.clone()
         };
         for summary in Summary::decode_all(segment.seed, failed).flatten() {
-            self.remove_record(segment, &summary, true);
+            self.inventory.remove_record(segment, &summary, true);
             self.volume.troubles.count_skipped(1);
         }
         for summary in Summary::decode_all(segment.seed, &later).flatten() {
-            self.remove_record(segment, &summary, false);
+            self.inventory.remove_record(segment, &summary, false);
             self.volume.troubles.count_skipped(1);
         }
         let mut state = segment.state.lock();
         self.volume.backlog.records.give_back(state.waiting.records.len() as u64);
         (state.writing, state.waiting) = Default::default();
-    }
-
-    /// Takes a record out of the catalog, if it is there. The journal must know of one that `may_be_on_disk`.
-    pub(super) fn remove_record(&self, segment: &Segment, summary: &Summary, may_be_on_disk: bool) {
-        let mut variants = self.catalog.lock(summary.hash);
-        if let Some(slot) = variants.take(|slot| slot.location() == summary.location(segment.number)) {
-            self.release(summary.hash, slot, segment);
-            if may_be_on_disk {
-                self.journal.add(Removal::Record { segment: segment.id, offset: summary.offset });
-            }
-        }
     }
 }

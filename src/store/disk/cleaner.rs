@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_lite::future::block_on;
 
 use super::directory::Directory;
-use super::loading::Candidate;
+use super::inventory::Candidate;
 use super::record::Record;
 use super::recovery::Findings;
 use super::summary::Summary;
@@ -126,7 +126,7 @@ impl Cleaner<'_> {
     ) -> io::Result<()> {
         let disk = self.disk;
         disk.volume.backlog.wait_until_written(Duration::from_secs(2));
-        let segments = disk.segments.all();
+        let segments = disk.inventory.segments.all();
         for (done, segment) in segments.iter().enumerate() {
             self.console.progress(done as u64, segments.len() as u64);
             for summary in segment.summaries() {
@@ -135,8 +135,9 @@ impl Cleaner<'_> {
                     self.findings.damaged_summaries += u64::from(disk.volume.access == Access::Serve);
                     continue;
                 };
-                if let Some(object) =
-                    disk.candidate(summary.hash, |slot| slot.location() == summary.location(segment.number))
+                if let Some(object) = disk
+                    .inventory
+                    .candidate(summary.hash, |slot| slot.location() == summary.location(segment.number))
                 {
                     visit(self, summary, object)?;
                 }
@@ -154,7 +155,7 @@ impl Cleaner<'_> {
 
     fn list(&mut self, with_attributes: bool) -> io::Result<()> {
         self.each_object(|cleaner, _, object| {
-            let Ok(record) = block_on(cleaner.disk.read_checked(&object)) else { return Ok(()) };
+            let Ok(record) = block_on(object.read()) else { return Ok(()) };
             if cleaner.store.is_banned(&record.clone().into_entry(Key::NONE)) {
                 return Ok(());
             }
@@ -204,7 +205,7 @@ impl Cleaner<'_> {
         let (mut checked, mut damaged) = (0, 0);
         self.each_object(|cleaner, _, object| {
             checked += 1;
-            let Err(error) = check(cleaner.disk, &object) else { return Ok(()) };
+            let Err(error) = check(&object) else { return Ok(()) };
             damaged += 1;
             if !cleaner.job.is_dry_run {
                 cleaner.disk.remove_version(object.hash, object.slot.sequence);
@@ -226,8 +227,8 @@ impl Cleaner<'_> {
     }
 }
 
-fn check(disk: &Disk, object: &Candidate) -> io::Result<()> {
-    block_on(disk.read_checked(object))?;
+fn check(object: &Candidate) -> io::Result<()> {
+    block_on(object.read())?;
     let Some(file) = object.file.as_ref().filter(|file| file.state.lock().unwritten.is_none()) else {
         return Ok(());
     };

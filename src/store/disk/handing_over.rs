@@ -20,7 +20,7 @@ impl Disk {
         self.volume.mark_handed_over();
         barrier();
         self.volume.backlog.wait_until_written(WRITE_WAIT);
-        for segment in self.segments.all() {
+        for segment in self.inventory.segments.all() {
             // The new process could not invalidate a record that appeared after its recovery.
             let state = segment.state.lock();
             if state.end() > state.written_bytes {

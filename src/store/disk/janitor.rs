@@ -59,7 +59,7 @@ impl Disk {
     /// Deletes the segments that hold nothing, and rewrites those that recovery could not vouch for.
     pub(super) fn retire_useless(&'static self) {
         let _reclaiming = self.reclaiming.lock();
-        for segment in self.segments.all() {
+        for segment in self.inventory.segments.all() {
             let is_useless = {
                 let state = segment.state.lock();
                 state.is_finished() && (state.live_bytes == 0 || state.is_suspect)
@@ -101,7 +101,7 @@ impl Disk {
         if self.volume.directory.has_vanished() {
             self.volume.troubles.report(Trouble::Vanished, "it was removed or replaced");
             let _reclaiming = self.reclaiming.lock();
-            for segment in self.segments.close_all() {
+            for segment in self.inventory.segments.close_all() {
                 self.retire(&segment, &mut |_, _| false);
             }
             if self.volume.directory.reopen().is_ok() {

@@ -15,12 +15,14 @@ mod catalog;
 pub mod cleaner;
 mod clock;
 pub mod control;
+mod dead_keys;
 mod device;
 mod directory;
 mod faults;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod handing_over;
+mod inventory;
 mod janitor;
 mod journal;
 mod loading;
@@ -49,13 +51,11 @@ use parking_lot::Mutex;
 use crate::config::Config;
 use crate::telemetry::counters::{self, Event};
 use appender::Appender;
-use body_files::BodyFiles;
-use catalog::Catalog;
 use directory::Directory;
+use inventory::Inventory;
 use journal::Journal;
 use recovery::Recovery;
 use secret::Secret;
-use segments::Segments;
 use volume::Volume;
 
 pub(super) use device::replace as replace_file;
@@ -89,9 +89,7 @@ pub enum Access {
 pub struct Disk {
     volume: &'static Volume,
     journal: &'static Journal,
-    catalog: Catalog,
-    segments: Segments,
-    files: BodyFiles,
+    inventory: &'static Inventory,
     /// One for each worker, and the last for the other threads.
     appenders: Box<[Appender]>,
     recovery: Recovery,
@@ -102,7 +100,6 @@ pub struct Disk {
 
     /// Larger than any sequence or id of an earlier run.
     pub(super) first_sequence: u64,
-    max_variants: usize,
 }
 
 impl Disk {
@@ -141,20 +138,19 @@ impl Disk {
             .max();
         let first_sequence = (now.as_nanos() as u64).max(highest.unwrap_or(0).saturating_add(RUN_GAP));
         let volume = leak(Volume::new(directory, access, secret, first_sequence, config, workers));
-        let layout = directory::Layout { levels: config.directory_levels, length: config.directory_length };
+        let journal = leak(Journal::new(removals));
+        let inventory =
+            leak(Inventory::new(volume, journal, removals.unwrap_or_default(), first_sequence, config));
         Ok(leak(Self {
             volume,
-            journal: leak(Journal::new(removals)),
-            catalog: Catalog::new(config.disk_bytes),
-            segments: Segments::new(volume),
-            files: BodyFiles::new(volume, layout),
+            journal,
+            inventory,
             appenders: std::iter::repeat_with(Appender::default).take(workers + 1).collect(),
             recovery: Recovery::new(listed, removals),
             reclaiming: Mutex::default(),
             moved: Mutex::default(),
 
             first_sequence,
-            max_variants: config.max_variants,
         }))
     }
 
@@ -181,7 +177,11 @@ impl Disk {
     pub fn fullness(&self) -> super::Fullness {
         let held_back = self.recovery.held_back.lock().as_ref().map_or(0, |charge| charge.amount());
         let bytes = self.volume.space.budget.used().saturating_sub(held_back);
-        super::Fullness { bytes, limit_bytes: self.volume.space.disk_bytes, objects: self.catalog.count() }
+        super::Fullness {
+            bytes,
+            limit_bytes: self.volume.space.disk_bytes,
+            objects: self.inventory.catalog.count(),
+        }
     }
 
     /// Waits, for at most `limit`, until all that was stored is written. Blocks.

@@ -4,17 +4,18 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::Disk;
-use super::body_file::{BodyFile, STRIDE_BYTES, TRAILER_BYTES};
+use super::body_file::{BodyFile, STRIDE_BYTES, TRAILER_BYTES, file_bytes};
+use super::inventory::Inventory;
 use crate::runtime::helpers::offload;
 use crate::runtime::{Tick, until};
-use crate::store::Key;
+use crate::store::Blocks;
 use crate::store::blocks::{self, BLOCK_BYTES};
+use crate::store::budget::Charge;
 
 const READ_BLOCKS: u64 = 4;
 /// A disk that takes longer than this over one step is given up on.
@@ -25,7 +26,7 @@ pub struct OpenBody {
     /// First, so that it is closed before the body can be deleted: the last close of a deleted file is slow.
     file: Arc<File>,
     pub(super) body: Arc<BodyFile>,
-    pub(super) disk: &'static Disk,
+    inventory: &'static Inventory,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,33 +36,20 @@ pub enum Unreadable {
     Failed,
 }
 
-impl Disk {
-    /// An empty file for a body of `key`. `None`, counted and logged, if there can be none.
-    pub async fn create_body(
-        &'static self,
-        key: Key<'_>,
-        length: Option<u64>,
-        is_sliced: bool,
-    ) -> Option<Arc<OpenBody>> {
-        let created = OpenBody::create(self, self.files.name(self.hash(key.text), length, is_sliced)).await;
-        created.inspect_err(|_| self.volume.troubles.count_skipped(1)).ok()
-    }
-}
-
 impl OpenBody {
-    pub(super) async fn create(disk: &'static Disk, body: Arc<BodyFile>) -> io::Result<Arc<Self>> {
+    pub(super) async fn create(inventory: &'static Inventory, body: Arc<BodyFile>) -> io::Result<Arc<Self>> {
         let volume = body.volume;
         let create = async {
             let charge = volume.space.reserve(body.overhead_bytes()).await?;
             body.state.lock().charge.absorb(charge);
-            offload(move || Ok(Arc::new(Self { file: Arc::new(body.create()?), body, disk }))).await
+            offload(move || Ok(Arc::new(Self { file: Arc::new(body.create()?), body, inventory }))).await
         };
         let result = until(Tick::after(WRITE_WAIT), create).await.unwrap_or_else(|late| Err(late.into()));
         result.inspect_err(|error| volume.write_failed(error))
     }
 
-    pub(super) async fn open(disk: &'static Disk, body: Arc<BodyFile>) -> io::Result<Arc<Self>> {
-        offload(move || Ok(Arc::new(Self { file: Arc::new(body.open()?), body, disk }))).await
+    pub(super) async fn open(inventory: &'static Inventory, body: Arc<BodyFile>) -> io::Result<Arc<Self>> {
+        offload(move || Ok(Arc::new(Self { file: Arc::new(body.open()?), body, inventory }))).await
     }
 
     pub fn length(&self) -> u64 {
@@ -147,5 +135,34 @@ impl OpenBody {
             until(Tick::after(READ_WAIT), self.body.volume.device.read(&self.file, offset, TRAILER_BYTES))
                 .await;
         matches!(trailer, Ok(Ok(bytes)) if bytes.iter().any(|&byte| byte != 0))
+    }
+
+    /// The body in memory, paid for by `charge`. `None` if it has holes or damage, or another
+    /// request is at it already.
+    pub(in crate::store) async fn bring_into_memory(
+        &self,
+        charge: impl FnOnce() -> Option<Charge>,
+    ) -> Option<Blocks> {
+        let body = Arc::clone(&self.body);
+        let is_whole = !self.is_sliced() || body.state.lock().charge.amount() >= file_bytes(self.length());
+        if !is_whole || body.is_being_promoted.swap(true, SeqCst) {
+            return None;
+        }
+        let blocks = match charge() {
+            Some(charge) => offload(move || body.bring_into_memory(charge)).await.ok(),
+            None => None,
+        };
+        self.body.is_being_promoted.store(false, Relaxed);
+        blocks
+    }
+
+    /// Takes the object out of the cache. Requests that have it open can go on.
+    pub fn discard(&self) {
+        self.body.is_discarded.store(true, SeqCst);
+        self.inventory.remove_file(&self.body);
+    }
+
+    pub fn is_discarded(&self) -> bool {
+        self.body.is_discarded.load(SeqCst)
     }
 }

@@ -63,7 +63,7 @@ impl Disk {
     fn victims(&self) -> Vec<(bool, Victim)> {
         let now = self.volume.clock.now();
         let mut ranked = Vec::new();
-        for segment in self.segments.all() {
+        for segment in self.inventory.segments.all() {
             let (is_finished, waste) = {
                 let state = segment.state.lock();
                 (state.is_finished(), state.waste(now))
@@ -76,7 +76,7 @@ impl Disk {
             ranked.extend(is_finished.then_some((rank, Victim::Segment(segment))));
         }
         // Taking out a file that a request has open would free nothing.
-        self.files.each_closed(|ObjectId { hash, sequence }, file| {
+        self.inventory.files.each_closed(|ObjectId { hash, sequence }, file| {
             let rank =
                 if file.expires.load(Relaxed) <= now { (false, 0) } else { (true, file.age.load(Relaxed)) };
             ranked.push((rank, Victim::File { hash, sequence }));
@@ -88,12 +88,13 @@ impl Disk {
     }
 
     fn reclaim_file(&self, hash: u64, sequence: u64, spares: bool) {
-        let mut variants = self.catalog.lock(hash);
+        let mut variants = self.inventory.catalog.lock(hash);
         if spares && variants.find(|slot| slot.sequence == sequence).is_some_and(Slot::spend_use) {
-            self.files
+            self.inventory
+                .files
                 .get(ObjectId { hash, sequence })
                 .inspect(|file| file.age.store(self.volume.new_id(), Relaxed));
-        } else if self.remove_where(&mut variants, |slot| slot.sequence == sequence) {
+        } else if self.inventory.remove_where(&mut variants, |slot| slot.sequence == sequence) {
             counters::count(Event::DiskEviction, 1);
         }
     }
@@ -109,26 +110,25 @@ impl Disk {
         let is_empty = segment.state.lock().live_bytes == 0;
         for summary in segment.summaries().take_while(|_| !is_empty).flatten() {
             let is_here = |slot: &Slot| slot.location() == summary.location(segment.number);
-            let is_kept =
-                self.catalog.lock(summary.hash).find(is_here).is_some_and(|slot| keeps(&summary, slot));
+            let is_kept = self
+                .inventory
+                .catalog
+                .lock(summary.hash)
+                .find(is_here)
+                .is_some_and(|slot| keeps(&summary, slot));
             if !(is_kept && self.copy_forward(segment, summary)) {
-                self.remove_record(segment, &summary, false);
+                self.inventory.remove_record(segment, &summary, false);
             }
         }
         block_on(self.flush());
         if segment.state.lock().live_bytes > 0 {
-            self.catalog.purge_segment(segment.number);
-            let mut listed: Vec<_> = self.files.objects();
-            listed.retain(|&ObjectId { hash, sequence }| {
-                self.catalog.lock(hash).find(|slot| slot.sequence == sequence).is_none()
-            });
-            listed.iter().for_each(|identity| self.files.remove(*identity));
+            self.inventory.remove_all_in(segment);
         }
 
         match segment.paths().iter().rev().try_for_each(|path| device::remove(path)) {
             Ok(()) => {
                 self.journal.forget_segment(segment.id);
-                self.segments.remove(segment);
+                self.inventory.segments.remove(segment);
                 segment.state.lock().charge.shrink_to(0);
             }
             // It stays, empty and still charged, to be tried again.
@@ -145,7 +145,7 @@ impl Disk {
         if record.len() != old.length as usize {
             return false;
         }
-        let mut variants = self.catalog.lock(summary.hash);
+        let mut variants = self.inventory.catalog.lock(summary.hash);
         if let Some(slot) = variants.find(|slot| slot.location() == old) {
             self.volume.backlog.records.take_regardless(old.length.into());
             let (uses, segment) = (slot.uses(), self.append(&record, &mut summary));

@@ -1,6 +1,6 @@
 //! Filling the catalog from the summaries, while requests are already being served.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::os::unix::fs::MetadataExt;
 
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::body_file::{BodyFile, file_bytes};
-use super::journal::{Journal, Removal};
+use super::journal::Removal;
 use super::segment::Segment;
 use super::space::FILE_OVERHEAD_BYTES;
 use super::summary::{SUMMARY_BYTES, Summary};
@@ -19,12 +19,7 @@ use super::{Access, Disk, device};
 use crate::store::budget::Charge;
 
 pub(super) struct Recovery {
-    /// Until this is set, a key may have records that the catalog does not know.
-    has_catalog: AtomicBool,
     is_done: AtomicBool,
-    /// Records of these keys are dead below the sequence.
-    dead_keys: Mutex<HashMap<u64, u64>>,
-
     pub(super) has_lost_journal: bool,
     /// Stands in for the files that have not been counted yet.
     pub(super) held_back: Mutex<Option<Charge>>,
@@ -50,7 +45,7 @@ pub(super) struct Findings {
 impl Recovery {
     /// Without the journal's `removals`, no segment can be believed.
     pub(super) fn new(segments: Vec<u64>, removals: Option<&[Removal]>) -> Self {
-        let (mut work, mut dead_keys) = (Work { segments, ..Work::default() }, HashMap::new());
+        let mut work = Work { segments, ..Work::default() };
         if removals.is_none() {
             work.dead_segments.extend(&work.segments);
         }
@@ -58,17 +53,16 @@ impl Recovery {
             match *removal {
                 Removal::Record { segment, offset } => _ = work.dead_records.insert((segment, offset)),
                 Removal::Segment(id) => _ = work.dead_segments.insert(id),
-                Removal::Key { hash, sequence } => raise(&mut dead_keys, hash, sequence),
-                Removal::Ban(_) => {}
+                Removal::Key { .. } | Removal::Ban(_) => {}
             }
         }
         Self {
             has_lost_journal: !work.dead_segments.is_empty() && removals.is_none(),
 
             held_back: Mutex::default(),
-            has_catalog: false.into(),
+
             is_done: false.into(),
-            dead_keys: Mutex::new(dead_keys),
+
             work: Mutex::new(work),
         }
     }
@@ -83,19 +77,6 @@ impl Recovery {
             std::thread::sleep(std::time::Duration::from_millis(20));
         }
     }
-
-    /// Call it with the key's slots locked.
-    pub(super) fn note_invalidation(&self, journal: &Journal, hash: u64, sequence: u64) {
-        if !self.has_catalog.load(SeqCst) {
-            raise(&mut self.dead_keys.lock(), hash, sequence);
-            journal.add(Removal::Key { hash, sequence });
-        }
-    }
-}
-
-fn raise(dead_keys: &mut HashMap<u64, u64>, hash: u64, sequence: u64) {
-    let below = dead_keys.entry(hash).or_default();
-    *below = sequence.max(*below);
 }
 
 impl Disk {
@@ -108,19 +89,19 @@ impl Disk {
         };
         let listed_bytes: u64 =
             work.segments.iter().filter(|id| !work.dead_segments.contains(id)).map(summary_bytes).sum();
-        self.catalog.reserve((listed_bytes as usize / SUMMARY_BYTES).saturating_sub(work.dead_records.len()));
+        self.inventory
+            .catalog
+            .reserve((listed_bytes as usize / SUMMARY_BYTES).saturating_sub(work.dead_records.len()));
         // Newest first: those are the likeliest to be asked for.
         for (done, &id) in work.segments.iter().rev().enumerate() {
             progress(done as u64, work.segments.len() as u64);
-            let segment = self.segments.adopt(id);
+            let segment = self.inventory.segments.adopt(id);
             let records_bytes = self.measure(&segment);
             if !work.dead_segments.contains(&id) {
                 objects += self.recover_segment(&segment, records_bytes, &work.dead_records, &mut findings);
             }
         }
-        self.recovery.has_catalog.store(true, SeqCst);
-        *self.recovery.dead_keys.lock() = HashMap::new();
-        self.journal.forget_keys();
+        self.inventory.dead_keys.forget_all();
         let named =
             work.dead_segments.iter().copied().chain(work.dead_records.iter().map(|(segment, _)| *segment));
         named
@@ -134,7 +115,7 @@ impl Disk {
         }
 
         self.find_orphans(&mut findings);
-        self.files.stop_listing_new();
+        self.inventory.files.stop_listing_new();
         *self.recovery.held_back.lock() = None;
         self.recovery.is_done.store(true, SeqCst);
         findings
@@ -179,15 +160,12 @@ impl Disk {
             if dead.contains(&(segment.id, summary.offset)) {
                 continue;
             }
-            let mut variants = self.catalog.lock(summary.hash);
-            let is_invalidated = self
-                .recovery
-                .dead_keys
-                .lock()
-                .get(&summary.hash)
-                .is_some_and(|&below| summary.sequence < below);
+            let mut variants = self.inventory.catalog.lock(summary.hash);
+            let is_invalidated = self.inventory.dead_keys.covers(summary.object());
             damaged += u64::from(end > records_bytes);
-            if is_invalidated || end > records_bytes || self.displace(&mut variants, &summary, None).is_err()
+            if is_invalidated
+                || end > records_bytes
+                || self.inventory.displace(&mut variants, &summary, None).is_err()
             {
                 self.journal.add(Removal::Record { segment: segment.id, offset: summary.offset });
                 continue;
@@ -227,12 +205,12 @@ impl Disk {
         file.state.lock().charge = self.charge_found(bytes + file.overhead_bytes());
         file.expires.store(summary.expires, Relaxed);
         file.age.store(segment_id, Relaxed);
-        self.files.insert(summary.object(), file);
+        self.inventory.files.insert(summary.object(), file);
     }
 
     /// Finds the files of fills that a crash cut short, and of objects that are dead.
     fn find_orphans(&'static self, findings: &mut Findings) {
-        let files: Vec<_> = self.files.all();
+        let files: Vec<_> = self.inventory.files.all();
         let known: HashSet<_> = files.iter().map(|file| file.path()).collect();
         // A record that was found before the refresh that replaced it has given up their common file.
         for (path, charge) in
@@ -242,7 +220,7 @@ impl Disk {
         }
         drop(files);
         self.volume.directory.walk_bodies(false, &mut |path, metadata| {
-            if !known.contains(path) && !self.files.is_new(path) {
+            if !known.contains(path) && !self.inventory.files.is_new(path) {
                 findings.orphan_bytes += metadata.len();
                 findings.orphans += 1;
                 self.volume.space.delete_later(path.into(), self.charge_found(metadata.blocks() * 512));

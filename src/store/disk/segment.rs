@@ -16,7 +16,7 @@ use super::volume::Volume;
 use crate::store::budget::Charge;
 
 pub(super) struct Segment {
-    volume: &'static Volume,
+    pub(super) volume: &'static Volume,
     pub(super) id: u64,
     /// What slots call it.
     pub(super) number: u32,

@@ -35,11 +35,11 @@ impl Disk {
     ) -> bool {
         self.recovery.wait_until_done();
         let judge = |hash, sequence| {
-            let Some(object) = self.candidate(hash, |slot| slot.sequence == sequence) else { return };
+            let Some(object) = self.inventory.candidate(hash, |slot| slot.sequence == sequence) else {
+                return;
+            };
             let is_dead = |is_covered: &dyn Fn(&Entry) -> bool| {
-                block_on(self.read_checked(&object))
-                    .ok()
-                    .is_none_or(|record| is_covered(&record.into_entry(Key::NONE)))
+                block_on(object.read()).ok().is_none_or(|record| is_covered(&record.into_entry(Key::NONE)))
             };
             if sequence < all_below || is_covered.is_some_and(is_dead) {
                 self.remove_version(hash, sequence);
@@ -48,7 +48,7 @@ impl Disk {
         *self.moved.lock() = Some(Vec::new());
         let ends =
             |segment: std::sync::Arc<super::segment::Segment>| (segment.state.lock().end(), segment.clone());
-        let segments: Vec<_> = self.segments.all().into_iter().map(ends).collect();
+        let segments: Vec<_> = self.inventory.segments.all().into_iter().map(ends).collect();
         self.volume.backlog.wait_until_written(Duration::from_secs(1));
         let mut unaccounted = Vec::new();
         for (end, segment) in segments {

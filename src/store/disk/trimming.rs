@@ -42,7 +42,7 @@ impl Cleaner<'_> {
         let mut left = Usage::default();
         objects.iter().for_each(|object| left = left.combine(object.share, u64::saturating_add));
         let on_disk = |files: Usage| {
-            let sizes = disk.segments.all().into_iter().flat_map(|segment| {
+            let sizes = disk.inventory.segments.all().into_iter().flat_map(|segment| {
                 let state = segment.state.lock();
                 [state.written_bytes, state.summary_bytes]
             });
@@ -89,8 +89,8 @@ impl Cleaner<'_> {
 
     fn survey(&mut self, round: impl Fn(u64) -> u64) -> io::Result<Vec<Object>> {
         let mut objects = Vec::new();
-        self.each_object(|cleaner, summary, object| {
-            let record = block_on(cleaner.disk.read_checked(&object)).ok();
+        self.each_object(|_, summary, object| {
+            let record = block_on(object.read()).ok();
             let class = match &record {
                 Some(record) if record.is_from_the_future() => Class::Future,
                 Some(record) if crate::runtime::Tick::now() < record.freshness.stale_at() => Class::Fresh,
@@ -120,7 +120,7 @@ impl Cleaner<'_> {
     /// Rewrites segments, the emptiest first, for as long as the cache is over a limit.
     fn compact(&mut self, is_over: impl Fn() -> bool) {
         let (disk, _reclaiming) = (self.disk, self.disk.reclaiming.lock());
-        let mut segments = disk.segments.close_all();
+        let mut segments = disk.inventory.segments.close_all();
         segments
             .sort_by_cached_key(|segment| std::cmp::Reverse((segment.state.lock().waste(0) * 1e9) as u64));
         for (done, segment) in segments.iter().enumerate().take_while(|_| is_over()) {

@@ -9,10 +9,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::device;
+use super::inventory::Inventory;
 use super::segment::{Batch, Segment};
 use super::space::FILE_OVERHEAD_BYTES;
 use super::summary::Summary;
-use super::{Disk, device};
+use super::volume::Volume;
 use crate::runtime::helpers::offload;
 use crate::runtime::{Tick, Waiters, until};
 use crate::store::budget::Charge;
@@ -23,8 +25,16 @@ const BATCH_DELAY: Duration = Duration::from_millis(100);
 
 thread_local!(static WORKER: Cell<Option<usize>> = const { Cell::new(None) });
 
-#[derive(Default)]
-pub(super) struct Appender(Mutex<Queue>);
+pub(super) struct Appenders {
+    of_workers: Box<[Appender]>,
+    of_other_threads: Appender,
+}
+
+pub(super) struct Appender {
+    volume: &'static Volume,
+    inventory: &'static Inventory,
+    queue: Mutex<Queue>,
+}
 
 #[derive(Default)]
 struct Queue {
@@ -34,27 +44,45 @@ struct Queue {
     flusher: Waiters,
 }
 
-impl Disk {
-    fn appender(&self) -> &Appender {
-        &self.appenders[WORKER.get().unwrap_or(self.appenders.len() - 1)]
+impl Appenders {
+    pub(super) fn new(inventory: &'static Inventory, workers: usize) -> Self {
+        let appender = || Appender { volume: inventory.volume, inventory, queue: Mutex::default() };
+        Self {
+            of_workers: std::iter::repeat_with(appender).take(workers).collect(),
+            of_other_threads: appender(),
+        }
     }
 
+    pub(super) fn of_this_thread(&self) -> &Appender {
+        WORKER.get().and_then(|worker| self.of_workers.get(worker)).unwrap_or(&self.of_other_threads)
+    }
+
+    /// The task that writes one worker's records. Call it on that worker.
+    pub(super) fn flusher(&self, worker: usize) -> impl Future<Output = ()> {
+        WORKER.set(Some(worker));
+        self.of_this_thread().flush_forever()
+    }
+}
+
+impl Appender {
     /// Gives the record a place, which it puts in `summary`. Returns the segment's number.
     /// The caller has counted the record as unwritten.
-    pub(super) fn append(&'static self, record: &[u8], summary: &mut Summary) -> u32 {
-        let mut queue = self.appender().0.lock();
+    pub(super) fn append(&self, record: &[u8], summary: &mut Summary) -> u32 {
+        let mut queue = self.queue.lock();
         let before = queue.waiting_bytes;
         queue.waiting_bytes += record.len();
-        if before == 0 || (before < BATCH_BYTES && queue.waiting_bytes >= BATCH_BYTES) {
+        let fills_batch = before < BATCH_BYTES && queue.waiting_bytes >= BATCH_BYTES;
+        if before == 0 || fills_batch {
             queue.flusher.wake_all();
         }
         loop {
             if let Some(segment) = queue.segments.back() {
                 let mut state = segment.state.lock();
-                state.is_open &=
-                    state.end() == 0 || state.end() + record.len() as u64 <= self.volume.space.segment_bytes;
+                let fits = state.end() + record.len() as u64 <= self.volume.space.segment_bytes;
+                state.is_open &= fits || state.end() == 0;
                 if state.is_open {
-                    (summary.offset, summary.length) = (state.end() as u32, record.len() as u32);
+                    summary.offset = state.end() as u32;
+                    summary.length = record.len() as u32;
                     state.waiting.records.extend_from_slice(record);
                     summary.encode(segment.seed, &mut state.waiting.summaries);
                     state.count(summary, self.volume.clock.now());
@@ -66,34 +94,31 @@ impl Disk {
     }
 
     pub(super) fn is_batch_full(&self) -> bool {
-        self.appender().0.lock().waiting_bytes >= BATCH_BYTES
+        self.queue.lock().waiting_bytes >= BATCH_BYTES
     }
 
-    /// The task that writes one worker's records. Call it on that worker.
-    pub fn flusher(&'static self, worker: usize) -> impl Future<Output = ()> {
-        WORKER.set(Some(worker));
-        let wait_for = move |bytes: usize| {
-            let mut queue = self.appender().0.lock();
+    async fn flush_forever(&self) {
+        let wait_for = |bytes: usize| {
+            let mut queue = self.queue.lock();
             (queue.waiting_bytes < bytes).then(|| queue.flusher.join())
         };
-        async move {
-            loop {
-                while let Some(parker) = wait_for(1) {
-                    parker.park().await;
-                }
-                if let Some(parker) = wait_for(BATCH_BYTES) {
-                    let _ = until(Tick::after(BATCH_DELAY), parker.park()).await;
-                }
-                self.flush().await;
+        loop {
+            while let Some(parker) = wait_for(1) {
+                parker.park().await;
             }
+            if let Some(parker) = wait_for(BATCH_BYTES) {
+                let _ = until(Tick::after(BATCH_DELAY), parker.park()).await;
+            }
+            self.flush().await;
         }
     }
 
-    /// Writes what this thread has appended.
-    pub(super) async fn flush(&'static self) {
+    /// Writes what has been appended.
+    pub(super) async fn flush(&self) {
         let segments = {
-            let mut queue = self.appender().0.lock();
-            let (all, closed) = (queue.segments.clone(), queue.segments.len().saturating_sub(1));
+            let mut queue = self.queue.lock();
+            let all = queue.segments.clone();
+            let closed = all.len().saturating_sub(1);
             queue.segments.drain(..closed);
             queue.waiting_bytes = 0;
             all
@@ -120,19 +145,14 @@ impl Disk {
         }
     }
 
-    async fn write_batch(
-        &'static self,
-        segment: &Segment,
-        records: Bytes,
-        summaries: Bytes,
-    ) -> io::Result<()> {
-        let (offset, summary_offset, summary) = {
-            let state = segment.state.lock();
-            (state.written_bytes, state.summary_bytes, state.summary.clone())
-        };
-        let lengths = [records.len() as u64, summaries.len() as u64];
+    async fn write_batch(&self, segment: &Segment, records: Bytes, summaries: Bytes) -> io::Result<()> {
+        let offset = segment.state.lock().written_bytes;
+        let summary_offset = segment.state.lock().summary_bytes;
+        let summary = segment.state.lock().summary.clone();
+        let records_bytes = records.len() as u64;
+        let summary_bytes = summaries.len() as u64;
         let overhead = if summary.is_none() { 2 * FILE_OVERHEAD_BYTES } else { 0 };
-        let charge = self.charge_for_records(lengths[0] + lengths[1] + overhead).await?;
+        let charge = self.charge_for_records(records_bytes + summary_bytes + overhead).await?;
         segment.state.lock().charge.absorb(charge);
         let (file, summary) = match segment.records.get().zip(summary) {
             Some(files) => files,
@@ -150,12 +170,14 @@ impl Disk {
         self.volume.device.sync_soon(&summary);
 
         let mut state = segment.state.lock();
-        (state.written_bytes, state.summary_bytes) = (offset + lengths[0], summary_offset + lengths[1]);
-        (state.writing, state.summary) = (Bytes::new(), Some(summary));
+        state.written_bytes += records_bytes;
+        state.summary_bytes += summary_bytes;
+        state.writing = Bytes::new();
+        state.summary = Some(summary);
         Ok(())
     }
 
-    async fn charge_for_records(&'static self, bytes: u64) -> io::Result<Charge> {
+    async fn charge_for_records(&self, bytes: u64) -> io::Result<Charge> {
         match WORKER.get() {
             Some(_) => self.volume.space.reserve(bytes).await,
             // The janitor writes in order to free more, and cannot wait for itself.
@@ -180,6 +202,7 @@ impl Disk {
         }
         let mut state = segment.state.lock();
         self.volume.backlog.records.give_back(state.waiting.records.len() as u64);
-        (state.writing, state.waiting) = Default::default();
+        state.writing = Bytes::new();
+        state.waiting = Batch::default();
     }
 }

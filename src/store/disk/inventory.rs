@@ -19,6 +19,7 @@ use crate::config::Config;
 use crate::policy::Refusal;
 
 pub(super) struct Inventory {
+    pub(super) volume: &'static Volume,
     pub(super) journal: &'static Journal,
     pub(super) catalog: Catalog,
     pub(super) segments: Segments,
@@ -48,6 +49,7 @@ impl Inventory {
     ) -> Self {
         let layout = Layout { levels: config.directory_levels, length: config.directory_length };
         Self {
+            volume,
             journal,
             catalog: Catalog::new(config.disk_bytes),
             segments: Segments::new(volume),

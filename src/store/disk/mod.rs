@@ -50,7 +50,7 @@ use parking_lot::Mutex;
 
 use crate::config::Config;
 use crate::telemetry::counters::{self, Event};
-use appender::Appender;
+use appender::Appenders;
 use directory::Directory;
 use inventory::Inventory;
 use journal::Journal;
@@ -90,8 +90,7 @@ pub struct Disk {
     volume: &'static Volume,
     journal: &'static Journal,
     inventory: &'static Inventory,
-    /// One for each worker, and the last for the other threads.
-    appenders: Box<[Appender]>,
+    appenders: &'static Appenders,
     recovery: Recovery,
     /// Held while segments are taken out.
     reclaiming: Mutex<()>,
@@ -141,17 +140,23 @@ impl Disk {
         let journal = leak(Journal::new(removals));
         let inventory =
             leak(Inventory::new(volume, journal, removals.unwrap_or_default(), first_sequence, config));
+        let appenders = leak(Appenders::new(inventory, workers));
         Ok(leak(Self {
             volume,
             journal,
             inventory,
-            appenders: std::iter::repeat_with(Appender::default).take(workers + 1).collect(),
+            appenders,
             recovery: Recovery::new(listed, removals),
             reclaiming: Mutex::default(),
             moved: Mutex::default(),
 
             first_sequence,
         }))
+    }
+
+    /// The task that writes one worker's records. Call it on that worker.
+    pub fn flusher(&'static self, worker: usize) -> impl Future<Output = ()> {
+        self.appenders.flusher(worker)
     }
 
     pub(super) fn hash(&self, bytes: &[u8]) -> u64 {

@@ -120,7 +120,7 @@ impl Disk {
                 self.inventory.remove_record(segment, &summary, false);
             }
         }
-        block_on(self.flush());
+        block_on(self.appenders.of_this_thread().flush());
         if segment.state.lock().live_bytes > 0 {
             self.inventory.remove_all_in(segment);
         }
@@ -148,15 +148,16 @@ impl Disk {
         let mut variants = self.inventory.catalog.lock(summary.hash);
         if let Some(slot) = variants.find(|slot| slot.location() == old) {
             self.volume.backlog.records.take_regardless(old.length.into());
-            let (uses, segment) = (slot.uses(), self.append(&record, &mut summary));
+            let (uses, segment) =
+                (slot.uses(), self.appenders.of_this_thread().append(&record, &mut summary));
             *slot = summary.slot(segment);
             slot.set_uses(uses);
             from.state.lock().discount(old.length);
             self.moved.lock().iter_mut().for_each(|moved| moved.push((summary.hash, summary.sequence)));
         }
         drop(variants);
-        if self.is_batch_full() {
-            block_on(self.flush());
+        if self.appenders.of_this_thread().is_batch_full() {
+            block_on(self.appenders.of_this_thread().flush());
         }
         true
     }

@@ -93,7 +93,7 @@ impl Disk {
         };
         // The appender gives it back once the record is written.
         std::mem::forget(charge);
-        let segment = self.append(&record, &mut summary);
+        let segment = self.appenders.of_this_thread().append(&record, &mut summary);
         let mut slot = summary.slot(segment);
         slot.set_uses(uses);
         variants.add(slot);

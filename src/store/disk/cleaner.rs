@@ -77,7 +77,7 @@ pub fn run_offline(path: &Path, job: &Job, console: &mut dyn Console) -> Result<
     }
     let findings = disk.recover(&mut |done, total| console.progress(done, total));
     if !is_reading {
-        disk.retire_useless();
+        disk.reclaimer.retire_useless();
     }
     let job = &Job {
         is_dry_run: is_reading,

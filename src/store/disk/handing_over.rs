@@ -14,8 +14,7 @@ impl Disk {
         if self.volume.is_handed_over() {
             return;
         }
-        // Never released, so that no segment is rewritten or deleted again.
-        std::mem::forget(self.reclaiming.lock());
+        self.reclaimer.stop();
         control::close(self);
         self.volume.mark_handed_over();
         barrier();

@@ -34,7 +34,7 @@ impl Disk {
         self.start_journal()?;
         start_thread("janitor", move || {
             self.recover(&mut |_, _| {});
-            self.retire_useless();
+            self.reclaimer.retire_useless();
             crate::runtime::heap::release_free_memory();
             self.keep_house();
         })?;
@@ -56,27 +56,12 @@ impl Disk {
         Ok(())
     }
 
-    /// Deletes the segments that hold nothing, and rewrites those that recovery could not vouch for.
-    pub(super) fn retire_useless(&'static self) {
-        let _reclaiming = self.reclaiming.lock();
-        for segment in self.inventory.segments.all() {
-            let is_useless = {
-                let state = segment.state.lock();
-                state.is_finished() && (state.live_bytes == 0 || state.is_suspect)
-            };
-            if is_useless {
-                self.retire(&segment, &mut |_, _| true);
-            }
-        }
-        self.volume.delete_unwanted_files();
-    }
-
     fn keep_house(&'static self) {
         let (mut checked_at, mut shrunk_at) = (Instant::now(), None);
         while !self.volume.is_handed_over() {
             self.volume.delete_unwanted_files();
             if let Some(target) = self.volume.space.take_target() {
-                self.reclaim(target);
+                self.reclaimer.reclaim(target);
                 if self.volume.space.budget.used() > target + self.volume.space.segment_bytes {
                     self.volume.space.wake_writers();
                     std::thread::sleep(FUTILE_PAUSE);
@@ -86,7 +71,7 @@ impl Disk {
             if let Some(target) = self.volume.space.take_target_for_full_device()
                 && shrunk_at.is_none_or(|at: Instant| at.elapsed() >= FULL_DEVICE_PAUSE)
             {
-                self.reclaim(target);
+                self.reclaimer.reclaim(target);
                 shrunk_at = Some(Instant::now());
             }
             if checked_at.elapsed() >= CHECK_INTERVAL {
@@ -100,9 +85,9 @@ impl Disk {
     fn check_directory(&'static self) {
         if self.volume.directory.has_vanished() {
             self.volume.troubles.report(Trouble::Vanished, "it was removed or replaced");
-            let _reclaiming = self.reclaiming.lock();
+            let turn = self.reclaimer.take_turn();
             for segment in self.inventory.segments.close_all() {
-                self.retire(&segment, &mut |_, _| false);
+                self.reclaimer.retire(&turn, &segment, &mut |_, _| false);
             }
             if self.volume.directory.reopen().is_ok() {
                 self.journal.rewrite_soon();
@@ -112,7 +97,7 @@ impl Disk {
         }
         // Failed writes leave empty segments behind.
         if !self.volume.accepts_writes() {
-            self.retire_useless();
+            self.reclaimer.retire_useless();
         }
     }
 }

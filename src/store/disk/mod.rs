@@ -37,7 +37,7 @@ mod segments;
 mod space;
 mod storing;
 mod summary;
-mod sweeping;
+mod sweep;
 mod trimming;
 mod trouble;
 mod volume;
@@ -46,16 +46,18 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::Mutex;
-
+use super::Entry;
+use super::purge::Ban;
 use crate::config::Config;
 use crate::telemetry::counters::{self, Event};
 use appender::Appenders;
 use directory::Directory;
 use inventory::Inventory;
-use journal::Journal;
+use journal::{Journal, Removal};
+use reclaimer::Reclaimer;
 use recovery::Recovery;
 use secret::Secret;
+use sweep::Sweep;
 use volume::Volume;
 
 pub(super) use device::replace as replace_file;
@@ -92,11 +94,7 @@ pub struct Disk {
     inventory: &'static Inventory,
     appenders: &'static Appenders,
     recovery: Recovery,
-    /// Held while segments are taken out.
-    reclaiming: Mutex<()>,
-    /// During a sweep, the hash and the sequence of each object that moves to another segment.
-    moved: Mutex<Option<Vec<(u64, u64)>>>,
-
+    reclaimer: &'static Reclaimer,
     /// Larger than any sequence or id of an earlier run.
     pub(super) first_sequence: u64,
 }
@@ -130,11 +128,8 @@ impl Disk {
 
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let removals = found.as_ref().map(|contents| &contents.removals[..]);
-        let highest = listed
-            .iter()
-            .copied()
-            .chain(removals.unwrap_or_default().iter().map(journal::Removal::number))
-            .max();
+        let highest =
+            listed.iter().copied().chain(removals.unwrap_or_default().iter().map(Removal::number)).max();
         let first_sequence = (now.as_nanos() as u64).max(highest.unwrap_or(0).saturating_add(RUN_GAP));
         let volume = leak(Volume::new(directory, access, secret, first_sequence, config, workers));
         let journal = leak(Journal::new(removals));
@@ -147,8 +142,7 @@ impl Disk {
             inventory,
             appenders,
             recovery: Recovery::new(listed, removals),
-            reclaiming: Mutex::default(),
-            moved: Mutex::default(),
+            reclaimer: leak(Reclaimer::new(inventory, appenders)),
 
             first_sequence,
         }))
@@ -187,6 +181,39 @@ impl Disk {
             limit_bytes: self.volume.space.disk_bytes,
             objects: self.inventory.catalog.count(),
         }
+    }
+
+    pub(super) fn secret(&self) -> [u8; 16] {
+        self.volume.secret.0
+    }
+
+    pub(super) fn note_ban(&self, ban: Ban) {
+        self.journal.add(Removal::Ban(ban));
+    }
+
+    pub(super) fn bans(&self) -> Vec<Ban> {
+        self.journal.bans()
+    }
+
+    pub(super) fn forget_bans(&self, sequence: u64) {
+        self.journal.forget_bans(sequence);
+    }
+
+    /// Removes the objects below a sequence, and those that `is_covered`, which takes reading them.
+    /// Returns whether it has judged every object that there was at the start. Blocks.
+    pub(super) fn sweep(&'static self, all_below: u64, is_covered: Option<&dyn Fn(&Entry) -> bool>) -> bool {
+        self.recovery.wait_until_done();
+        Sweep { inventory: self.inventory, reclaimer: self.reclaimer, all_below, is_covered }.run()
+    }
+
+    /// Waits until no restart can undo the removals so far. Returns false if it gave up.
+    pub async fn settle(&self) -> bool {
+        self.journal.settle().await
+    }
+
+    /// The same for a thread that may block.
+    pub fn settle_blocking(&self) {
+        self.journal.wait_blocking(Instant::now() + journal::SYNC_WAIT);
     }
 
     /// Waits, for at most `limit`, until all that was stored is written. Blocks.

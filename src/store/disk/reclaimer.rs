@@ -4,13 +4,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_lite::future::block_on;
+use parking_lot::{Mutex, MutexGuard};
 
+use super::appender::Appenders;
 use super::body_files::ObjectId;
 use super::catalog::Slot;
+use super::device;
+use super::inventory::Inventory;
 use super::journal::Removal;
 use super::segment::Segment;
 use super::summary::Summary;
-use super::{Disk, device};
+use super::volume::Volume;
 use crate::telemetry::counters::{self, Event};
 
 /// A segment with this share of waste is compacted before anything fresh is deleted.
@@ -18,116 +22,185 @@ const WASTE_SHARE: f64 = 0.25;
 /// Passes over the victims. In the last, nothing is spared.
 const PASSES: usize = 3;
 
+pub(super) struct Reclaimer {
+    volume: &'static Volume,
+    inventory: &'static Inventory,
+    appenders: &'static Appenders,
+    turn: Mutex<()>,
+    /// During a sweep, each object that moves to another segment.
+    moved: Mutex<Option<Vec<ObjectId>>>,
+}
+
+/// The right to take segments out, which one thread has at a time.
+pub(super) struct Turn<'a> {
+    _held: MutexGuard<'a, ()>,
+}
+
 enum Victim {
     Segment(Arc<Segment>),
     /// Not a handle, which would keep the file.
-    File {
-        hash: u64,
-        sequence: u64,
-    },
+    File(ObjectId),
 }
 
-impl Disk {
+/// The lowest goes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    Waste { useful_thousandths: u64 },
+    Fresh { id: u64 },
+}
+
+impl Reclaimer {
+    pub(super) fn new(inventory: &'static Inventory, appenders: &'static Appenders) -> Self {
+        Self {
+            volume: inventory.volume,
+            inventory,
+            appenders,
+            turn: Mutex::default(),
+            moved: Mutex::default(),
+        }
+    }
+
+    /// Blocks.
+    pub(super) fn take_turn(&self) -> Turn<'_> {
+        Turn { _held: self.turn.lock() }
+    }
+
+    /// No segment is rewritten or deleted again. Blocks.
+    pub(super) fn stop(&self) {
+        std::mem::forget(self.take_turn());
+    }
+
+    pub(super) fn watch_moves(&self) {
+        *self.moved.lock() = Some(Vec::new());
+    }
+
+    /// The objects that have moved since [`Reclaimer::watch_moves`].
+    pub(super) fn take_moves(&self, _: &Turn<'_>) -> Vec<ObjectId> {
+        self.moved.lock().take().unwrap_or_default()
+    }
+
     /// Deletes until at most `target_bytes` are in use, or nothing more can go. Blocks.
-    pub(super) fn reclaim(&'static self, target_bytes: u64) {
-        let _reclaiming = self.reclaiming.lock();
+    pub(super) fn reclaim(&self, target_bytes: u64) {
+        let turn = self.take_turn();
+        let space = &self.volume.space;
         // Bounds the copying, for a cache in which everything is used.
-        let mut sparing_bytes = self.volume.space.budget.limit() / 4;
+        let mut sparing_bytes = space.budget.limit() / 4;
         for pass in 1..=PASSES {
-            for (is_waste, victim) in self.victims() {
-                if self.volume.space.budget.used() <= target_bytes {
+            for (rank, victim) in self.victims() {
+                if space.budget.used() <= target_bytes {
                     return;
                 }
-                let (now, spares) = (self.volume.clock.now(), pass < PASSES);
+                let now = self.volume.clock.now();
+                let is_waste = matches!(rank, Rank::Waste { .. });
+                let spares = pass < PASSES && !is_waste;
+                let mut keeps = |summary: &Summary, slot: &mut Slot| {
+                    // The record of a large body goes when its file does.
+                    if summary.file.is_some() {
+                        return true;
+                    }
+                    let is_fresh = summary.expires > now;
+                    let is_spared = is_fresh && spares && sparing_bytes > 0 && slot.spend_use();
+                    if is_spared {
+                        sparing_bytes = sparing_bytes.saturating_sub(summary.length.into());
+                    }
+                    let is_kept = is_spared || (is_fresh && is_waste);
+                    counters::count(Event::DiskEviction, (!is_kept).into());
+                    is_kept
+                };
                 match victim {
-                    Victim::File { hash, sequence } => self.reclaim_file(hash, sequence, spares && !is_waste),
-                    Victim::Segment(segment) => self.retire(&segment, &mut |summary, slot| {
-                        if summary.file.is_some() || summary.expires <= now {
-                            counters::count(Event::DiskEviction, summary.file.is_none().into());
-                            return summary.file.is_some();
-                        }
-                        let is_spared = !is_waste && spares && sparing_bytes > 0 && slot.spend_use();
-                        sparing_bytes =
-                            sparing_bytes.saturating_sub(if is_spared { summary.length.into() } else { 0 });
-                        counters::count(Event::DiskEviction, (!is_waste && !is_spared).into());
-                        is_waste || is_spared
-                    }),
+                    Victim::File(object) => self.reclaim_file(object, spares),
+                    Victim::Segment(segment) => self.retire(&turn, &segment, &mut keeps),
                 }
                 self.volume.delete_unwanted_files();
-                self.volume.space.wake_writers();
+                space.wake_writers();
             }
         }
     }
 
-    /// In the order in which they should go, each with whether it is mostly waste.
-    fn victims(&self) -> Vec<(bool, Victim)> {
+    /// In the order in which they should go.
+    fn victims(&self) -> Vec<(Rank, Victim)> {
         let now = self.volume.clock.now();
         let mut ranked = Vec::new();
-        for segment in self.inventory.segments.all() {
-            let (is_finished, waste) = {
-                let state = segment.state.lock();
-                (state.is_finished(), state.waste(now))
-            };
+        for segment in self.inventory.segments.all().into_iter().filter(|segment| segment.is_finished()) {
+            let waste = segment.state.lock().waste(now);
             let rank = if waste >= WASTE_SHARE {
-                (false, ((1.0 - waste) * 1000.0) as u64)
+                Rank::Waste { useful_thousandths: ((1.0 - waste) * 1000.0) as u64 }
             } else {
-                (true, segment.id)
+                Rank::Fresh { id: segment.id }
             };
-            ranked.extend(is_finished.then_some((rank, Victim::Segment(segment))));
+            ranked.push((rank, Victim::Segment(segment)));
         }
         // Taking out a file that a request has open would free nothing.
-        self.inventory.files.each_closed(|ObjectId { hash, sequence }, file| {
-            let rank =
-                if file.expires.load(Relaxed) <= now { (false, 0) } else { (true, file.age.load(Relaxed)) };
-            ranked.push((rank, Victim::File { hash, sequence }));
+        self.inventory.files.each_closed(|object, file| {
+            let rank = if file.expires.load(Relaxed) <= now {
+                Rank::Waste { useful_thousandths: 0 }
+            } else {
+                Rank::Fresh { id: file.age.load(Relaxed) }
+            };
+            ranked.push((rank, Victim::File(object)));
         });
-        let sequence =
-            |victim: &Victim| if let Victim::File { sequence, .. } = victim { *sequence } else { u64::MAX };
-        ranked.sort_unstable_by_key(|(rank, victim)| (*rank, sequence(victim)));
-        ranked.into_iter().map(|((is_fresh, _), victim)| (!is_fresh, victim)).collect()
+        ranked.sort_unstable_by_key(|(rank, victim)| match victim {
+            Victim::File(object) => (*rank, object.sequence),
+            Victim::Segment(_) => (*rank, u64::MAX),
+        });
+        ranked
     }
 
-    fn reclaim_file(&self, hash: u64, sequence: u64, spares: bool) {
-        let mut variants = self.inventory.catalog.lock(hash);
-        if spares && variants.find(|slot| slot.sequence == sequence).is_some_and(Slot::spend_use) {
-            self.inventory
-                .files
-                .get(ObjectId { hash, sequence })
-                .inspect(|file| file.age.store(self.volume.new_id(), Relaxed));
-        } else if self.inventory.remove_where(&mut variants, |slot| slot.sequence == sequence) {
+    fn reclaim_file(&self, object: ObjectId, spares: bool) {
+        let mut variants = self.inventory.catalog.lock(object.hash);
+        let is_its_slot = |slot: &Slot| slot.sequence == object.sequence;
+        if spares && variants.find(is_its_slot).is_some_and(Slot::spend_use) {
+            self.inventory.files.get(object).inspect(|file| file.age.store(self.volume.new_id(), Relaxed));
+        } else if self.inventory.remove_where(&mut variants, is_its_slot) {
             counters::count(Event::DiskEviction, 1);
         }
     }
 
-    /// Deletes a finished segment, after copying the records that `keeps` wants. The caller holds `reclaiming`.
+    /// Deletes the segments that hold nothing, and rewrites those that recovery could not vouch for. Blocks.
+    pub(super) fn retire_useless(&self) {
+        let turn = self.take_turn();
+        for segment in self.inventory.segments.all() {
+            let is_useless = {
+                let state = segment.state.lock();
+                state.is_finished() && (state.live_bytes == 0 || state.is_suspect)
+            };
+            if is_useless {
+                self.retire(&turn, &segment, &mut |_, _| true);
+            }
+        }
+        self.volume.delete_unwanted_files();
+    }
+
+    /// Deletes a finished segment, after copying the records that `keeps` wants. Blocks.
     pub(super) fn retire(
-        &'static self,
+        &self,
+        _: &Turn<'_>,
         segment: &Segment,
         keeps: &mut dyn FnMut(&Summary, &mut Slot) -> bool,
     ) {
+        let inventory = self.inventory;
         // First, because an invalidation that finds no slot leaves no removal of its own.
-        self.journal.add(Removal::Segment(segment.id));
+        inventory.journal.add(Removal::Segment(segment.id));
         let is_empty = segment.state.lock().live_bytes == 0;
         for summary in segment.summaries().take_while(|_| !is_empty).flatten() {
             let is_here = |slot: &Slot| slot.location() == summary.location(segment.number);
-            let is_kept = self
-                .inventory
-                .catalog
-                .lock(summary.hash)
-                .find(is_here)
-                .is_some_and(|slot| keeps(&summary, slot));
+            let is_kept =
+                inventory.catalog.lock(summary.hash).find(is_here).is_some_and(|slot| keeps(&summary, slot));
             if !(is_kept && self.copy_forward(segment, summary)) {
-                self.inventory.remove_record(segment, &summary, false);
+                inventory.remove_record(segment, &summary, false);
             }
         }
         block_on(self.appenders.of_this_thread().flush());
         if segment.state.lock().live_bytes > 0 {
-            self.inventory.remove_all_in(segment);
+            inventory.remove_all_in(segment);
         }
+        self.delete(segment);
+    }
 
+    fn delete(&self, segment: &Segment) {
         match segment.paths().iter().rev().try_for_each(|path| device::remove(path)) {
             Ok(()) => {
-                self.journal.forget_segment(segment.id);
+                self.inventory.journal.forget_segment(segment.id);
                 self.inventory.segments.remove(segment);
                 segment.state.lock().charge.shrink_to(0);
             }
@@ -139,25 +212,26 @@ impl Disk {
         }
     }
 
-    fn copy_forward(&'static self, from: &Segment, mut summary: Summary) -> bool {
+    fn copy_forward(&self, from: &Segment, mut summary: Summary) -> bool {
         let old = summary.location(from.number);
         let record = block_on(from.read_record(old.offset, old.length)).unwrap_or_default();
         if record.len() != old.length as usize {
             return false;
         }
+        let appender = self.appenders.of_this_thread();
         let mut variants = self.inventory.catalog.lock(summary.hash);
         if let Some(slot) = variants.find(|slot| slot.location() == old) {
             self.volume.backlog.records.take_regardless(old.length.into());
-            let (uses, segment) =
-                (slot.uses(), self.appenders.of_this_thread().append(&record, &mut summary));
+            let uses = slot.uses();
+            let segment = appender.append(&record, &mut summary);
             *slot = summary.slot(segment);
             slot.set_uses(uses);
             from.state.lock().discount(old.length);
-            self.moved.lock().iter_mut().for_each(|moved| moved.push((summary.hash, summary.sequence)));
+            self.moved.lock().iter_mut().for_each(|moved| moved.push(summary.object()));
         }
         drop(variants);
-        if self.appenders.of_this_thread().is_batch_full() {
-            block_on(self.appenders.of_this_thread().flush());
+        if appender.is_batch_full() {
+            block_on(appender.flush());
         }
         true
     }

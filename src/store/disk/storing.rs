@@ -127,16 +127,6 @@ impl Disk {
         self.inventory.remove_key(self.hash(key.text), sequence)
     }
 
-    /// Waits until no restart can undo the removals so far. Returns false if it gave up.
-    pub async fn settle(&self) -> bool {
-        self.journal.settle().await
-    }
-
-    /// The same for a thread that may block.
-    pub fn settle_blocking(&self) {
-        self.journal.wait_blocking(std::time::Instant::now() + super::journal::SYNC_WAIT);
-    }
-
     pub(in crate::store) fn remove_version(&self, hash: u64, sequence: u64) {
         self.inventory.remove(ObjectId { hash, sequence });
     }

@@ -119,13 +119,14 @@ impl Cleaner<'_> {
 
     /// Rewrites segments, the emptiest first, for as long as the cache is over a limit.
     fn compact(&mut self, is_over: impl Fn() -> bool) {
-        let (disk, _reclaiming) = (self.disk, self.disk.reclaiming.lock());
+        let disk = self.disk;
+        let turn = disk.reclaimer.take_turn();
         let mut segments = disk.inventory.segments.close_all();
         segments
             .sort_by_cached_key(|segment| std::cmp::Reverse((segment.state.lock().waste(0) * 1e9) as u64));
         for (done, segment) in segments.iter().enumerate().take_while(|_| is_over()) {
             self.console.progress(done as u64, segments.len() as u64);
-            disk.retire(segment, &mut |_, _| true);
+            disk.reclaimer.retire(&turn, segment, &mut |_, _| true);
             self.be_nice();
         }
     }

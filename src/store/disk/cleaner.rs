@@ -75,7 +75,7 @@ pub fn run_offline(path: &Path, job: &Job, console: &mut dyn Console) -> Result<
     if !is_reading {
         disk.start_journal().map_err(unusable)?;
     }
-    let findings = disk.recover(&mut |done, total| console.progress(done, total));
+    let findings = disk.recovery.run(&mut |done, total| console.progress(done, total));
     if !is_reading {
         disk.reclaimer.retire_useless();
     }

@@ -30,10 +30,10 @@ impl Disk {
 
     pub fn start(&'static self) -> io::Result<()> {
         let deadline = Instant::now() + START_WAIT;
-        *self.recovery.held_back.lock() = Some(self.volume.space.hold_back());
+        self.recovery.hold_back_space();
         self.start_journal()?;
         start_thread("janitor", move || {
-            self.recover(&mut |_, _| {});
+            self.recovery.run(&mut |_, _| {});
             self.reclaimer.retire_useless();
             crate::runtime::heap::release_free_memory();
             self.keep_house();

@@ -93,7 +93,7 @@ pub struct Disk {
     journal: &'static Journal,
     inventory: &'static Inventory,
     appenders: &'static Appenders,
-    recovery: Recovery,
+    recovery: &'static Recovery,
     reclaimer: &'static Reclaimer,
     /// Larger than any sequence or id of an earlier run.
     pub(super) first_sequence: u64,
@@ -141,7 +141,7 @@ impl Disk {
             journal,
             inventory,
             appenders,
-            recovery: Recovery::new(listed, removals),
+            recovery: leak(Recovery::new(inventory, listed, removals)),
             reclaimer: leak(Reclaimer::new(inventory, appenders)),
 
             first_sequence,
@@ -174,7 +174,7 @@ impl Disk {
     }
 
     pub fn fullness(&self) -> super::Fullness {
-        let held_back = self.recovery.held_back.lock().as_ref().map_or(0, |charge| charge.amount());
+        let held_back = self.recovery.held_back_bytes();
         let bytes = self.volume.space.budget.used().saturating_sub(held_back);
         super::Fullness {
             bytes,

@@ -15,10 +15,9 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::Disk;
 use super::cleaner::{Cleaner, Console, Job, Task};
-use super::janitor::start_thread;
 use super::recovery::Findings;
+use super::{Disk, start_thread};
 use crate::policy::Rules;
 use crate::store::Store;
 

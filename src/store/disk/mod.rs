@@ -5,6 +5,17 @@
 //! written, so the order of stores and invalidations is settled in memory, under the shard's lock.
 //! Whatever leaves the catalog is recorded in the journal, so that no restart brings it back.
 //!
+//! [`Disk`] owns the parts, and is what the rest of the store calls. Each part knows only those below it:
+//!
+//! ```text
+//! Janitor, Sweep, Cleaner    decide when something goes
+//! Reclaimer, Recovery        take segments out, and bring them in after a start
+//! Appenders                  batch records into segments
+//! Inventory                  the Catalog, Segments, BodyFiles and DeadKeys, kept in step
+//! Journal                    what must not come back
+//! Volume                     the Directory, Device, Space, Backlog, Troubles, Secret and Clock
+//! ```
+//!
 //! Locks are taken in this order: shard, catalog row, appender, segment.
 
 mod appender;
@@ -21,7 +32,6 @@ mod directory;
 mod faults;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
-mod handing_over;
 mod inventory;
 mod janitor;
 mod journal;
@@ -44,6 +54,7 @@ mod volume;
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::Entry;
@@ -53,6 +64,7 @@ use crate::telemetry::counters::{self, Event};
 use appender::Appenders;
 use directory::Directory;
 use inventory::Inventory;
+use janitor::Janitor;
 use journal::{Journal, Removal};
 use reclaimer::Reclaimer;
 use recovery::Recovery;
@@ -69,6 +81,10 @@ pub use storing::SMALL_BODY_BYTES;
 
 /// Sequences of different runs lie at least this far apart, even if the clock was set back.
 const RUN_GAP: u64 = 1 << 40;
+/// A small cache is recovered within this, and then its very first requests are hits.
+const START_WAIT: Duration = Duration::from_millis(250);
+/// For each step of handing over.
+const HAND_OVER_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum DiskError {
@@ -148,6 +164,30 @@ impl Disk {
         }))
     }
 
+    /// Starts the disk tier's own threads.
+    pub fn start(&'static self) -> io::Result<()> {
+        let deadline = Instant::now() + START_WAIT;
+        self.recovery.hold_back_space();
+        self.start_journal()?;
+        start_thread("janitor", || {
+            self.recovery.run(&mut |_, _| {});
+            Janitor::new(self.inventory, self.reclaimer).run();
+        })?;
+        start_thread("syncer", || self.volume.sync_forever())?;
+        self.journal.wait_blocking(deadline);
+        while !self.recovery.is_done() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
+    }
+
+    fn start_journal(&self) -> io::Result<()> {
+        // A file size limit must fail the write, not end the process.
+        signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::default())?;
+        let writer = journal::Writer::new(self.volume, self.journal);
+        start_thread("journal", move || writer.run())
+    }
+
     /// The task that writes one worker's records. Call it on that worker.
     pub fn flusher(&'static self, worker: usize) -> impl Future<Output = ()> {
         self.appenders.flusher(worker)
@@ -216,6 +256,38 @@ impl Disk {
         self.journal.wait_blocking(Instant::now() + journal::SYNC_WAIT);
     }
 
+    /// Leaves the directory to a new process, while this one finishes its requests.
+    ///
+    /// `barrier` must return only when no object is being added. Afterwards nothing in the directory
+    /// is changed, but what is open can still be read. Blocks.
+    pub(super) fn hand_over(&self, barrier: impl FnOnce()) {
+        if self.volume.is_handed_over() {
+            return;
+        }
+        self.reclaimer.stop();
+        control::close(self);
+        self.volume.mark_handed_over();
+        barrier();
+        self.volume.backlog.wait_until_written(HAND_OVER_WAIT);
+        for segment in self.inventory.segments.all() {
+            // The new process could not invalidate a record that appeared after its recovery.
+            let state = segment.state.lock();
+            if state.end() > state.written_bytes {
+                self.journal.add(Removal::Segment(segment.id));
+            }
+        }
+        if !self.journal.stop(Instant::now() + HAND_OVER_WAIT) {
+            self.abandon_contents();
+        }
+        self.volume.clock.save();
+        self.volume.directory.unlock();
+    }
+
+    /// For when invalidations can no longer be recorded. The next start finds an empty cache.
+    pub(super) fn abandon_contents(&self) {
+        let _ = device::remove(&self.volume.directory.journal_path());
+    }
+
     /// Waits, for at most `limit`, until all that was stored is written. Blocks.
     pub fn finish(&self, limit: Duration) {
         if self.volume.is_handed_over() {
@@ -230,6 +302,10 @@ impl Disk {
             tracing::warn!("{skipped} objects were not written to disk");
         }
     }
+}
+
+fn start_thread(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
 }
 
 /// The parts refer to each other, and last as long as the process.

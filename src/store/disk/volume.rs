@@ -4,16 +4,19 @@
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
 
 use super::Access;
 use super::backlog::Backlog;
-use super::clock::Clock;
+use super::clock::{self, Clock};
 use super::device::{self, Device};
 use super::directory::Directory;
 use super::secret::Secret;
 use super::space::Space;
 use super::trouble::Troubles;
 use crate::config::Config;
+
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Volume {
     pub(super) directory: Directory,
@@ -74,6 +77,19 @@ impl Volume {
             self.space.mark_device_full();
         }
         self.troubles.write_failed(error);
+    }
+
+    /// Syncs what has been written, and saves the clock, for as long as the process runs.
+    pub(super) fn sync_forever(&self) {
+        let mut saved_at = Instant::now();
+        loop {
+            std::thread::sleep(SYNC_INTERVAL);
+            if saved_at.elapsed() >= clock::SAVE_INTERVAL && !self.is_handed_over() {
+                self.clock.save();
+                saved_at = Instant::now();
+            }
+            self.device.sync().unwrap_or_else(|error| self.write_failed(&error));
+        }
     }
 
     /// Blocks.

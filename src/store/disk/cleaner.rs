@@ -12,6 +12,7 @@ use super::inventory::Candidate;
 use super::record::Record;
 use super::recovery::Findings;
 use super::summary::Summary;
+use super::trimmer::{Size, Trimmer};
 use super::{Access, Disk, DiskError, device};
 use crate::config::Config;
 use crate::http::uri::{Site, Target};
@@ -104,7 +105,9 @@ pub(super) struct Cleaner<'a> {
 impl Cleaner<'_> {
     pub(super) fn run(mut self, rules: &Rules) -> io::Result<u8> {
         let code = match &self.job.task {
-            &Task::Trim { bytes, inodes, rounding } => self.trim(bytes, inodes, rounding).map(|()| 0),
+            &Task::Trim { bytes, inodes, rounding } => {
+                Trimmer::new(self.disk, Size { bytes, inodes }, rounding).run(&mut self).map(|()| 0)
+            }
             &Task::List { with_attributes } => self.list(with_attributes).map(|()| 0),
             Task::Delete(urls) => self.delete(urls, rules),
             Task::Verify => self.verify(),

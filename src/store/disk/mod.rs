@@ -48,7 +48,7 @@ mod space;
 mod storing;
 mod summary;
 mod sweep;
-mod trimming;
+mod trimmer;
 mod trouble;
 mod volume;
 

@@ -76,8 +76,8 @@ pub(super) fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
 }
 
 fn job(matches: &ArgMatches) -> Result<Job, &'static str> {
-    let (flag, number) =
-        (|name| matches.get_flag(name), |name| matches.get_one::<u64>(name).copied().unwrap_or(0));
+    let flag = |name| matches.get_flag(name);
+    let number = |name| matches.get_one::<u64>(name).copied().unwrap_or(0);
     let task = match matches.get_many::<String>("url") {
         Some(urls) => Task::Delete(urls.cloned().collect()),
         None if flag("verify") => Task::Verify,
@@ -97,8 +97,8 @@ fn job(matches: &ArgMatches) -> Result<Job, &'static str> {
 }
 
 fn run(matches: &ArgMatches) -> Result<u8, Box<dyn Error>> {
-    let (job, path) =
-        (job(matches)?, std::path::absolute(matches.get_one::<PathBuf>("p").ok_or("-p is required")?)?);
+    let job = job(matches)?;
+    let path = std::path::absolute(matches.get_one::<PathBuf>("p").ok_or("-p is required")?)?;
     let directory = path
         .metadata()
         .map_err(|error| format!("cannot use the cache directory {}: {error}", path.display()))?;
@@ -157,11 +157,13 @@ fn repeat(matches: &ArgMatches, path: &Path, interval: Duration) -> io::Result<(
         ["t", "n"].into_iter().filter(|switch| matches.get_flag(switch)).map(|switch| format!("-{switch}")),
     );
 
-    let (mut signals, (stop, stopped)) = (Signals::new([SIGTERM, SIGINT])?, channel());
+    let mut signals = Signals::new([SIGTERM, SIGINT])?;
+    let (stop, stopped) = channel();
     std::thread::spawn(move || stop.send(signals.forever().next()));
     let mut cleaned = None;
     loop {
-        if !matches.get_flag("i") || cleaned.is_none() || cleaned != last_change(path) {
+        let may_skip = matches.get_flag("i") && cleaned.is_some() && cleaned == last_change(path);
+        if !may_skip {
             round.status()?;
             cleaned = last_change(path);
         }

@@ -41,11 +41,14 @@ impl Store {
     }
 
     fn sweep_forever(&'static self) {
-        let (mut forgotten_at, mut emptied_below) = (Instant::now(), 0);
+        let mut forgotten_at = Instant::now();
+        let mut emptied_below = 0;
         loop {
-            let (began, count, all_below) =
-                (Instant::now(), self.pending_bans(), self.bans.read().all_below());
-            if count >= BAN_LIMIT / 4 || (count > 0 && forgotten_at.elapsed() >= BAN_LIFETIME) {
+            let began = Instant::now();
+            let count = self.pending_bans();
+            let all_below = self.bans.read().all_below();
+            let are_old = count > 0 && forgotten_at.elapsed() >= BAN_LIFETIME;
+            if count >= BAN_LIMIT / 4 || are_old {
                 self.forget_bans();
                 forgotten_at = Instant::now();
             } else if count > 0 {

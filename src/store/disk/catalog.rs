@@ -172,7 +172,8 @@ mod tests {
             hash: u64, names: u8, values: u16, has_file: bool, uses in 0..=IN_USE,
             segment in 0..1_u32 << 20, offset in 0..1_u32 << 24, length in 0..1_u32 << 17,
         ) {
-            let (tag, location) = (VariantTag::new(names, values), Location { segment, offset: offset * 8, length: length * 8 });
+            let tag = VariantTag::new(names, values);
+            let location = Location { segment, offset: offset * 8, length: length * 8 };
             prop_assert!(Slot::can_hold(location.offset, location.length));
             let mut slot = Slot::new(hash, tag, 7, location, has_file);
             slot.set_uses(uses);

@@ -172,10 +172,12 @@ impl Cleaner<'_> {
     fn attributes(&self, record: Record) -> String {
         // The disk's clock is off by any steps that the wall clock has made.
         let steps = (Tick::epoch_milliseconds() - self.disk.volume.clock.epoch_milliseconds) / 1000 * 1000;
-        let (stored, body_bytes) = (record.stored_milliseconds.saturating_add(steps), record.body_bytes);
+        let stored = record.stored_milliseconds.saturating_add(steps);
+        let body_bytes = record.body_bytes;
         let entry = record.into_entry(Key::NONE);
         let expires = entry.freshness.stale_at().0 + self.disk.volume.clock.epoch_milliseconds + steps;
-        let (head, head_bytes) = (entry.head(), entry.between(Section::StatusLine, Section::Body).len());
+        let head = entry.head();
+        let head_bytes = entry.between(Section::StatusLine, Section::Body).len();
         let dated = head.fields.view().first(Name::Date).and_then(|text| date::parse(text, stored / 1000));
         let [dated, expires, stored] = [dated.map_or(stored, |seconds| seconds * 1000), expires, stored]
             .map(|time| time.saturating_mul(1000));
@@ -205,7 +207,8 @@ impl Cleaner<'_> {
     }
 
     fn verify(&mut self) -> io::Result<u8> {
-        let (mut checked, mut damaged) = (0, 0);
+        let mut checked = 0;
+        let mut damaged = 0;
         self.each_object(|cleaner, _, object| {
             checked += 1;
             let Err(error) = check(&object) else { return Ok(()) };
@@ -215,8 +218,8 @@ impl Cleaner<'_> {
             }
             cleaner.console.report(&format!("Damaged: {error}"))
         })?;
-        let (lost, outcome) =
-            (self.findings.damaged_summaries, if self.job.is_dry_run { "" } else { " and removed" });
+        let lost = self.findings.damaged_summaries;
+        let outcome = if self.job.is_dry_run { "" } else { " and removed" };
         let is_void = self.disk.recovery.has_lost_journal;
         if is_void {
             self.console.report("Damaged: the journal, without which no entry can be used")?;
@@ -243,7 +246,8 @@ fn check(object: &Candidate) -> io::Result<()> {
 /// httpd always writes the port and the `?`.
 fn httpd_form(key: &[u8]) -> String {
     let Some((site, rest)) = Site::split(key) else { return key.escape_ascii().to_string() };
-    let (scheme, host) = (site.scheme.text().escape_ascii(), site.authority.host.escape_ascii());
+    let scheme = site.scheme.text().escape_ascii();
+    let host = site.authority.host.escape_ascii();
     let shown = |&byte: &u8| {
         if byte.is_ascii_graphic() { char::from(byte).to_string() } else { format!("%{byte:02X}") }
     };
@@ -254,7 +258,9 @@ fn httpd_form(key: &[u8]) -> String {
 /// The keys that a URL may stand for, in httpd's form or as a browser shows it.
 fn keys_of(url: &str, rules: &Rules) -> HashSet<Vec<u8>> {
     let Some((site, rest)) = Site::split(url.as_bytes()) else { return HashSet::new() };
-    let (target, mut keys, verbatim) = (Target::parse(rest), KeyBuilder::default(), Rules::default());
+    let target = Target::parse(rest);
+    let mut keys = KeyBuilder::default();
+    let verbatim = Rules::default();
     let without_empty_query = Target { query: target.query.filter(|query| !query.is_empty()), ..target };
     let spellings =
         [target, without_empty_query].into_iter().flat_map(|target| [(target, rules), (target, &verbatim)]);

@@ -52,7 +52,10 @@ fn encode(job: &Job) -> String {
 fn decode(text: &str) -> Option<Job> {
     let mut words = text.split('\n');
     let mut flag = || words.next()?.parse().ok();
-    let (is_dry_run, is_verbose, is_nice, prunes_directories) = (flag()?, flag()?, flag()?, flag()?);
+    let is_dry_run = flag()?;
+    let is_verbose = flag()?;
+    let is_nice = flag()?;
+    let prunes_directories = flag()?;
     let task = match (words.next()?, &words.collect::<Vec<_>>()[..]) {
         ("trim", [bytes, inodes, rounding]) => Task::Trim {
             bytes: bytes.parse().ok()?,
@@ -118,14 +121,15 @@ pub fn listen(store: &'static Store, disk: &'static Disk, rules: Rules) -> io::R
                     Ok((client, _)) => _ = answer(client, store, disk, &rules),
                     Err(_) => std::thread::sleep(Duration::from_millis(100)),
                 }
-            } else if (listener.is_none() || !path.exists())
-                && !disk.volume.directory.has_vanished()
-                && !disk.volume.is_handed_over()
-            {
+            } else if (listener.is_none() || !path.exists()) && owns_directory(disk) {
                 listener = bind(disk).ok();
             }
         }
     })
+}
+
+fn owns_directory(disk: &Disk) -> bool {
+    !disk.volume.directory.has_vanished() && !disk.is_handed_over()
 }
 
 fn bind(disk: &Disk) -> io::Result<UnixListener> {
@@ -139,7 +143,7 @@ fn bind(disk: &Disk) -> io::Result<UnixListener> {
 
 /// Removes the socket of a server that is stopping.
 pub fn close(disk: &Disk) {
-    if !disk.volume.directory.has_vanished() && !disk.volume.is_handed_over() {
+    if owns_directory(disk) {
         let _ = std::fs::remove_file(disk.volume.directory.path.join(SOCKET));
     }
 }

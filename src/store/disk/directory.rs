@@ -123,21 +123,23 @@ fn complete_name(hash: &str) -> String {
     format!("{hash}{}", letters(checksum(1, hash.as_bytes()).into(), NAME_LETTERS - HASH_LETTERS))
 }
 
+/// `prefix` is the names of the levels above it, joined.
+fn is_body_name(name: &str, prefix: &str) -> bool {
+    let is_in_its_level = !prefix.is_empty() && name.starts_with(prefix);
+    is_in_its_level && name.len() == NAME_LETTERS && name == complete_name(&name[..HASH_LETTERS])
+}
+
 fn walk(level: &Path, prefix: &str, prunes: bool, visit: &mut dyn FnMut(&Path, &fs::Metadata)) {
     for entry in fs::read_dir(level).into_iter().flatten().flatten() {
-        let (Ok(name), Ok(metadata)) = (entry.file_name().into_string(), entry.metadata()) else { continue };
+        let Ok(name) = entry.file_name().into_string() else { continue };
+        let Ok(metadata) = entry.metadata() else { continue };
         if !name.bytes().all(|letter| LETTERS.contains(&letter)) {
             continue;
         }
         if metadata.is_dir() && prefix.len() + name.len() < NAME_LETTERS {
             walk(&entry.path(), &format!("{prefix}{name}"), prunes, visit);
             let _ = prunes.then(|| fs::remove_dir(entry.path()));
-        } else if metadata.is_file()
-            && name.len() == NAME_LETTERS
-            && !prefix.is_empty()
-            && name.starts_with(prefix)
-            && name == complete_name(&name[..HASH_LETTERS])
-        {
+        } else if metadata.is_file() && is_body_name(&name, prefix) {
             visit(&entry.path(), &metadata);
         }
     }

@@ -16,7 +16,8 @@ fn seeds() -> Vec<Vec<u8>> {
     let mut head =
         ResponseHead::new(200, OwnedFields::from_lines(b"ETag: \"a\"\nContent-Type: a/b\nxkey: c"), None);
     head.hidden_tags = b"d".into();
-    let (freshness, modified) = (Freshness::default(), Modified::default());
+    let freshness = Freshness::default();
+    let modified = Modified::default();
     let description =
         Description { key: Key::NONE, variant: b"@partition\na:b\n", head: &head, freshness, modified };
     let record = Record::encode(1, &Entry::new(description, Content::Inline(b"body")), false, 0);

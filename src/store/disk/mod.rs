@@ -159,7 +159,6 @@ impl Disk {
             appenders,
             recovery: leak(Recovery::new(inventory, listed, removals)),
             reclaimer: leak(Reclaimer::new(inventory, appenders)),
-
             first_sequence,
         }))
     }

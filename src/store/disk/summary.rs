@@ -72,9 +72,14 @@ impl Summary {
         if input.u32()? != checksum(seed, input.0) {
             return None;
         }
-        let (tag, hash, sequence) = (VariantTag(input.u32()? & 0xff_ffff), input.u64()?, input.u64()?);
-        let (offset, length, expires) = (input.u32()?, input.u32()?, input.u32()?);
-        let ([kind, levels, letters, _], id) = (input.array()?, input.u64()?);
+        let tag = VariantTag(input.u32()? & 0xff_ffff);
+        let hash = input.u64()?;
+        let sequence = input.u64()?;
+        let offset = input.u32()?;
+        let length = input.u32()?;
+        let expires = input.u32()?;
+        let [kind, levels, letters, _] = input.array()?;
+        let id = input.u64()?;
         let file = (kind != 0).then_some(FileName {
             id,
             layout: Layout { levels, length: letters },

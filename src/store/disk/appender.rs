@@ -153,21 +153,21 @@ impl Appender {
         let summary_bytes = summaries.len() as u64;
         let overhead = if summary.is_none() { 2 * FILE_OVERHEAD_BYTES } else { 0 };
         let charge = self.charge_for_records(records_bytes + summary_bytes + overhead).await?;
-        segment.state.lock().charge.absorb(charge);
-        let (file, summary) = match segment.records.get().zip(summary) {
+        let storage = segment.storage();
+        storage.charge.lock().absorb(charge);
+        let (file, summary) = match storage.records.get().zip(summary) {
             Some(files) => files,
             None => {
                 let paths = segment.paths();
                 let (file, summary) =
                     offload(move || Ok((device::create(&paths[0])?, device::create(&paths[1])?))).await?;
-                (segment.records.get_or_init(|| Arc::new(file)), Arc::new(summary))
+                (storage.records.get_or_init(|| Arc::new(file)), Arc::new(summary))
             }
         };
         // The records first: a summary then never names one that a crash left unwritten.
         self.volume.device.write(file, offset, records).await?;
         self.volume.device.write(&summary, summary_offset, summaries).await?;
-        self.volume.device.sync_soon(file);
-        self.volume.device.sync_soon(&summary);
+        self.volume.device.sync_soon(&storage);
 
         let mut state = segment.state.lock();
         state.written_bytes += records_bytes;

@@ -18,11 +18,12 @@ use parking_lot::Mutex;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
+use super::device::{self, Syncable};
 use super::directory::make_private;
 use super::space::FILE_OVERHEAD_BYTES;
 use super::summary::FileName;
 use super::volume::Volume;
-use super::{Decoder, checksum, device};
+use super::{Decoder, checksum};
 use crate::runtime::Mapping;
 use crate::store::blocks::{self, BLOCK_BYTES};
 use crate::store::budget::Charge;
@@ -203,6 +204,12 @@ impl BodyFile {
         }
         let blocks = Blocks::new(all.into());
         if blocks.length() == self.length() { Ok(blocks) } else { Err(self.damage("is incomplete")) }
+    }
+}
+
+impl Syncable for BodyFile {
+    fn sync(&self) -> io::Result<()> {
+        device::sync(&self.path())
     }
 }
 

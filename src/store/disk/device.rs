@@ -4,7 +4,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -14,8 +14,14 @@ use crate::runtime::file;
 
 pub(super) struct Device {
     faults: Option<Faults>,
-    /// Written since they were last synced.
-    dirty: Mutex<Vec<Arc<File>>>,
+    /// Written since they were last synced. A descriptor here would keep a deleted file's space in use.
+    dirty: Mutex<Vec<Weak<dyn Syncable>>>,
+}
+
+/// Files whose space stays charged for as long as this is held.
+pub(super) trait Syncable: Send + Sync {
+    /// Blocks.
+    fn sync(&self) -> io::Result<()>;
 }
 
 fn options() -> OpenOptions {
@@ -43,6 +49,11 @@ pub(super) fn create(path: &Path) -> io::Result<File> {
     open_regular(options().write(true).create_new(true), path)
 }
 
+/// A file that cannot be opened is left for the kernel to write out.
+pub(super) fn sync(path: &Path) -> io::Result<()> {
+    open(path, false).map_or(Ok(()), |file| file.sync_data())
+}
+
 /// Gives `path` these contents in one step that survives a power cut.
 pub(in crate::store) fn replace(path: &Path, contents: &[u8]) -> io::Result<File> {
     let draft = path.with_added_extension("new");
@@ -64,7 +75,7 @@ pub(super) fn remove(path: &Path) -> io::Result<()> {
 }
 
 impl Device {
-    /// Bounds the descriptors that wait here. The kernel writes the others out in its own time.
+    /// Bounds the work of one round. The kernel writes the others out in its own time.
     const DIRTY_LIMIT: usize = 128;
 
     pub(super) fn new() -> Self {
@@ -87,16 +98,17 @@ impl Device {
         file::write_at(file, offset, data).await.and(outcome)
     }
 
-    pub(super) fn sync_soon(&self, file: &Arc<File>) {
+    pub(super) fn sync_soon(&self, files: &Arc<impl Syncable + 'static>) {
+        let files = Arc::downgrade(files) as Weak<dyn Syncable>;
         let mut dirty = self.dirty.lock();
-        if dirty.len() < Self::DIRTY_LIMIT && !dirty.iter().any(|listed| Arc::ptr_eq(listed, file)) {
-            dirty.push(Arc::clone(file));
+        if dirty.len() < Self::DIRTY_LIMIT && !dirty.iter().any(|listed| listed.ptr_eq(&files)) {
+            dirty.push(files);
         }
     }
 
     /// Blocks.
     pub(super) fn sync(&self) -> io::Result<()> {
         let dirty = std::mem::take(&mut *self.dirty.lock());
-        dirty.into_iter().try_for_each(|file| file.sync_data())
+        dirty.iter().filter_map(Weak::upgrade).try_for_each(|files| files.sync())
     }
 }

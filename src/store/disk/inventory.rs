@@ -11,7 +11,7 @@ use super::dead_keys::DeadKeys;
 use super::directory::Layout;
 use super::journal::{Journal, Removal};
 use super::record::Record;
-use super::segment::Segment;
+use super::segment::{Segment, Storage};
 use super::segments::Segments;
 use super::summary::Summary;
 use super::volume::Volume;
@@ -35,6 +35,7 @@ pub(super) struct Candidate {
     pub(super) hash: u64,
     pub(super) slot: Slot,
     segment: Arc<Segment>,
+    storage: Arc<Storage>,
     pub(super) file: Option<Arc<BodyFile>>,
 }
 
@@ -71,7 +72,8 @@ impl Inventory {
             *variants.slots().iter().filter(|slot| condition(slot)).max_by_key(|slot| slot.sequence)?;
         let file =
             slot.has_file().then(|| self.files.get(ObjectId { hash, sequence: slot.sequence })).flatten();
-        Some(Candidate { hash, slot, segment: self.segments.get(slot.location().segment)?, file })
+        let segment = self.segments.get(slot.location().segment)?;
+        Some(Candidate { hash, slot, storage: segment.storage(), segment, file })
     }
 
     /// Removes what `newer` makes obsolete, and returns the uses that it inherits.
@@ -170,7 +172,7 @@ impl Candidate {
     /// Fails with `InvalidData` if the record is damaged.
     pub(super) async fn read(&self) -> io::Result<Record> {
         let location = self.slot.location();
-        let bytes = self.segment.read_record(location.offset, location.length).await?;
+        let bytes = self.segment.read_record(&self.storage, location.offset, location.length).await?;
         Record::decode(self.hash, bytes, self.segment.volume.clock.epoch_milliseconds)
             .filter(|record| record.sequence == self.slot.sequence)
             .ok_or_else(|| {

@@ -84,7 +84,7 @@ impl OpenBody {
     /// Call it once all has been written.
     pub fn finish(&self, length: u64) {
         self.body.length.store(length, Relaxed);
-        self.body.volume.device.sync_soon(&self.file);
+        self.body.volume.device.sync_soon(&self.body);
     }
 
     /// Takes up to a few blocks' worth of checked bytes off the front of `range`.

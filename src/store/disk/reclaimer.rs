@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use futures_lite::future::block_on;
 use parking_lot::{Mutex, MutexGuard};
@@ -12,7 +13,7 @@ use super::catalog::Slot;
 use super::device;
 use super::inventory::Inventory;
 use super::journal::Removal;
-use super::segment::Segment;
+use super::segment::{Segment, Storage};
 use super::summary::Summary;
 use super::volume::Volume;
 use crate::telemetry::counters::{self, Event};
@@ -21,6 +22,8 @@ use crate::telemetry::counters::{self, Event};
 const WASTE_SHARE: f64 = 0.25;
 /// Passes over the victims. In the last, nothing is spared.
 const PASSES: usize = 3;
+/// How long reads that are under way get to leave a deleted segment.
+const READER_WAIT: Duration = Duration::from_millis(100);
 
 pub(super) struct Reclaimer {
     volume: &'static Volume,
@@ -202,7 +205,7 @@ impl Reclaimer {
             Ok(()) => {
                 self.inventory.journal.forget_segment(segment.id);
                 self.inventory.segments.remove(segment);
-                segment.state.lock().charge.shrink_to(0);
+                close_after_readers(segment.take_storage());
             }
             // It stays, empty and still charged, to be tried again.
             Err(error) => {
@@ -214,7 +217,7 @@ impl Reclaimer {
 
     fn copy_forward(&self, from: &Segment, mut summary: Summary) -> bool {
         let old = summary.location(from.number);
-        let record = block_on(from.read_record(old.offset, old.length)).unwrap_or_default();
+        let record = block_on(from.read_record(&from.storage(), old.offset, old.length)).unwrap_or_default();
         if record.len() != old.length as usize {
             return false;
         }
@@ -234,5 +237,14 @@ impl Reclaimer {
             block_on(appender.flush());
         }
         true
+    }
+}
+
+/// Going on at once would evict more for space that is about to be free, and leave the slow last close
+/// to a worker. Blocks.
+fn close_after_readers(storage: Arc<Storage>) {
+    let deadline = Instant::now() + READER_WAIT;
+    while Arc::strong_count(&storage) > 1 && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(1));
     }
 }

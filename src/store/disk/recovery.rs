@@ -154,13 +154,14 @@ impl Recovery {
         let paths = segment.paths();
         let [records_bytes, summary_bytes] =
             paths.each_ref().map(|path| path.metadata().map_or(0, |found| found.len()));
+        let storage = segment.storage();
+        *storage.charge.lock() = self.charge_found(records_bytes + summary_bytes + 2 * FILE_OVERHEAD_BYTES);
         if let Ok(file) = device::open(&paths[0], false) {
-            segment.records.get_or_init(|| Arc::new(file));
+            storage.records.get_or_init(|| Arc::new(file));
         }
         let mut state = segment.state.lock();
         state.written_bytes = records_bytes;
         state.summary_bytes = summary_bytes;
-        state.charge = self.charge_found(records_bytes + summary_bytes + 2 * FILE_OVERHEAD_BYTES);
     }
 
     fn recover_segment(&self, segment: &Segment, dead: &HashSet<(u64, u32)>, findings: &mut Findings) {

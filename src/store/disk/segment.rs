@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::device;
+use super::device::{self, Syncable};
 use super::summary::{SUMMARY_BYTES, Summary};
 use super::volume::Volume;
 use crate::store::budget::Charge;
@@ -22,8 +22,31 @@ pub(super) struct Segment {
     pub(super) number: u32,
     /// For the checksums of the summary.
     pub(super) seed: u64,
-    pub(super) records: OnceLock<Arc<File>>,
     pub(super) state: Mutex<State>,
+}
+
+/// A segment's files and the space that they take. The file system frees that only at the last close,
+/// so whoever reads or syncs them holds this, and the charge outlasts their deletion.
+pub(super) struct Storage {
+    /// First, so that it is closed before the charge is given back.
+    pub(super) records: OnceLock<Arc<File>>,
+    summary_path: PathBuf,
+    pub(super) charge: Mutex<Charge>,
+}
+
+impl Storage {
+    fn new(volume: &'static Volume, id: u64) -> Arc<Self> {
+        let [_, summary_path] = volume.directory.segment_paths(id);
+        let charge = Mutex::new(volume.space.budget.charge_regardless(0));
+        Arc::new(Self { records: OnceLock::new(), summary_path, charge })
+    }
+}
+
+impl Syncable for Storage {
+    fn sync(&self) -> io::Result<()> {
+        self.records.get().map_or(Ok(()), |records| records.sync_data())?;
+        device::sync(&self.summary_path)
+    }
 }
 
 /// Records that are written together, and their summaries.
@@ -48,7 +71,7 @@ pub(super) struct State {
     pub(super) live_bytes: u64,
     /// For each magnitude of lifetime: the bytes, and when the last of them expires.
     expiries: [(u32, u32); 33],
-    pub(super) charge: Charge,
+    storage: Arc<Storage>,
 }
 
 impl State {
@@ -98,9 +121,9 @@ impl Segment {
             summary_bytes: 0,
             live_bytes: 0,
             expiries: [(0, 0); 33],
-            charge: volume.space.budget.charge_regardless(0),
+            storage: Storage::new(volume, id),
         });
-        Self { volume, id, number, seed: volume.secret.hash_numbers(&[id]), records: OnceLock::new(), state }
+        Self { volume, id, number, seed: volume.secret.hash_numbers(&[id]), state }
     }
 
     /// The records, and the summary.
@@ -117,7 +140,25 @@ impl Segment {
         self.state.lock().is_open = false;
     }
 
-    pub(super) async fn read_record(&self, offset: u32, length: u32) -> io::Result<Vec<u8>> {
+    pub(super) fn storage(&self) -> Arc<Storage> {
+        Arc::clone(&self.state.lock().storage)
+    }
+
+    /// Lets go of the files, once they are deleted. Holding the segment then keeps none of them open.
+    pub(super) fn take_storage(&self) -> Arc<Storage> {
+        let empty = Storage::new(self.volume, self.id);
+        let mut state = self.state.lock();
+        state.summary = None;
+        std::mem::replace(&mut state.storage, empty)
+    }
+
+    /// `storage` is the segment's own, from a time when the record was in the catalog.
+    pub(super) async fn read_record(
+        &self,
+        storage: &Storage,
+        offset: u32,
+        length: u32,
+    ) -> io::Result<Vec<u8>> {
         let unwritten = {
             let state = self.state.lock();
             u64::from(offset).checked_sub(state.written_bytes).map(|start| {
@@ -128,7 +169,7 @@ impl Segment {
                 source.get(start..start + length as usize).unwrap_or_default().to_vec()
             })
         };
-        match (unwritten, self.records.get()) {
+        match (unwritten, storage.records.get()) {
             (Some(record), _) => Ok(record),
             (None, Some(file)) => self.volume.device.read(file, offset.into(), length as usize).await,
             (None, None) => Err(io::ErrorKind::NotFound.into()),

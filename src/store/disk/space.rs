@@ -1,4 +1,5 @@
-//! Keeping to `--disk-size`. Space is charged before it is written, and until its file is deleted.
+//! Keeping to `--disk-size`. Space is charged before it is written, and until its file is both
+//! deleted and closed.
 
 use std::io;
 use std::path::PathBuf;

@@ -14,6 +14,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
@@ -57,6 +58,20 @@ pub(super) struct State {
     /// The pieces that are being fetched, and how many have been.
     pub(super) pieces: HashMap<u64, Arc<Stream>>,
     pub(super) fetched_pieces: u64,
+}
+
+/// A mapping keeps its file's blocks in use, so it holds the file as a reader does.
+struct MappedFile {
+    /// First, so that it is unmapped before the file can be deleted.
+    bytes: Bytes,
+    _file: Arc<BodyFile>,
+    _share: Charge,
+}
+
+impl AsRef<[u8]> for MappedFile {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
 }
 
 pub(super) fn file_bytes(body_bytes: u64) -> u64 {
@@ -185,13 +200,16 @@ impl BodyFile {
         Ok(())
     }
 
-    /// The whole body in memory: mapped if the system allows that, else copied. Blocks.
-    pub(super) fn bring_into_memory(&self, mut charge: Charge) -> io::Result<Blocks> {
+    /// The whole body in memory: mapped if the system and the disk's size allow that, else copied. Blocks.
+    pub(super) fn bring_into_memory(self: &Arc<Self>, mut charge: Charge) -> io::Result<Blocks> {
         let file = device::open(&self.path(), false)?;
         self.check_size(&file.metadata()?)?;
         let mut all = Vec::new();
-        if let Ok(mapping) = Mapping::new(file.try_clone()?) {
-            let stored = blocks::seal_mapping(mapping, charge);
+        if let Some(share) = self.volume.space.mapped.charge(file_bytes(self.length()))
+            && let Ok(mapping) = Mapping::new(file.try_clone()?)
+        {
+            let bytes = blocks::seal_mapping(mapping, charge);
+            let stored = Bytes::from_owner(MappedFile { bytes, _file: Arc::clone(self), _share: share });
             let checked = stored
                 .chunks(STRIDE_BYTES)
                 .zip(0..)

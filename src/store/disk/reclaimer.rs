@@ -133,7 +133,7 @@ impl Reclaimer {
             };
             ranked.push((rank, Victim::Segment(segment)));
         }
-        // Taking out a file that a request has open would free nothing.
+        // Taking out a file that is open or mapped would free nothing.
         self.inventory.files.each_closed(|object, file| {
             let rank = if file.expires.load(Relaxed) <= now {
                 Rank::Waste { useful_thousandths: 0 }

@@ -20,6 +20,9 @@ pub(super) struct Space {
     /// `--disk-size`.
     pub(super) disk_bytes: u64,
     pub(super) budget: Budget,
+    /// The part of `budget` that mapped files may take. They cannot be evicted while memory holds them, so
+    /// they get no more than leaves room for the largest body.
+    pub(super) mapped: Budget,
     pub(super) segment_bytes: u64,
     /// Kept free, so that writes seldom wait.
     headroom_bytes: u64,
@@ -43,11 +46,13 @@ impl Space {
         let segment_bytes = (disk_bytes / 128.max(8 * workers as u64)).clamp(32 * 1024, SEGMENT_LIMIT_BYTES);
         // Only the janitor may use the rest: to copy what it keeps of a segment, and for the journal.
         let limit = disk_bytes.saturating_sub(2 * segment_bytes + disk_bytes / 64 + 4 * FILE_OVERHEAD_BYTES);
+        let headroom_bytes = limit / 24;
         Self {
             disk_bytes,
             budget: Budget::new(limit),
+            mapped: Budget::new(headroom_bytes),
             segment_bytes,
-            headroom_bytes: limit / 24,
+            headroom_bytes,
             chores: Mutex::default(),
             has_chores: Condvar::new(),
         }

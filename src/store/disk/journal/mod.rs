@@ -4,15 +4,16 @@
 //! than its header says, is discarded together with its secret, and so with the whole cache.
 
 mod format;
+mod ledger;
 mod writer;
 
-use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
 use crate::runtime::{Tick, Waiters, until};
 use crate::store::purge::Ban;
+use ledger::Ledger;
 
 pub(super) use format::{Removal, read};
 pub(super) use writer::Writer;
@@ -28,19 +29,11 @@ pub(super) struct Journal {
 
 #[derive(Default)]
 struct State {
-    /// All that the file must hold. Those from `written` on are not in it yet.
-    removals: Vec<Removal>,
-    written: usize,
+    ledger: Ledger,
     /// Both count removals since the start.
     added: u64,
     settled: u64,
     is_awaited: bool,
-    /// Segments whose files are deleted, so that their removals can go.
-    forgotten: HashSet<u64>,
-    forgets_keys: bool,
-    /// Bans up to this sequence can go.
-    forgotten_bans: u64,
-    must_rewrite: bool,
     must_stop: bool,
     has_stopped: bool,
     waiters: Waiters,
@@ -49,9 +42,7 @@ struct State {
 impl Journal {
     /// `removals` are those of the file, if it is good.
     pub(super) fn new(removals: Option<&[Removal]>) -> Self {
-        let must_rewrite = removals.is_none();
-        let removals = removals.unwrap_or_default().to_vec();
-        let state = State { written: removals.len(), removals, must_rewrite, ..State::default() };
+        let state = State { ledger: Ledger::new(removals), ..State::default() };
         Self { state: Mutex::new(state), has_work: Condvar::new() }
     }
 
@@ -63,39 +54,29 @@ impl Journal {
     pub(super) fn add(&self, removal: Removal) {
         self.change(|state| {
             if !state.has_stopped {
-                state.removals.push(removal);
+                state.ledger.add(removal);
                 state.added += 1;
             }
         });
     }
 
+    /// Its files are deleted, so its removals can go.
     pub(super) fn forget_segment(&self, id: u64) {
-        self.change(|state| _ = state.forgotten.insert(id));
+        self.change(|state| state.ledger.forget_segment(id));
     }
 
-    /// Recovery has turned the removals about keys into removals about records.
+    /// Recovery has turned the removals of keys into removals of records.
     pub(super) fn forget_keys(&self) {
-        self.change(|state| {
-            state.forgets_keys = state.removals.iter().any(|removal| matches!(removal, Removal::Key { .. }));
-            state.must_rewrite |= state.forgets_keys;
-        });
+        self.change(|state| state.ledger.forget_keys());
     }
 
     pub(super) fn bans(&self) -> Vec<Ban> {
-        self.state
-            .lock()
-            .removals
-            .iter()
-            .filter_map(|removal| if let Removal::Ban(ban) = removal { Some(*ban) } else { None })
-            .collect()
+        self.state.lock().ledger.bans().collect()
     }
 
     /// What they covered has removals of its own now.
     pub(super) fn forget_bans(&self, sequence: u64) {
-        self.change(|state| {
-            state.forgotten_bans = sequence;
-            state.must_rewrite = true;
-        });
+        self.change(|state| state.ledger.forget_bans(sequence));
     }
 
     /// Syncs once more, and then leaves the file alone. Returns whether that was done in time. Blocks.
@@ -111,7 +92,7 @@ impl Journal {
     }
 
     pub(super) fn rewrite_soon(&self) {
-        self.change(|state| state.must_rewrite = true);
+        self.change(|state| state.ledger.rewrite_soon());
     }
 
     /// Waits until every removal so far would survive a power cut. Removals about other keys count too:

@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
 use super::format::{self, HEADER_BYTES, REMOVAL_BYTES};
+use super::ledger::Update;
 use super::{BATCH_PAUSE, Journal, Removal};
 use crate::store::budget::Charge;
 use crate::store::disk::device;
@@ -14,6 +15,7 @@ use crate::store::disk::volume::Volume;
 
 /// Removals that nobody waits for are synced this often. They are written at once.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+const FAILURE_PAUSE: Duration = Duration::from_millis(50);
 
 pub(in crate::store::disk) struct Writer {
     volume: &'static Volume,
@@ -21,22 +23,17 @@ pub(in crate::store::disk) struct Writer {
     /// `None` while the journal on disk is void.
     file: Option<File>,
     charge: Charge,
-    /// The removals that the last rewrite kept.
-    kept: usize,
     synced_at: Instant,
 }
 
 impl Writer {
     pub fn new(volume: &'static Volume, journal: &'static Journal) -> Self {
         let file = device::open(&volume.directory.journal_path(), true).ok();
-        Self {
-            volume,
-            journal,
-            file,
-            charge: volume.space.budget.charge_regardless(0),
-            kept: 0,
-            synced_at: Instant::now(),
+        if file.is_none() {
+            journal.state.lock().ledger.lose_file();
         }
+        let charge = volume.space.budget.charge_regardless(0);
+        Self { volume, journal, file, charge, synced_at: Instant::now() }
     }
 
     pub fn run(mut self) {
@@ -45,7 +42,7 @@ impl Writer {
             let is_last = journal.state.lock().must_stop;
             if let Err(error) = self.step() {
                 self.void(&error);
-                std::thread::sleep(25 * BATCH_PAUSE);
+                std::thread::sleep(FAILURE_PAUSE);
             }
             let mut state = journal.state.lock();
             if is_last {
@@ -53,66 +50,62 @@ impl Writer {
                 state.settled = u64::MAX;
                 return state.waiters.wake_all();
             }
-            if !state.must_stop && !state.is_awaited && state.written == state.removals.len() {
-                journal.has_work.wait_for(&mut state, SYNC_INTERVAL);
-            } else if !state.is_awaited {
+            if state.is_awaited {
+                continue;
+            }
+            let has_work = state.must_stop || (self.file.is_some() && state.ledger.has_update());
+            if has_work {
                 drop(state);
                 std::thread::sleep(BATCH_PAUSE);
+            } else {
+                journal.has_work.wait_for(&mut state, SYNC_INTERVAL);
             }
         }
     }
 
     fn step(&mut self) -> io::Result<()> {
         let mut state = self.journal.state.lock();
-        let is_bloated =
-            state.removals.len() > 2 * self.kept + 256 || state.forgotten.len() > 256 + self.kept / 64;
-        let rewrites = std::mem::take(&mut state.must_rewrite) || self.file.is_none() || is_bloated;
-        if rewrites {
-            let forgotten = std::mem::take(&mut state.forgotten);
-            let forgets_keys = std::mem::take(&mut state.forgets_keys);
-            let forgotten_bans = state.forgotten_bans;
-            state.removals.retain(|removal| match removal {
-                Removal::Key { .. } => !forgets_keys,
-                Removal::Ban(ban) => ban.sequence > forgotten_bans,
-                _ => !forgotten.contains(&removal.number()),
-            });
-            state.written = 0;
-            self.kept = state.removals.len();
-        }
-        let start = state.written;
-        let total = state.removals.len();
-        let fresh = state.removals[start..].to_vec();
-        let is_due = state.settled < state.added && self.synced_at.elapsed() >= SYNC_INTERVAL;
-        let syncs = std::mem::take(&mut state.is_awaited) || state.must_stop || is_due || rewrites;
+        self.charge = self.volume.space.budget.charge_regardless(state.ledger.peak_bytes());
+        let update = state.ledger.take_update();
         let added = state.added;
-        state.written = total;
+        let is_due = state.settled < added && self.synced_at.elapsed() >= SYNC_INTERVAL;
+        let must_sync = std::mem::take(&mut state.is_awaited) || state.must_stop || is_due;
         drop(state);
 
-        let header = format::header(&self.volume.secret.0, total);
-        let mut bytes = Vec::new();
-        fresh.iter().for_each(|removal| removal.encode(&mut bytes));
-        self.charge = self.volume.space.budget.charge_regardless((total * REMOVAL_BYTES) as u64);
-        match &self.file {
-            Some(file) if !rewrites => {
-                file.write_all_at(&bytes, (HEADER_BYTES + start * REMOVAL_BYTES) as u64)?;
-                if syncs {
-                    file.sync_data()?;
-                    // Afterwards, so that it never claims more than a power cut would leave.
-                    file.write_all_at(&header, 0)?;
-                }
-            }
-            _ => {
-                // A segment must be gone for good before the removals about it are.
-                File::open(self.volume.directory.segments_path())?.sync_all()?;
-                let new = device::replace(&self.volume.directory.journal_path(), &[header, bytes].concat())?;
-                // If the old one was moved away with its directory, it must not be believed again.
-                let _ = self.file.replace(new).map(|old| old.set_len(0));
-            }
+        let is_synced = must_sync || matches!(update, Update::Rewrite(_));
+        match update {
+            Update::Append { after, removals } => self.append(after, &removals, must_sync)?,
+            Update::Rewrite(removals) => self.rewrite(&removals)?,
         }
-        if syncs {
+        if is_synced {
             self.synced_at = Instant::now();
             self.settle(added);
         }
+        Ok(())
+    }
+
+    fn append(&self, after: usize, removals: &[Removal], must_sync: bool) -> io::Result<()> {
+        let file = self.file.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        let mut bytes = Vec::new();
+        removals.iter().for_each(|removal| removal.encode(&mut bytes));
+        file.write_all_at(&bytes, (HEADER_BYTES + after * REMOVAL_BYTES) as u64)?;
+        if must_sync {
+            file.sync_data()?;
+            // Afterwards, so that it never claims more than a power cut would leave.
+            file.write_all_at(&format::header(&self.volume.secret.0, after + removals.len()), 0)?;
+        }
+        Ok(())
+    }
+
+    fn rewrite(&mut self, removals: &[Removal]) -> io::Result<()> {
+        let directory = &self.volume.directory;
+        let mut bytes = format::header(&self.volume.secret.0, removals.len());
+        removals.iter().for_each(|removal| removal.encode(&mut bytes));
+        // A segment must be gone for good before the removals that name it are.
+        File::open(directory.segments_path())?.sync_all()?;
+        let new = device::replace(&directory.journal_path(), &bytes)?;
+        // If the old one was moved away with its directory, it must not be believed again.
+        let _ = self.file.replace(new).map(|old| old.set_len(0));
         Ok(())
     }
 
@@ -125,8 +118,11 @@ impl Writer {
             let _ = file.set_len(0).and_then(|()| file.sync_data());
             let _ = device::remove(&self.volume.directory.journal_path());
         }
-        let added = self.journal.state.lock().added;
-        self.settle(added);
+        let mut state = self.journal.state.lock();
+        state.ledger.lose_file();
+        state.is_awaited = false;
+        state.settled = state.added;
+        state.waiters.wake_all();
     }
 
     fn settle(&self, added: u64) {

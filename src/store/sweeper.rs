@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::disk::Disk;
 use super::purge::{BAN_LIMIT, Verdict};
 use super::{Entry, Store};
 
@@ -48,7 +49,7 @@ impl Store {
             let count = self.pending_bans();
             let all_below = self.bans.read().all_below();
             let are_old = count > 0 && forgotten_at.elapsed() >= BAN_LIFETIME;
-            if count >= BAN_LIMIT / 4 || are_old {
+            if count >= BAN_LIMIT / 4 || are_old || self.do_bans_crowd_disk() {
                 self.forget_bans();
                 forgotten_at = Instant::now();
             } else if count > 0 {
@@ -58,9 +59,21 @@ impl Store {
                     emptied_below = all_below;
                 }
                 // A steady stream of purges may take a tenth of a core.
-                std::thread::sleep(LEAST_PAUSE.max(9 * began.elapsed()).min(25 * LEAST_PAUSE));
+                self.rest(LEAST_PAUSE.max(9 * began.elapsed()).min(25 * LEAST_PAUSE));
             }
-            self.sweeper.wait(BAN_LIFETIME);
+            self.sweeper.wait(if self.do_bans_crowd_disk() { LEAST_PAUSE } else { BAN_LIFETIME });
+        }
+    }
+
+    fn do_bans_crowd_disk(&self) -> bool {
+        self.disk.is_some_and(Disk::has_too_many_bans)
+    }
+
+    /// Ends early if the journal may be waiting for bans to go.
+    fn rest(&self, pause: Duration) {
+        let deadline = Instant::now() + pause;
+        while Instant::now() < deadline && !self.do_bans_crowd_disk() {
+            std::thread::sleep(LEAST_PAUSE / 10);
         }
     }
 

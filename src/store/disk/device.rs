@@ -3,7 +3,7 @@
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
@@ -56,7 +56,7 @@ pub(super) fn sync(path: &Path) -> io::Result<()> {
 
 /// Gives `path` these contents in one step that survives a power cut.
 pub(in crate::store) fn replace(path: &Path, contents: &[u8]) -> io::Result<File> {
-    let draft = path.with_added_extension("new");
+    let draft = draft_path(path);
     remove(&draft)?;
     let mut file = create(&draft)?;
     file.write_all(contents)?;
@@ -64,6 +64,11 @@ pub(in crate::store) fn replace(path: &Path, contents: &[u8]) -> io::Result<File
     fs::rename(&draft, path)?;
     path.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())?;
     Ok(file)
+}
+
+/// Where [`replace`] writes first. A crash or a failure can leave that file behind.
+pub(super) fn draft_path(path: &Path) -> PathBuf {
+    path.with_added_extension("new")
 }
 
 /// Succeeds if the file is gone afterwards.

@@ -234,6 +234,11 @@ impl Disk {
         self.journal.bans()
     }
 
+    /// Whether they take so much of the disk that they should be swept and forgotten now.
+    pub(super) fn has_too_many_bans(&self) -> bool {
+        self.journal.has_too_many_bans(&self.volume.space)
+    }
+
     pub(super) fn forget_bans(&self, sequence: u64) {
         self.journal.forget_bans(sequence);
     }

@@ -12,6 +12,9 @@ use crate::store::budget::{Budget, Charge};
 
 /// What a file system takes for a file's last block, or for a directory.
 pub(super) const FILE_OVERHEAD_BYTES: u64 = 4096;
+/// Two directories, the format, and a last block and a draft each for the journal, the clock and the
+/// shared tier's position.
+const FIXED_BYTES: u64 = 9 * FILE_OVERHEAD_BYTES;
 const SEGMENT_LIMIT_BYTES: u64 = 64 << 20;
 /// How long a write waits for the janitor to make room.
 const ROOM_WAIT: Duration = Duration::from_secs(1);
@@ -24,6 +27,8 @@ pub(super) struct Space {
     /// they get no more than leaves room for the largest body.
     pub(super) mapped: Budget,
     pub(super) segment_bytes: u64,
+    /// Outside `budget`: how far the journal may grow before room has been made for it.
+    pub(super) journal_slack_bytes: u64,
     /// Kept free, so that writes seldom wait.
     headroom_bytes: u64,
     chores: Mutex<Chores>,
@@ -44,14 +49,17 @@ impl Space {
     pub(super) fn new(disk_bytes: u64, workers: usize) -> Self {
         // A segment that is being filled cannot be reclaimed, so those must be a small share.
         let segment_bytes = (disk_bytes / 128.max(8 * workers as u64)).clamp(32 * 1024, SEGMENT_LIMIT_BYTES);
-        // Only the janitor may use the rest: to copy what it keeps of a segment, and for the journal.
-        let limit = disk_bytes.saturating_sub(2 * segment_bytes + disk_bytes / 64 + 4 * FILE_OVERHEAD_BYTES);
+        // For the janitor, to copy what it keeps of a segment.
+        let copying_bytes = 2 * segment_bytes;
+        let journal_slack_bytes = disk_bytes / 64;
+        let limit = disk_bytes.saturating_sub(copying_bytes + journal_slack_bytes + FIXED_BYTES);
         let headroom_bytes = limit / 24;
         Self {
             disk_bytes,
             budget: Budget::new(limit),
             mapped: Budget::new(headroom_bytes),
             segment_bytes,
+            journal_slack_bytes,
             headroom_bytes,
             chores: Mutex::default(),
             has_chores: Condvar::new(),
@@ -91,6 +99,13 @@ impl Space {
             if until(deadline, parker.park()).await.is_err() || Tick::now() >= deadline {
                 return Err(io::Error::new(io::ErrorKind::TimedOut, "no room could be made in time"));
             }
+        }
+    }
+
+    pub(super) fn wake_janitor_if_low(&self) {
+        if self.is_low() {
+            self.chores.lock().is_due = true;
+            self.has_chores.notify_one();
         }
     }
 

@@ -5,12 +5,14 @@
 
 mod format;
 mod ledger;
+mod room;
 mod writer;
 
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::space::Space;
 use crate::runtime::{Tick, Waiters, until};
 use crate::store::purge::Ban;
 use ledger::Ledger;
@@ -72,6 +74,10 @@ impl Journal {
 
     pub(super) fn bans(&self) -> Vec<Ban> {
         self.state.lock().ledger.bans().collect()
+    }
+
+    pub(super) fn has_too_many_bans(&self, space: &Space) -> bool {
+        room::is_crowded(space, self.state.lock().ledger.bans().len())
     }
 
     /// What they covered has removals of its own now.

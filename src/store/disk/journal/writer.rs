@@ -5,16 +5,20 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
+use parking_lot::MutexGuard;
+
 use super::format::{self, HEADER_BYTES, REMOVAL_BYTES};
 use super::ledger::Update;
-use super::{BATCH_PAUSE, Journal, Removal};
-use crate::store::budget::Charge;
-use crate::store::disk::device;
+use super::room::Room;
+use super::{BATCH_PAUSE, Journal, Removal, State};
 use crate::store::disk::trouble::Trouble;
 use crate::store::disk::volume::Volume;
+use crate::store::disk::{Access, device};
 
 /// Removals that nobody waits for are synced this often. They are written at once.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+/// Less than an invalidation waits, so that by then it is either written or cannot matter.
+const ROOM_WAIT: Duration = Duration::from_secs(1);
 const FAILURE_PAUSE: Duration = Duration::from_millis(50);
 
 pub(in crate::store::disk) struct Writer {
@@ -22,18 +26,20 @@ pub(in crate::store::disk) struct Writer {
     journal: &'static Journal,
     /// `None` while the journal on disk is void.
     file: Option<File>,
-    charge: Charge,
+    room: Room,
     synced_at: Instant,
 }
 
 impl Writer {
     pub fn new(volume: &'static Volume, journal: &'static Journal) -> Self {
-        let file = device::open(&volume.directory.journal_path(), true).ok();
+        let path = volume.directory.journal_path();
+        let _ = device::remove(&device::draft_path(&path));
+        let file = device::open(&path, true).ok();
         if file.is_none() {
             journal.state.lock().ledger.lose_file();
         }
-        let charge = volume.space.budget.charge_regardless(0);
-        Self { volume, journal, file, charge, synced_at: Instant::now() }
+        let room = Room::new(&volume.space, journal.state.lock().ledger.peak_bytes());
+        Self { volume, journal, file, room, synced_at: Instant::now() }
     }
 
     pub fn run(mut self) {
@@ -64,8 +70,7 @@ impl Writer {
     }
 
     fn step(&mut self) -> io::Result<()> {
-        let mut state = self.journal.state.lock();
-        self.charge = self.volume.space.budget.charge_regardless(state.ledger.peak_bytes());
+        let mut state = self.wait_for_room()?;
         let update = state.ledger.take_update();
         let added = state.added;
         let is_due = state.settled < added && self.synced_at.elapsed() >= SYNC_INTERVAL;
@@ -75,13 +80,45 @@ impl Writer {
         let is_synced = must_sync || matches!(update, Update::Rewrite(_));
         match update {
             Update::Append { after, removals } => self.append(after, &removals, must_sync)?,
-            Update::Rewrite(removals) => self.rewrite(&removals)?,
+            Update::Rewrite(removals) => {
+                self.rewrite(&removals)?;
+                // Gives back the space of the old file.
+                self.has_room(&self.journal.state.lock());
+            }
         }
         if is_synced {
             self.synced_at = Instant::now();
             self.settle(added);
         }
         Ok(())
+    }
+
+    /// Returns the state, locked, once its next update fits within `--disk-size`.
+    fn wait_for_room(&mut self) -> io::Result<MutexGuard<'static, State>> {
+        // While the journal is void, nobody needs to wait for it.
+        let deadline = Instant::now() + if self.file.is_some() { ROOM_WAIT } else { Duration::ZERO };
+        loop {
+            let mut state = self.journal.state.lock();
+            if self.has_room(&state) {
+                return Ok(state);
+            }
+            // That takes no more room than appending, and less if the file has removals to spare.
+            state.ledger.rewrite_soon();
+            if self.has_room(&state) {
+                return Ok(state);
+            }
+            drop(state);
+            if Instant::now() >= deadline {
+                return Err(io::Error::other("--disk-size leaves it no room"));
+            }
+            std::thread::sleep(BATCH_PAUSE);
+        }
+    }
+
+    fn has_room(&mut self, state: &State) -> bool {
+        let fits = self.room.provide(state.ledger.peak_bytes(), state.ledger.bans().len());
+        // `quickhit clean` knows no `--disk-size`, and has no janitor to wait for.
+        fits || self.volume.access != Access::Serve
     }
 
     fn append(&self, after: usize, removals: &[Removal], must_sync: bool) -> io::Result<()> {
@@ -114,10 +151,12 @@ impl Writer {
         if error.kind() != io::ErrorKind::NotFound {
             self.volume.troubles.report(Trouble::Journal, error);
         }
+        let path = self.volume.directory.journal_path();
         if let Some(file) = self.file.take() {
             let _ = file.set_len(0).and_then(|()| file.sync_data());
-            let _ = device::remove(&self.volume.directory.journal_path());
+            let _ = device::remove(&path);
         }
+        let _ = device::remove(&device::draft_path(&path));
         let mut state = self.journal.state.lock();
         state.ledger.lose_file();
         state.is_awaited = false;

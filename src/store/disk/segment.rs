@@ -6,6 +6,7 @@ use std::fs::File;
 use std::io;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -133,6 +134,14 @@ impl Segment {
 
     pub(super) fn is_finished(&self) -> bool {
         self.state.lock().is_finished()
+    }
+
+    /// Blocks until the records before `end` are written or given up, or until `deadline`.
+    pub(super) fn wait_until_written(&self, end: u64, deadline: Instant) {
+        let is_writing = |state: &State| state.written_bytes < end.min(state.end());
+        while is_writing(&self.state.lock()) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(5));
+        }
     }
 
     /// Stops all appending to it.

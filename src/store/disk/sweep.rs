@@ -1,7 +1,7 @@
 //! Removing from the disk what bans cover, so that the bans can go.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_lite::future::block_on;
 
@@ -30,9 +30,10 @@ impl Sweep<'_> {
         self.reclaimer.watch_moves();
         let segments = self.inventory.segments.all();
         let ends: Vec<_> = segments.iter().map(|segment| segment.state.lock().end()).collect();
-        self.inventory.volume.backlog.wait_until_written(WRITE_WAIT);
+        let deadline = Instant::now() + WRITE_WAIT;
         let mut unaccounted = Vec::new();
         for (segment, end) in segments.into_iter().zip(ends) {
+            segment.wait_until_written(end, deadline);
             if self.judge_segment(&segment, end) < end {
                 unaccounted.push(segment);
             }

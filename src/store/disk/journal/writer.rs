@@ -154,8 +154,9 @@ impl Writer {
         let path = self.volume.directory.journal_path();
         if let Some(file) = self.file.take() {
             let _ = file.set_len(0).and_then(|()| file.sync_data());
-            let _ = device::remove(&path);
         }
+        // Even without a file of ours: a rewrite can fail after its draft has taken the name.
+        let _ = device::remove(&path);
         let _ = device::remove(&device::draft_path(&path));
         let mut state = self.journal.state.lock();
         state.ledger.lose_file();

@@ -1,6 +1,7 @@
 //! The disk tier, while nothing fails.
 
-use std::os::unix::fs::PermissionsExt;
+use std::collections::HashMap;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use rustix::process::Signal;
 
@@ -164,6 +165,117 @@ fn the_directory_keeps_to_its_size_and_keeps_what_is_used() {
 
         scene.restart(Signal::TERM, "--disk-size 2M");
         eventually("it shrank", || scene.used_bytes() <= 2 << 20);
+    });
+}
+
+/// What the file system holds for the cache, deleted files included. The server is paused meanwhile,
+/// or a file and the one that takes its place could both be counted.
+fn taken_bytes(scene: &DiskScene<'_>) -> u64 {
+    let entries = |name: &str| {
+        let listed = std::fs::read_dir(format!("/proc/{}/{name}", scene.cache.id())).unwrap();
+        listed.flatten().map(|entry| entry.path())
+    };
+    let is_running = |task: std::path::PathBuf| {
+        std::fs::read_to_string(task.join("stat")).is_ok_and(|stat| !stat.contains(") T "))
+    };
+    scene.cache.signal(Signal::STOP);
+    eventually("the server paused", || !entries("task").any(is_running));
+    let open =
+        entries("fd").filter(|link| link.read_link().is_ok_and(|file| file.starts_with(&scene.directory)));
+    let files = open.chain(files_in(&scene.directory)).filter_map(|path| path.metadata().ok());
+    let sizes: HashMap<_, _> = files.map(|file| (file.ino(), file.blocks() * 512)).collect();
+    scene.cache.signal(Signal::CONT);
+    sizes.values().sum()
+}
+
+#[track_caller]
+fn takes_at_most(scene: &DiskScene<'_>, limit_bytes: u64) {
+    let taken = taken_bytes(scene);
+    assert!(taken <= limit_bytes, "{taken} bytes of {limit_bytes}");
+}
+
+#[test]
+fn segments_and_files_that_churn_deletes_are_not_kept_open() {
+    disk_scenario("--disk-size 2M", |scene| {
+        for (length, count) in [(30_000, 300), (300_000, 40)] {
+            for number in 0..count {
+                scene.get(&format!("/{number}/{length}"));
+                if number % (count / 20) == 0 {
+                    takes_at_most(scene, 2 << 20);
+                }
+            }
+        }
+    });
+}
+
+#[test]
+fn files_that_slow_readers_hold_count_until_they_are_done() {
+    disk_scenario("--disk-size 32M --memory 128M", |scene| {
+        // The first is small enough to be mapped.
+        let paths = ["/hot/1000000", "/hot/8000000", "/hot/8000001", "/cold/8000000"];
+        paths.iter().for_each(|path| _ = scene.get(path));
+        scene.restart(Signal::TERM, "");
+        let readers = paths.map(|path| {
+            if path.starts_with("/hot") {
+                eventually("it moved to memory", || !scene.get(path).cache_status().contains("disk"));
+            }
+            let mut client = scene.cache.connect();
+            let head = client.send(&format!("GET {path}")).head();
+            scene.cache.connect().send(&format!("PUT {path}")).response();
+            (client, head)
+        });
+        for number in 0..20 {
+            scene.get(&format!("/{number}/2000000"));
+            scene.settle();
+            takes_at_most(scene, 32 << 20);
+        }
+        for ((mut client, head), path) in readers.into_iter().zip(paths) {
+            client.finish(head).is(200, Site::body_of(path, 0));
+        }
+        assert!(scene.clean("-l 1").status.success());
+        eventually("all the space was given back", || taken_bytes(scene) < 100_000);
+    });
+}
+
+#[test]
+fn repeating_a_purge_takes_no_more_of_the_disk() {
+    disk_scenario("--disk-size 1M --admin 127.0.0.1:0", |scene| {
+        scene.get("/kept/1000");
+        for purge in ["tag=a&", "soft=1&tag=a&", "prefix=/gone&"] {
+            for _ in 0..3 {
+                scene.get("/gone/1000");
+                scene.site.change("/gone/1000");
+                scene.settle();
+                scene.cache.purge(&format!("{}prefix=/gone", purge.repeat(3000)));
+                assert!(scene.files(".journal")[0].metadata().unwrap().len() < 10_000);
+            }
+        }
+        scene.restart(Signal::KILL, "");
+        assert!(scene.has("/kept/1000") && !scene.has("/gone/1000"));
+    });
+}
+
+#[test]
+fn purges_of_many_tags_and_urls_keep_to_the_size_and_outlast_a_crash() {
+    disk_scenario("--disk-size 1M --admin 127.0.0.1:0", |scene| {
+        for (round, kind) in ["tag=", "url=/", "url=http://site.test/"].into_iter().enumerate() {
+            let paths: Vec<_> = (0..300).map(|number| format!("/{round}-{number}/2500")).collect();
+            paths.iter().for_each(|path| _ = scene.get(path));
+            scene.settle();
+            let purged = &paths[200..];
+            scene.cache.purge(&purged.iter().map(|path| format!("url={path}&")).collect::<String>());
+            for batch in 0..8 {
+                scene
+                    .cache
+                    .purge(&(0..1800).map(|number| format!("{kind}{batch}-{number}&")).collect::<String>());
+                takes_at_most(scene, 1 << 20);
+            }
+            eventually("the bans were swept", || scene.cache.metric("pending_purges") < 200.0);
+            scene.get("/later/1000");
+            scene.settle();
+            scene.restart(Signal::KILL, "");
+            assert!(scene.has("/later/1000") && !purged.iter().any(|path| scene.has(path)), "{kind}");
+        }
     });
 }
 

@@ -193,6 +193,27 @@ fn a_device_that_fails_at_random_never_yields_a_wrong_byte() {
 }
 
 #[test]
+#[cfg_attr(not(debug_assertions), ignore = "only debug builds can inject faults")]
+fn a_journal_that_finds_no_room_is_given_up_rather_than_outgrow_the_disk_or_lose_a_purge() {
+    disk_scenario("--disk-size 1M --admin 127.0.0.1:0", |scene| {
+        scene.get("/old/1000");
+        scene.stop(Signal::TERM);
+        scene.start_with("", |command| _ = command.env("QUICKHIT_DISK_FAULTS", "hung"));
+        // No sweep can finish while this waits to be written, so the bans stay.
+        scene.get("/stuck/1000");
+        for batch in 0..12 {
+            let tags: String = (0..4000).map(|number| format!("{batch}-{number},")).collect();
+            scene.cache.admin(&format!("POST /purge?tag={tags}"));
+            assert!(scene.used_bytes() <= 1 << 20);
+        }
+        scene.logs_once("--disk-size leaves it no room");
+        scene.cache.purge("prefix=/old");
+        scene.restart(Signal::KILL, "");
+        assert!(!scene.has("/old/1000"));
+    });
+}
+
+#[test]
 fn a_directory_that_turns_read_only_costs_no_request_and_loses_no_invalidation() {
     disk_scenario("", |scene| {
         scene.get("/old/1000");

@@ -3,14 +3,14 @@
 use std::hint::black_box;
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use quickhit::config::profile::ConnectionTerms;
-use quickhit::config::routes::{Arrival, Route, Router};
 use quickhit::config::{Config, Flags};
 use quickhit::http::uri::Site;
 use quickhit::http::{Method, OwnedFields, RequestHead, ResponseHead};
 use quickhit::policy::conditions::Modified;
 use quickhit::policy::key::KeyBuilder;
 use quickhit::policy::{Presented, Timing, storability, vary};
+use quickhit::route::profile::ConnectionTerms;
+use quickhit::route::{Arrival, Route, Router};
 use quickhit::runtime::Moment;
 use quickhit::serve::{Broken, Endpoint, Outline, Peer, Quick, Resources, Service, Shared, Sink};
 use quickhit::store::{Content, Description, Entry, HotTable, Store};
@@ -170,8 +170,8 @@ fn routing(criterion: &mut Criterion) {
             )
         };
         let hosts: String = (0..count).rev().map(host).collect();
-        let mut router =
-            Router::new(Config::load(&Flags::of([("directive", hosts.as_str())])).unwrap().into());
+        let config = Config::load(&Flags::of([("directive", hosts.as_str())])).unwrap();
+        let mut router = Router::default();
         let request = "GET /page HTTP/1.1\r\nHost: www.site0.test\r\n\r\n";
         let (head, mut route) = (parsed(request), Route::default());
         let arrival = Arrival {
@@ -181,7 +181,7 @@ fn routing(criterion: &mut Criterion) {
             visitor: None,
         };
         criterion.bench_function(&format!("route/{count}-hosts"), |bencher| {
-            bencher.iter(|| router.route(black_box(arrival), &mut route))
+            bencher.iter(|| router.route(&config.hosts, black_box(arrival), &mut route))
         });
         assert!(route.profile.outcome.refusal.is_none());
     }

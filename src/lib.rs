@@ -14,6 +14,7 @@ pub mod fuzzing;
 pub mod http;
 mod origin;
 pub mod policy;
+pub mod route;
 pub mod runtime;
 pub mod serve;
 pub mod server;

@@ -13,9 +13,9 @@ use sha2::{Digest, Sha256};
 use siphasher::sip128::{Hasher128, SipHasher24};
 
 use super::{password, user_file};
-use crate::config::facts::Facts;
-use crate::config::guard::{Login, LoginContext};
 use crate::http::credentials;
+use crate::route::facts::Facts;
+use crate::route::guard::{Login, LoginContext};
 use crate::runtime::Tick;
 use crate::runtime::helpers::{PASSWORDS, offload};
 

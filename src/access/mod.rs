@@ -4,9 +4,9 @@ mod logins;
 mod password;
 mod user_file;
 
-use crate::config::facts::Facts;
-use crate::config::guard::{Guard, Requirement, Test};
-use crate::config::variables::Stage;
+use crate::route::facts::Facts;
+use crate::route::guard::{Guard, Requirement, Test};
+use crate::route::variables::Stage;
 
 pub use logins::{Attempt, LoginError, Logins};
 

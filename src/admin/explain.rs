@@ -3,8 +3,8 @@
 use super::purge::as_sent;
 use super::{Parameters, Reply, View};
 use crate::config::describe::{Trial, table};
-use crate::config::routes::Destination;
 use crate::policy::{REASONS, Refusal, vary};
+use crate::route::Destination;
 use crate::runtime::Tick;
 use crate::store::Variant;
 

@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use super::directives::{self, Action, Context, Directive, Known, access::Draft};
 use super::findings::{Findings, Place};
-use super::profile::{Overrides, Providers};
-use super::routes::{Change, Host, Matcher, Owner, Rank, Section, Stage};
 use super::setting::{Form, Scope, Setting};
 use super::syntax::{Line, Standing};
-use super::{Config, Profile, Upstream, dropped, values};
+use super::{Config, Upstream, dropped, values};
+use crate::route::Profile;
+use crate::route::profile::{Overrides, Providers};
+use crate::route::{Change, Host, Matcher, Owner, Rank, Section, Stage};
 
 /// The main server, a virtual host or a section, while it is being read.
 #[derive(Default)]
@@ -250,7 +251,7 @@ impl Builder {
         let sections = &mut self.config.hosts.sections;
         let rank = Rank::new(stage, depth, owner, sections.len());
         sections.push(Section {
-            line: (*self.line).clone(),
+            line: self.line.citation(),
             changes: Vec::new(),
             proxy: None,
             files: Vec::new(),
@@ -279,7 +280,7 @@ impl Builder {
         &mut self,
         apply: impl Fn(&mut Profile) + Send + Sync + 'static,
     ) -> Result<(), String> {
-        self.layer.changes.push(Change { line: Arc::clone(&self.line), apply: Arc::new(apply) });
+        self.layer.changes.push(Change { line: self.line.citation().into(), apply: Arc::new(apply) });
         Ok(())
     }
 

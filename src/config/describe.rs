@@ -4,13 +4,13 @@ use std::fmt::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use super::routes::{Arrival, Change, Destination, Route, Router};
 use super::setting::Scope;
 use super::{Config, settings};
 use crate::http::RequestHead;
 use crate::http::uri::Site;
 use crate::policy::key::KeyBuilder;
 use crate::policy::{Presented, REASONS, Rules};
+use crate::route::{Arrival, Change, Citation, Destination, Route, Router};
 
 /// A plain GET of a URL from this machine, and its route.
 pub struct Trial {
@@ -46,10 +46,11 @@ impl Trial {
         if let Ok(ip) = String::from_utf8_lossy(site.authority.host).trim_matches(['[', ']']).parse() {
             local.set_ip(ip);
         }
-        let (mut router, mut route) = (Router::new(Arc::clone(config)), Route::default());
+        let mut router = Router::default();
+        let mut route = Route::default();
         let presented = Presented::new(head.over(&bytes), site, Ipv4Addr::LOCALHOST.into(), false);
         let arrival = Arrival { presented: &presented, local, visitor: Some(presented.client), file: None };
-        router.route(arrival, &mut route);
+        router.route(&config.hosts, arrival, &mut route);
         let forbids_storing = route.forbids_storing(arrival);
         Ok(Self { head, bytes, local, router, route, forbids_storing })
     }
@@ -76,7 +77,7 @@ impl Trial {
     /// The host, the sections, the destination, and whether it is cached.
     pub fn summary(&self, config: &Config) -> Vec<(&'static str, String)> {
         let (hosts, Route { profile, target, .. }) = (&config.hosts, &self.route);
-        let located = |line: &super::syntax::Line| format!("{line} at {}", line.place);
+        let located = |line: &Citation| format!("{line} at {}", line.place);
         let host = hosts.all[self.router.host].line.as_ref().map_or("the main server".into(), located);
         let mut rows = vec![("URL", shown(self.url())), ("Host", format!("{host}, on {}", self.local))];
         rows.extend(

@@ -3,28 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-/// Where a directive was written.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Place {
-    pub source: Arc<str>,
-    /// 0 for a whole file, or for the command line.
-    pub line: usize,
-}
-
-impl Place {
-    pub fn of(source: impl fmt::Display) -> Self {
-        Self { source: source.to_string().into(), line: 0 }
-    }
-}
-
-impl fmt::Display for Place {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.line {
-            0 => formatter.write_str(&self.source),
-            line => write!(formatter, "{}:{line}", self.source),
-        }
-    }
-}
+pub use crate::route::Place;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Finding {

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use super::builder::Builder;
 use super::findings::Place;
-use super::profile::Overrides;
-use super::routes::{Matcher, Matchers, Rank, Stage};
 use super::syntax::{Line, Reader, include};
+use crate::route::profile::Overrides;
+use crate::route::{Matcher, Matchers, Rank, Stage};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Sighting {

@@ -6,8 +6,6 @@ use std::sync::Arc;
 
 use super::builder::{Builder, Layer};
 use super::findings::{Findings, Place};
-use super::profile::{Providers, Reversal};
-use super::routes::{Change, Host, Matcher, Prefix};
 use super::setting::{Scope, Setting};
 use super::socache::{Protocol, Provider};
 use super::syntax::{Line, Reader, words};
@@ -15,6 +13,8 @@ use super::upstream::Member;
 use super::{
     Config, DirectiveFlag, Profile, Upstream, directives, dropped, htaccess, settings, tls, values, visitors,
 };
+use crate::route::profile::{Providers, Reversal};
+use crate::route::{Change, Host, Matcher, Prefix};
 
 /// The command line. A reload starts from it again.
 #[derive(Clone, Default)]
@@ -56,7 +56,7 @@ impl Flags {
                 Scope::Path(kind) => {
                     let (name, text) = (setting.directive.unwrap_or(setting.flag), value.clone());
                     let place = Place::of(format_args!("--{}", setting.flag));
-                    let line = Line::new(name, vec![text.clone()], place).into();
+                    let line = Line::new(name, vec![text.clone()], place).citation().into();
                     changes.push(Change {
                         line,
                         apply: Arc::new(move |profile| _ = kind.apply(profile, &text, is_first)),
@@ -121,6 +121,7 @@ impl Config {
             return Err(findings);
         }
         config.warnings = findings.warnings;
+        config.hosts.upstream_names = config.upstreams.iter().map(|upstream| upstream.name.clone()).collect();
         config.notices = findings.notices;
         Ok(config)
     }
@@ -203,7 +204,7 @@ fn settle_operations(Builder { config, findings, .. }: &mut Builder) {
         let _ = log.format.set(format);
         let line = Line::new("CustomLog", vec![target.to_string()], Place::of("--access-log"));
         config.hosts.flags.push(Change {
-            line: line.into(),
+            line: line.citation().into(),
             apply: Arc::new(move |profile| profile.logs = vec![Arc::clone(&log)]),
         });
     }

@@ -1,35 +1,22 @@
-//! The settings table and the directive file, which together yield an immutable [`Config`], and the
-//! routes by which a request finds its settings in it.
+//! The settings table and the directive file, which together yield an immutable [`Config`] and its routes.
 
 mod builder;
 pub mod describe;
 mod directives;
 mod dropped;
-pub mod facts;
-pub mod filters;
 mod findings;
-pub mod forwarding;
-pub mod guard;
 mod htaccess;
 mod load;
-pub mod log_format;
-pub mod media;
-pub mod pattern;
-pub mod profile;
 #[cfg(test)]
 mod reference;
-pub mod routes;
 mod setting;
 pub mod socache;
 mod syntax;
 mod table;
-pub mod template;
 pub mod tls;
 pub mod upstream;
 pub mod values;
-pub mod variables;
 mod visitors;
-mod withheld;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -38,13 +25,13 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use crate::route::{self, Profile, log_format};
 use crate::runtime::IoChoice;
 use crate::telemetry::output::Target;
 
 pub use directives::{DirectiveFlag, directive_flags};
 pub use findings::{Finding, Findings};
 pub use load::Flags;
-pub use profile::Profile;
 pub use setting::{Form, Setting};
 pub use syntax::include::read as read_limited;
 pub use syntax::to_utf8;
@@ -104,7 +91,7 @@ pub struct Config {
     pub shared_timeout: Duration,
     pub shared_idle_limit: Duration,
 
-    pub hosts: routes::Hosts,
+    pub hosts: route::Hosts,
     pub upstreams: Vec<Upstream>,
     pub kept_files: Vec<KeptFile>,
     pub warnings: Vec<Finding>,

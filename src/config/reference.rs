@@ -80,7 +80,7 @@ fn directives_page() -> String {
                 Context::Server => "Server".into(),
                 Context::Host => "Host".into(),
                 Context::Path => "Path".into(),
-                Context::Anywhere(super::profile::Overrides::ALL) => "Path, any class".into(),
+                Context::Anywhere(crate::route::profile::Overrides::ALL) => "Path, any class".into(),
                 Context::Anywhere(class) => format!("Path, {}", class.name()),
                 Context::Section(class) => format!("Section, {}", class.name()),
             };

@@ -4,7 +4,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Config, Profile, values};
+use super::{Config, values};
+use crate::route::Profile;
 
 pub struct Group {
     pub title: &'static str,

@@ -2,7 +2,6 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
 
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::{self, PemObject};
@@ -13,47 +12,10 @@ use super::builder::Builder;
 use super::findings::Place;
 use super::socache::Provider;
 use crate::http::uri::Scheme;
+use crate::route::tls::TlsSettings;
 use crate::runtime::secrets;
 
 pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| aws_lc_rs::default_provider().into());
-
-/// One host's.
-#[derive(Clone, Default)]
-pub struct TlsSettings {
-    pub(super) is_on: bool,
-    pub(super) certificate_files: Vec<PathBuf>,
-    pub(super) key_files: Vec<PathBuf>,
-    pub(super) chain_file: Option<PathBuf>,
-    pub(super) ticket_key_file: Option<PathBuf>,
-    /// Whether TLS 1.2 and 1.3 are spoken.
-    pub versions: [bool; 2],
-    pub offers_http2: bool,
-    pub session_lifetime: Duration,
-    pub issues_tickets: bool,
-    pub staples: bool,
-    pub stapling: Stapling,
-}
-
-#[derive(Clone, Default)]
-pub struct Stapling {
-    pub responder: Option<String>,
-    pub timeout: Duration,
-    pub refresh_interval: Duration,
-    pub retry_interval: Duration,
-    pub max_age: Option<Duration>,
-    pub skew: Duration,
-    /// Also an answer that says `revoked` or `unknown`.
-    pub shows_bad_status: bool,
-}
-
-/// How an origin's certificate is verified.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Trust {
-    /// In place of the system's.
-    pub authorities: Option<Arc<[CertificateDer<'static>]>>,
-    pub skips_verification: bool,
-    pub skips_name: bool,
-}
 
 /// A host that has certificates.
 pub struct TlsHost {

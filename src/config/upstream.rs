@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::setting::within;
 use super::table::TIMEOUT;
-use super::tls::Trust;
 use super::values;
 use crate::http::Method;
 use crate::http::uri::{OwnedSite, Scheme};
+use crate::route::tls::Trust;
 
 /// Parameters about what quickhit does by itself, or has no use for.
 const NEEDLESS_PARAMETERS: &str = "acquire flushpackets flushwait iobuffersize keepalive min ping receivebuffersize \

@@ -4,13 +4,13 @@ use std::io::{self, Write};
 
 use bytes::Bytes;
 
-use crate::config::facts::Facts;
-use crate::config::filters::{Chain, Filters};
-use crate::config::routes::CODING_VARIABLES;
-use crate::config::variables::Stage;
 use crate::http::range::RangeSpec;
 use crate::http::{Coding, Fields, FieldsMut, Name, ResponseHead, etag};
 use crate::policy::conditions;
+use crate::route::CODING_VARIABLES;
+use crate::route::facts::Facts;
+use crate::route::filters::{Chain, Filters};
+use crate::route::variables::Stage;
 use crate::runtime::helpers::COMPRESSION;
 use crate::store::{Store, Workspace};
 

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use super::Maker;
-use crate::config::Profile;
-use crate::config::facts::{Fact, Facts};
-use crate::config::pattern::{Pattern, TooComplex};
-use crate::config::profile::{EditAction, FieldEdit};
-use crate::config::routes::{Audience, Reads};
-use crate::config::template::{Captured, Template};
-use crate::config::variables::Stage;
 use crate::http::{Field, Fields, FieldsMut, HEAD_LIMIT_BYTES, Name, list};
 use crate::policy::is_forwarding_claim;
+use crate::route::Profile;
+use crate::route::facts::{Fact, Facts};
+use crate::route::pattern::{Pattern, TooComplex};
+use crate::route::profile::{EditAction, FieldEdit};
+use crate::route::template::{Captured, Template};
+use crate::route::variables::Stage;
+use crate::route::{Audience, Reads};
 
 /// Allocates nothing once `scratch` has grown. Afterwards, a field that names the site is the operator's.
 pub fn edit_request(

@@ -1,8 +1,8 @@
 //! mod_expires: a lifetime for responses that have no `Expires`.
 
 use super::Maker;
-use crate::config::profile::{Expiry, Lifetime};
 use crate::http::{Fields, Name, OwnedFields, date, split_once};
+use crate::route::profile::{Expiry, Lifetime};
 
 pub(super) fn apply(fields: &mut OwnedFields, maker: Maker<'_>, expiry: &Expiry, now: i64) {
     let new = if let Maker::Validation(update) = maker { update.view() } else { fields.view() };

@@ -6,11 +6,11 @@ mod expires;
 pub mod include;
 pub mod reversal;
 
-use crate::config::facts::Facts;
-use crate::config::filters::Chain;
-use crate::config::routes::Route;
 use crate::http::{Name, OwnedFields, ResponseHead, media_type, split_once};
 use crate::policy::{authorship, tags};
+use crate::route::Route;
+use crate::route::facts::Facts;
+use crate::route::filters::Chain;
 
 pub use edits::{edit_request, edit_request_early, rehearse};
 

@@ -1,9 +1,10 @@
 //! `ProxyPassReverse` and its kin: an origin's own names in a response become the public ones.
 
-use crate::config::profile::Reversal;
-use crate::config::{Profile, Upstream};
+use crate::config::Upstream;
 use crate::http::uri::Site;
 use crate::http::{Name, OwnedFields, split_once};
+use crate::route::Profile;
+use crate::route::profile::Reversal;
 
 /// `site` is how the server names itself to this client.
 pub fn apply(fields: &mut OwnedFields, profile: &Profile, upstream: &Upstream, site: Site<'_>) {

@@ -6,11 +6,11 @@ use bytes::Bytes;
 
 use super::{Target, texts};
 use crate::config::describe::Trial;
-use crate::config::filters::Syntaxes;
-use crate::config::routes::Destination;
 use crate::config::{Config, Flags, to_utf8};
 use crate::filter::include::{Scanner, Step};
 use crate::front::{proxy_protocol, tls};
+use crate::route::Destination;
+use crate::route::filters::Syntaxes;
 
 pub(super) const DIRECTIVES: Target = Target {
     name: "directives",

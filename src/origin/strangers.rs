@@ -10,9 +10,9 @@ use ahash::HashMap;
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::{Addresses, Backend, Client, Pool};
-use crate::config::tls::Trust;
 use crate::config::upstream::Member;
 use crate::http::uri::Site;
+use crate::route::tls::Trust;
 use crate::runtime::Tick;
 
 /// Sites whose addresses and connections one worker keeps.

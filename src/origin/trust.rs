@@ -11,8 +11,9 @@ use rustls::server::ParsedCertificate;
 use rustls::{ClientConfig, ClientConnection, DigitallySignedStruct, RootCertStore, SignatureScheme};
 use x509_cert::der::Decode;
 
-use crate::config::tls::{PROVIDER, Trust};
+use crate::config::tls::PROVIDER;
 use crate::config::upstream::Member;
+use crate::route::tls::Trust;
 use crate::runtime::{Input, Socket};
 
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {

@@ -9,10 +9,10 @@ use jiff::tz::TimeZone;
 use super::Peer;
 use super::observe::Record;
 use super::report::server_name;
-use crate::config::Profile;
-use crate::config::facts::Facts;
-use crate::config::log_format::{Item, LogFormat};
 use crate::http::{Name, split_once, write};
+use crate::route::Profile;
+use crate::route::facts::Facts;
+use crate::route::log_format::{Item, LogFormat};
 use crate::telemetry::output::{BATCH_BYTES, Output};
 
 /// What a line is about.
@@ -126,7 +126,7 @@ fn received_bytes(facts: Facts<'_>) -> u64 {
 fn write_text(item: &Item, subject: Subject<'_>, out: &mut Vec<u8>) {
     let request = subject.facts.map(|facts| facts.request());
     match (item, subject.facts.zip(request)) {
-        (Item::PeerAddress, _) | (Item::Fact(crate::config::facts::Fact::Visitor), None) => {
+        (Item::PeerAddress, _) | (Item::Fact(crate::route::facts::Fact::Visitor), None) => {
             write::address(out, subject.peer.address)
         }
         (Item::ServerName, _) => out.extend_from_slice(server_name(subject.profile).as_bytes()),

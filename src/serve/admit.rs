@@ -7,12 +7,12 @@ use std::sync::Arc;
 use super::send::Held;
 use super::upstream::log_failure;
 use super::{OwnedRequest, Service, forward};
-use crate::config::Profile;
 use crate::filter::compress;
 use crate::http::{Field, Name, ResponseHead};
 use crate::origin::{Body, Response};
 use crate::policy::conditions::Modified;
 use crate::policy::{Freshness, Refusal, Rules, Timing, storability, tags, vary};
+use crate::route::Profile;
 use crate::runtime::{Tick, spawn};
 use crate::store::{Content, Description, Entry, Filler, INLINE_LIMIT_BYTES, Key, Ticket};
 

@@ -5,10 +5,10 @@ use std::ops::Range;
 use super::multipart::Multipart;
 use super::report::Report;
 use super::{Outline, Sink};
-use crate::config::Profile;
 use crate::http::range::write_content_range;
 use crate::http::{Coding, Method, Request, date, status_has_body, write};
 use crate::policy::conditions::{self, Parts, Selection, Validators};
+use crate::route::Profile;
 use crate::runtime::Moment;
 use crate::store::{Entry, Section};
 

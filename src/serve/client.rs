@@ -5,8 +5,8 @@
 use bytes::Bytes;
 
 use super::Report;
-use crate::config::profile::ConnectionTerms;
 use crate::http::{OwnedFields, ResponseHead};
+use crate::route::profile::ConnectionTerms;
 use crate::runtime::ReceiveError;
 
 /// The response cannot be completed. The client must see that, and not a clean end.

@@ -6,10 +6,10 @@ use super::client::NoBody;
 use super::expansion;
 use super::tap::{Opening, Tap};
 use super::{Broken, Handover, Outline, OwnedRequest, Service, Sink, Source};
-use crate::config::filters::Chain;
 use crate::filter::compress::{self, Encoder, Sequel};
 use crate::filter::{self, include};
 use crate::http::{Coding, Framing, Method, Name, etag};
+use crate::route::filters::Chain;
 
 pub(super) async fn answer(
     service: &Rc<Service>,

@@ -3,11 +3,11 @@
 use std::sync::Once;
 
 use super::{OwnedRequest, Service};
-use crate::config::routes::Destination;
 use crate::filter::{self, Maker, reversal};
 use crate::http::{Field, Fields, Method, Name, ResponseHead, date, parse_decimal, write};
 use crate::origin::{Outgoing, Response};
 use crate::policy::{Presented, redirects, validation};
+use crate::route::Destination;
 use crate::runtime::Moment;
 use crate::telemetry::log::Quoted;
 

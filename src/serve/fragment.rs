@@ -9,12 +9,12 @@ use super::client::NoBody;
 use super::routed::Inclusion;
 use super::tap::{Opening, Tap};
 use super::{OwnedRequest, Service};
-use crate::config::filters::Syntaxes;
-use crate::config::routes::{Audience, Destination, NamedFile, Reads, Route};
 use crate::filter::include::ReferenceKind;
 use crate::http::Name;
 use crate::http::uri::{self, Target};
 use crate::policy::{Credentials, storability, vary};
+use crate::route::filters::Syntaxes;
+use crate::route::{Audience, Destination, NamedFile, Reads, Route};
 use crate::store::Workspace;
 
 const LIMIT_BYTES: usize = 8 << 20;

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use super::{OwnedRequest, Page, Service};
 use crate::access::{self, Attempt, LoginError, Verdict};
-use crate::config::routes::{Destination, Rejection, Route};
 use crate::http::{Name, Request};
+use crate::route::{Destination, Rejection, Route};
 use crate::telemetry::log::Quoted;
 
 /// The credentials that are meant for us.

@@ -41,9 +41,9 @@ mod upstream;
 use std::rc::Rc;
 use std::time::Instant;
 
-use crate::config::routes::Destination;
 use crate::http::{Method, Name};
 use crate::policy::{Wishes, scope};
+use crate::route::Destination;
 use access_log::Subject;
 use observe::{Observed, Record};
 

@@ -6,8 +6,8 @@ use bytes::Bytes;
 
 use super::report::Report;
 use super::{Broken, Outline, Sink};
-use crate::config::profile::ConnectionTerms;
 use crate::http::{OwnedFields, ResponseHead, parse_decimal, write};
+use crate::route::profile::ConnectionTerms;
 use crate::telemetry::counters::{self, Event, Outcome};
 
 #[derive(Default)]

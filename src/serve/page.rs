@@ -4,10 +4,10 @@ use std::borrow::Cow;
 
 use super::report::Forward;
 use super::{Outline, OwnedRequest, Sink};
-use crate::config::routes::Rejection;
 use crate::filter::Maker;
 use crate::http::{Method, OwnedFields, RequestError, ResponseHead, date, status_has_body, write};
 use crate::origin::OriginError;
+use crate::route::Rejection;
 use crate::runtime::Moment;
 
 pub struct Page {

@@ -11,10 +11,10 @@ use super::report::Report;
 use super::service::{Lasting, Local};
 use super::{Cursor, OwnedRequest, Peer, Service, Sink, gate, rendition};
 use crate::access::{self, Verdict};
-use crate::config::routes::Destination;
 use crate::http::{Request, RequestCopy};
 use crate::policy::reuse::{self, Reuse};
 use crate::policy::{Wishes, scope};
+use crate::route::Destination;
 use crate::runtime::Moment;
 use crate::store::{Content, INLINE_LIMIT_BYTES, TWIN_MINIMUM_BYTES};
 

@@ -8,14 +8,14 @@ use super::client::Settled;
 use super::send::Held;
 use super::tap::Tap;
 use super::{OwnedRequest, Service, expansion};
-use crate::config::facts::Facts;
-use crate::config::filters::Chain;
-use crate::config::routes::Route;
 use crate::filter::compress::{self, Encoder, Sequel};
 use crate::filter::include;
 use crate::http::{Coding, Name};
 use crate::policy::conditions::Modified;
 use crate::policy::{Freshness, Presented};
+use crate::route::Route;
+use crate::route::facts::Facts;
+use crate::route::filters::Chain;
 use crate::runtime::{Tick, spawn};
 use crate::store::{Blocks, Content, Description, Duty, Entry, Form, Rendition};
 

@@ -4,9 +4,9 @@
 use std::sync::LazyLock;
 
 use super::Sink;
-use crate::config::Profile;
 use crate::http::write;
 use crate::policy::{Freshness, Refusal};
+use crate::route::Profile;
 use crate::runtime::Tick;
 use crate::telemetry::counters::Outcome;
 

@@ -4,12 +4,12 @@ use std::rc::Rc;
 
 use super::routed::{Inclusion, Routed};
 use super::{Peer, Service};
-use crate::config::Profile;
-use crate::config::facts::Facts;
-use crate::config::routes::{Audience, Destination, Route};
 use crate::http::uri::{Site, Target};
 use crate::http::{Method, Request, RequestCopy, RequestHead};
 use crate::policy::Presented;
+use crate::route::Profile;
+use crate::route::facts::Facts;
+use crate::route::{Audience, Destination, Route};
 
 pub struct OwnedRequest {
     sent: RequestCopy,

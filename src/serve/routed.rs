@@ -6,11 +6,11 @@ use super::Peer;
 use super::access_log::Subject;
 use super::observe::Record;
 use crate::config::Config;
-use crate::config::facts::Facts;
-use crate::config::routes::{Arrival, Audience, Destination, NamedFile, Rejection, Route, Router};
 use crate::filter;
 use crate::http::{Request, RequestCopy};
 use crate::policy::Presented;
+use crate::route::facts::Facts;
+use crate::route::{Arrival, Audience, Destination, NamedFile, Rejection, Route, Router};
 
 /// A request for a fragment, whose page runs its filters.
 #[derive(Clone)]
@@ -56,7 +56,7 @@ impl Routed {
         self.visitor = config.visitor(&sent, peer.endpoint.address, &mut self.scratch);
         let (local, visitor) = (peer.endpoint.address, self.visitor);
         let file = self.inclusion.as_ref().and_then(|inclusion| inclusion.file.as_ref());
-        router.route(Arrival { presented: &sent, local, visitor, file }, &mut self.route);
+        router.route(&config.hosts, Arrival { presented: &sent, local, visitor, file }, &mut self.route);
         if !self.route.profile.early_edits.is_empty() {
             self.early_audience.reset();
             self.early_audience.include(&self.route.audience);
@@ -71,7 +71,7 @@ impl Routed {
                 &mut self.scratch,
             );
             sent.request = self.early.view();
-            router.route(Arrival { presented: &sent, local, visitor, file }, &mut self.route);
+            router.route(&config.hosts, Arrival { presented: &sent, local, visitor, file }, &mut self.route);
             self.route.audience.append(&self.early_audience);
         }
 

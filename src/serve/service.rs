@@ -11,9 +11,9 @@ use super::routed::Routed;
 use super::{OwnedRequest, Shared};
 use crate::access::Logins;
 use crate::config::Config;
-use crate::config::routes::Router;
 use crate::origin::{self, Backend, Pool, Strangers};
 use crate::policy::key::KeyBuilder;
+use crate::route::Router;
 use crate::runtime::{Tick, spawn};
 use crate::store::{self, HotTable, OwnedKey};
 use crate::telemetry::popular::Popular;
@@ -70,7 +70,7 @@ impl Service {
             .collect();
         let local = Local {
             keys: KeyBuilder::default(),
-            router: Router::new(Arc::clone(&shared.config)),
+            router: Router::default(),
             routed: Routed::default(),
             logins: Logins::default(),
             logs: AccessLogs::new(&shared.logs, shared.zone.clone()),

@@ -12,9 +12,9 @@ use futures_lite::future;
 
 use super::client::Settled;
 use super::{Broken, Outline, Report, Sink};
-use crate::config::profile::ConnectionTerms;
 use crate::filter::compress::Sequel;
 use crate::http::{OwnedFields, ResponseHead, parse_decimal, split_once};
+use crate::route::profile::ConnectionTerms;
 use crate::store::Gathering;
 
 const BATCH_BYTES: usize = 64 * 1024;

@@ -4,11 +4,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::{OwnedRequest, Service};
-use crate::config::routes::Destination;
 use crate::filter;
 use crate::http::ResponseHead;
 use crate::http::uri::OwnedSite;
 use crate::origin::{self, OriginError, Outgoing, Owner, Response};
+use crate::route::Destination;
 use crate::telemetry::log::Quoted;
 
 impl Service {

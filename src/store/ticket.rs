@@ -8,8 +8,8 @@ use super::disk::Disk;
 use super::shard::Shard;
 use super::shared::Offer;
 use super::{Entry, Fill, Key, Progress, Store, Tag, Version};
-use crate::config::profile::Sharing;
 use crate::policy::{Freshness, Refusal};
+use crate::route::profile::Sharing;
 use crate::runtime::Tick;
 
 pub(super) enum Role {

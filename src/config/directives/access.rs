@@ -7,14 +7,14 @@ use ipnet::IpNet;
 
 use super::{Context, Directive, Outcome, directive, section};
 use crate::config::builder::Builder;
-use crate::config::guard::{Lists, Methods, Requirement, Test};
-use crate::config::profile::Overrides;
-use crate::config::routes::{Change, Stage};
 use crate::config::syntax::{Line, Standing};
 use crate::config::values;
-use crate::config::variables::Condition;
-use crate::config::withheld::Duty;
 use crate::http::is_token;
+use crate::route::guard::{Lists, Methods, Requirement, Test};
+use crate::route::profile::Overrides;
+use crate::route::variables::Condition;
+use crate::route::withheld::Duty;
+use crate::route::{Change, Stage};
 
 pub(super) const AUTH_CONFIG: Context = Context::Section(Overrides::AUTH_CONFIG);
 const LIMIT: Context = Context::Section(Overrides::LIMIT);
@@ -145,7 +145,7 @@ pub(in crate::config) fn close(builder: &mut Builder) {
     let replaces_dropped = lines.iter().all(|line| line.standing == Standing::Certain);
     let (requirement, lists) =
         ((!members.is_empty()).then(|| Arc::new(Requirement::AnyOf(members))), lists.map(Arc::new));
-    let apply = Arc::new(move |profile: &mut crate::config::Profile| {
+    let apply = Arc::new(move |profile: &mut crate::route::Profile| {
         profile.guard.requirement = requirement.clone().or(profile.guard.requirement.take());
         profile.guard.lists = lists.clone().or(profile.guard.lists.take());
         if replaces_dropped && requirement.is_some() {
@@ -155,7 +155,10 @@ pub(in crate::config) fn close(builder: &mut Builder) {
             profile.withheld.replace(Duty::Lists);
         }
     });
-    builder.layer.changes.extend(lines.into_iter().map(|line| Change { line, apply: apply.clone() }));
+    builder
+        .layer
+        .changes
+        .extend(lines.into_iter().map(|line| Change { line: line.citation().into(), apply: apply.clone() }));
 }
 
 fn add(builder: &mut Builder, requirement: Requirement) -> Outcome {

@@ -4,8 +4,8 @@ use super::Context::Path;
 use super::{Directive, Outcome, directive};
 use crate::config::builder::{Builder, OpenSection};
 use crate::config::findings::Place;
-use crate::config::routes::Stage;
 use crate::config::upstream::{Member, Tuning, Upstream};
+use crate::route::Stage;
 
 pub(super) const DIRECTIVES: &[Directive] = &[
     directive(

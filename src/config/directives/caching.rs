@@ -3,15 +3,15 @@
 use super::Context::{Anywhere, Host, Path};
 use super::{Directive, Outcome, directive};
 use crate::config::builder::Builder;
-use crate::config::forwarding::SitePattern;
-use crate::config::profile::{Overrides, Providers};
-use crate::config::routes::{Matcher, Prefix, Stage};
 use crate::config::setting::within;
 use crate::config::socache::Provider;
 use crate::config::syntax::include;
 use crate::config::table::{BODY_SIZE, LIFETIME};
 use crate::config::{KeptFile, values};
 use crate::http::uri::Scheme;
+use crate::route::forwarding::SitePattern;
+use crate::route::profile::{Overrides, Providers};
+use crate::route::{Matcher, Prefix, Stage};
 
 pub(super) const DIRECTIVES: &[Directive] = &[
     directive(

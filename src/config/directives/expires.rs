@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::Context::Anywhere;
 use super::{Context, Directive, directive};
-use crate::config::profile::{Lifetime, Overrides};
 use crate::config::values;
+use crate::route::profile::{Lifetime, Overrides};
 
 const INDEXES: Context = Anywhere(Overrides::INDEXES);
 const DAY_SECONDS: u64 = 86_400;

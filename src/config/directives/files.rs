@@ -6,13 +6,13 @@ use super::Context::{Anywhere, Host, Path};
 use super::sections::url_prefix;
 use super::{Context, Directive, Outcome, directive};
 use crate::config::builder::{Builder, OpenSection};
-use crate::config::media::{self, Trait};
-use crate::config::pattern::Pattern;
-use crate::config::profile::{EtagParts, Overrides};
-use crate::config::routes::{Alias, Matcher, Rank, Redirect, Stage};
 use crate::config::syntax::include;
-use crate::config::template::Template;
 use crate::config::values;
+use crate::route::media::{self, Trait};
+use crate::route::pattern::Pattern;
+use crate::route::profile::{EtagParts, Overrides};
+use crate::route::template::Template;
+use crate::route::{Alias, Matcher, Rank, Redirect, Stage};
 
 const FILE_INFO: Context = Anywhere(Overrides::FILE_INFO);
 const INDEXES: Context = Anywhere(Overrides::INDEXES);

@@ -3,11 +3,11 @@
 use super::Context::{Anywhere, Path};
 use super::{Context, Directive, Outcome, directive};
 use crate::config::builder::Builder;
-use crate::config::filters::{Filter, Wording};
-use crate::config::profile::Overrides;
 use crate::config::setting::within;
 use crate::config::values;
 use crate::http::Coding;
+use crate::route::filters::{Filter, Wording};
+use crate::route::profile::Overrides;
 
 const FILE_INFO: Context = Anywhere(Overrides::FILE_INFO);
 

@@ -3,9 +3,9 @@
 use super::Context::Host;
 use super::{Directive, directive};
 use crate::config::builder::Builder;
-use crate::config::forwarding::HostPattern;
 use crate::config::setting::within;
 use crate::config::values;
+use crate::route::forwarding::HostPattern;
 
 pub(super) const DIRECTIVES: &[Directive] = &[
     directive(

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use super::Context::Anywhere;
 use super::{Context, Directive, Outcome, caching, directive};
 use crate::config::builder::Builder;
-use crate::config::facts::Fact;
-use crate::config::pattern::Pattern;
-use crate::config::profile::{EditAction, FieldEdit, Overrides, Providers};
-use crate::config::routes::ENABLING_VARIABLE;
-use crate::config::template::Template;
-use crate::config::variables::{Condition, Setter, Subject};
 use crate::http::{Field, Name, is_token};
 use crate::policy::is_forwarding_claim;
+use crate::route::ENABLING_VARIABLE;
+use crate::route::facts::Fact;
+use crate::route::pattern::Pattern;
+use crate::route::profile::{EditAction, FieldEdit, Overrides, Providers};
+use crate::route::template::Template;
+use crate::route::variables::{Condition, Setter, Subject};
 
 const FILE_INFO: Context = Anywhere(Overrides::FILE_INFO);
 /// Variables by which httpd works around old software.

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use super::access::AUTH_CONFIG;
 use super::{Context, Directive, Outcome, directive};
 use crate::config::builder::Builder;
-use crate::config::guard::LoginContext;
 use crate::config::setting::within;
 use crate::config::socache::Provider;
 use crate::config::syntax::Standing;
 use crate::config::table::LIFETIME;
-use crate::config::withheld::Duty;
 use crate::config::{read_limited, values};
+use crate::route::guard::LoginContext;
+use crate::route::withheld::Duty;
 
 pub(super) const DIRECTIVES: &[Directive] = &[
     directive("AuthType", "Basic|None", AUTH_CONFIG, "How users log in", |builder, words| {

@@ -6,9 +6,9 @@ use super::Context::Host;
 use super::{Directive, Outcome, directive};
 use crate::config::builder::Builder;
 use crate::config::findings::Place;
-use crate::config::log_format::{AccessLog, LogFormat};
-use crate::config::variables::Condition;
 use crate::config::{Config, values};
+use crate::route::log_format::{AccessLog, LogFormat};
+use crate::route::variables::Condition;
 use crate::telemetry::output::Target;
 
 pub(super) const DIRECTIVES: &[Directive] = &[

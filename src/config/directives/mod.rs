@@ -23,10 +23,10 @@ use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
 use super::builder::Builder;
-use super::profile::Overrides;
 use super::setting::{Setting, as_flag};
 use super::settings;
 use super::syntax::Line;
+use crate::route::profile::Overrides;
 
 pub(super) const GROUPS: &[(&str, &[Directive])] = &[
     ("Reading the file", server::READING),

@@ -6,12 +6,12 @@ use super::Context::Path;
 use super::sections::url_prefix;
 use super::{Directive, Outcome, balancers, directive};
 use crate::config::builder::{Builder, OpenSection};
-use crate::config::pattern::Pattern;
-use crate::config::profile::Reversal;
-use crate::config::routes::{Matcher, ProxyRule, ProxyTarget, Stage};
-use crate::config::template::{Part, Template};
 use crate::config::upstream::Member;
 use crate::config::{Upstream, values};
+use crate::route::pattern::Pattern;
+use crate::route::profile::Reversal;
+use crate::route::template::{Part, Template};
+use crate::route::{Matcher, ProxyRule, ProxyTarget, Stage};
 
 pub(super) const DIRECTIVES: &[Directive] = &[
     directive(

@@ -3,12 +3,12 @@
 use super::Context::Host;
 use super::{Directive, Outcome, directive, proxy};
 use crate::config::builder::Builder;
-use crate::config::facts::Fact;
-use crate::config::pattern::Pattern;
-use crate::config::routes::partition::rule_identity;
-use crate::config::routes::rewriting::{CONDITION_GROUPS, Condition, Effect, Rule, Substitution};
-use crate::config::template::{Part, Template, fact_hole, group_hole};
 use crate::config::values;
+use crate::route::facts::Fact;
+use crate::route::partition::rule_identity;
+use crate::route::pattern::Pattern;
+use crate::route::rewriting::{CONDITION_GROUPS, Condition, Effect, Rule, Substitution};
+use crate::route::template::{Part, Template, fact_hole, group_hole};
 
 pub(super) const DIRECTIVES: &[Directive] = &[
     directive(

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use super::Context::{Anywhere, Host, Server};
 use super::{Directive, Outcome, section};
 use crate::config::builder::{Builder, Layer, OpenSection};
-use crate::config::facts::Fact;
-use crate::config::pattern::{Pattern, has_wildcards};
-use crate::config::profile::Overrides;
-use crate::config::routes::{self, Address, Change, Matcher, Stage};
 use crate::config::syntax::Line;
-use crate::config::template::{Part, Template};
-use crate::config::variables::{Setter, Subject};
 use crate::http::uri::{Authority, Site};
+use crate::route::facts::Fact;
+use crate::route::pattern::{Pattern, has_wildcards};
+use crate::route::profile::Overrides;
+use crate::route::template::{Part, Template};
+use crate::route::variables::{Setter, Subject};
+use crate::route::{self, Address, Change, Matcher, Stage};
 
 pub(super) const DIRECTIVES: &[Directive] = &[
     section("<VirtualHost", "ADDRESS[:PORT]...", Server, "An IP address, `*` or `_default_`", virtual_host),
@@ -64,7 +64,7 @@ fn read(
     stage: Stage,
     parsed: Result<(Matcher, usize), String>,
     children: Vec<Line>,
-) -> Result<(Matcher, routes::Rank), String> {
+) -> Result<(Matcher, route::Rank), String> {
     let (matcher, depth) = parsed.clone().unwrap_or((Matcher::Prefix("/".into()), 0));
     let rank = builder.read_section(stage, depth, matcher.clone(), children);
     parsed.map(|_| (matcher, rank))
@@ -87,8 +87,10 @@ fn location(builder: &mut Builder, words: &[String], children: Vec<Line>) -> Out
         let assign = |(group, name)| (format!("MATCH_{name}"), Some(Template(vec![Part::Group(group)])));
         let test = Some((Subject::Fact(Fact::Path), pattern.clone()));
         let setter = Arc::new(Setter { test, assignments: pattern.names().map(assign).collect() });
-        let change =
-            Change { line, apply: Arc::new(move |profile| profile.setters.push(Arc::clone(&setter))) };
+        let change = Change {
+            line: line.citation().into(),
+            apply: Arc::new(move |profile| profile.setters.push(Arc::clone(&setter))),
+        };
         builder.config.hosts.sections[rank.index()].changes.insert(0, change);
     }
     builder.host().sections.locations.add(matcher, rank);
@@ -158,9 +160,9 @@ fn proxy(builder: &mut Builder, words: &[String], children: Vec<Line>) -> Outcom
 }
 
 fn virtual_host(builder: &mut Builder, words: &[String], children: Vec<Line>) -> Outcome {
-    let line = Some((*builder.line).clone());
+    let line = Some(builder.line.citation());
     builder.host = builder.config.hosts.all.len();
-    builder.config.hosts.all.push(routes::Host { line, ..routes::Host::default() });
+    builder.config.hosts.all.push(route::Host { line, ..route::Host::default() });
     builder.host().changes = builder.read_layer(Layer::default(), children);
     let addresses = words.iter().map(|word| address(word)).collect::<Result<_, _>>();
     let result = addresses.map(|addresses| builder.host().addresses = addresses);

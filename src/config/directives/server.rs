@@ -5,12 +5,12 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use super::Context::{Anywhere, Host, Path, Server};
 use super::{Action, Context, Directive, Outcome, as_setting, directive};
 use crate::config::builder::Builder;
-use crate::config::pattern::Pattern;
-use crate::config::profile::Overrides;
 use crate::config::setting::within;
 use crate::config::table::TIMEOUT;
 use crate::config::values;
 use crate::http::is_token;
+use crate::route::pattern::Pattern;
+use crate::route::profile::Overrides;
 use crate::telemetry::output::Target;
 
 const fn while_reading(

@@ -3,12 +3,12 @@
 use std::path::Path;
 
 use crate::config::directives::sections::url_prefix;
-use crate::config::guard::Methods;
-use crate::config::pattern::Pattern;
-use crate::config::routes::Matcher;
 use crate::config::syntax::Line;
 use crate::config::values;
-use crate::config::withheld::{Duty, Gap, Reach};
+use crate::route::Matcher;
+use crate::route::guard::Methods;
+use crate::route::pattern::Pattern;
+use crate::route::withheld::{Duty, Gap, Reach};
 
 /// These guard their section, unless their value is one of [`OFF`].
 const GUARDS: &str = "SSLVerifyClient SSLRequire SSLRequireSSL GnuTLSClientVerify NSSVerifyClient NSSRequire \

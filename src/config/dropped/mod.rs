@@ -9,10 +9,10 @@ use std::sync::Arc;
 use super::builder::{Builder, OpenSection};
 use super::directives::{self, access};
 use super::findings::Place;
-use super::guard::Methods;
-use super::routes::{Change, Stage};
 use super::syntax::{Line, Standing};
-use super::withheld::{Duty, Gap};
+use crate::route::guard::Methods;
+use crate::route::withheld::{Duty, Gap};
+use crate::route::{Change, Stage};
 use duties::{Described, Dropped};
 
 const SECTIONS: [&str; 8] = [
@@ -185,12 +185,15 @@ fn withhold(builder: &mut Builder, line: &Line, Described { gap, requests }: Des
 
 fn change(block: Arc<Line>, gap: Gap) -> Change {
     let gap = Arc::new(gap);
-    Change { line: block, apply: Arc::new(move |profile| profile.withheld.add(Arc::clone(&gap))) }
+    Change {
+        line: block.citation().into(),
+        apply: Arc::new(move |profile| profile.withheld.add(Arc::clone(&gap))),
+    }
 }
 
 /// Returns the outermost block, whose warning it goes into.
 fn record(builder: &mut Builder, line: &Line, is_handler: bool, requests: &str) -> Option<Arc<Line>> {
-    let host = builder.host().line.as_ref().map(Line::to_string);
+    let host = builder.host().line.as_ref().map(ToString::to_string);
     let scope = builder.layer.section.as_ref().map(|section| section.title.clone()).or(host);
     let survey = &mut builder.pending.dropped;
     let (block, inner_blocks) = survey.open.split_first()?;

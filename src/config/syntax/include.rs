@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use crate::config::pattern::{Pattern, has_wildcards};
+use crate::route::pattern::{Pattern, has_wildcards};
 
 const FILE_LIMIT_BYTES: u64 = 64 << 20;
 

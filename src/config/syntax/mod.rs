@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 
 use super::directives;
 use super::findings::{Findings, Place};
+use crate::route::Citation;
 use modules::Modules;
 use text::LogicalLine;
 
@@ -45,6 +46,10 @@ impl Line {
         Self { name: name.into(), words, place, children: Vec::new(), standing: Standing::Certain }
     }
 
+    pub(super) fn citation(&self) -> Citation {
+        Citation { name: self.name.clone(), words: self.words.clone(), place: self.place.clone() }
+    }
+
     /// A copy without the children.
     pub(super) fn heading(&self) -> Self {
         Self { standing: self.standing, ..Self::new(&self.name, self.words.clone(), self.place.clone()) }
@@ -69,14 +74,7 @@ enum Verdict {
 
 impl std::fmt::Display for Line {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.write_str(&self.name)?;
-        for word in &self.words {
-            match word.is_empty() || word.contains(char::is_whitespace) {
-                true => write!(formatter, " \"{}\"", word.replace('"', "\\\""))?,
-                false => write!(formatter, " {word}")?,
-            }
-        }
-        formatter.write_str(if self.name.starts_with('<') { ">" } else { "" })
+        self.citation().fmt(formatter)
     }
 }
 

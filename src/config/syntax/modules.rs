@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::collections::HashSet;
 
-use crate::config::pattern::Pattern;
+use crate::route::pattern::Pattern;
 
 /// The httpd whose behaviour is followed.
 const VERSION: [u32; 3] = [2, 4, 62];

@@ -1,12 +1,12 @@
 //! The settings for watching the server, purging it, and keeping its origins well.
 
 use super::{TIMEOUT, push};
-use crate::config::log_format::LogFormat;
 use crate::config::setting::Kind::{Count, File, List, Text, Time};
 use crate::config::setting::Scope::Server;
 use crate::config::upstream::Probe;
 use crate::config::{Setting, values};
 use crate::http::Method;
+use crate::route::log_format::LogFormat;
 
 pub(super) const ORIGINS: &[Setting] = &[
     Setting {

@@ -5,7 +5,7 @@ use memchr::memmem;
 
 use super::Step;
 use super::element::Element;
-use crate::config::filters::Syntaxes;
+use crate::route::filters::Syntaxes;
 
 const ELEMENT_LIMIT_BYTES: usize = 8 * 1024;
 const COMMENT_END: &[u8] = b"-->";

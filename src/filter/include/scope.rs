@@ -5,9 +5,9 @@ use jiff::fmt::strtime::{BrokenDownTime, Config, PosixCustom};
 use jiff::tz::TimeZone;
 
 use super::Escaping;
-use crate::config::facts::{Fact, Facts};
-use crate::config::filters::Wording;
 use crate::http::{Name, uri};
+use crate::route::facts::{Fact, Facts};
+use crate::route::filters::Wording;
 
 const VARIABLE_LIMIT: usize = 256;
 const VALUE_LIMIT_BYTES: usize = 8 * 1024;

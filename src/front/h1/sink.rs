@@ -4,9 +4,9 @@ use std::cell::Cell;
 
 use bytes::Bytes;
 
-use crate::config::profile::ConnectionTerms;
 use crate::front::Front;
 use crate::http::{OwnedFields, ResponseHead, Version, write};
+use crate::route::profile::ConnectionTerms;
 use crate::runtime::{Output, Socket};
 use crate::serve::{Broken, Outline, Sink};
 

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use h2::server::SendResponse;
 use h2::{Reason, SendStream};
 
-use crate::config::profile::ConnectionTerms;
 use crate::http::{Name, OwnedFields, ResponseHead};
+use crate::route::profile::ConnectionTerms;
 use crate::runtime::{Tick, until};
 use crate::serve::{Broken, Outline, Sink};
 

@@ -10,11 +10,11 @@ use parking_lot::RwLock;
 use rustls::sign::CertifiedKey;
 
 use super::ocsp::{Answer, Question};
-use crate::config::tls::Stapling;
 use crate::config::upstream::Member;
 use crate::config::values;
 use crate::http::Method;
 use crate::origin::{Backend, Caller, Client, Outgoing, Pool};
+use crate::route::tls::Stapling;
 use crate::runtime::helpers::offload;
 use crate::runtime::{Moment, Tick, sleep, until};
 use crate::store::shared::Socache;

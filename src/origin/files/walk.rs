@@ -7,7 +7,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use rustix::fs::{CWD, FileType, Mode, OFlags, ResolveFlags, fstat, openat, openat2};
 use rustix::io::Errno;
 
-use crate::config::profile::Symlinks;
+use crate::route::profile::Symlinks;
 use crate::runtime::local_file::FileVersion;
 
 /// Without `NONBLOCK`, opening a pipe would wait for a writer.

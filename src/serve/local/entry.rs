@@ -4,12 +4,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::locate::{self, Found};
-use crate::config::profile::EtagParts;
 use crate::filter::{self, Maker, compress};
 use crate::http::{Method, Name, OwnedFields, ResponseHead, date};
 use crate::origin::files::{FileError, OpenedBytes};
 use crate::policy::conditions::Modified;
 use crate::policy::{Freshness, Refusal, Timing, storability, vary};
+use crate::route::profile::EtagParts;
 use crate::runtime::helpers::offload;
 use crate::runtime::local_file::{FileVersion, LocalFile};
 use crate::runtime::{Moment, Tick, spawn};

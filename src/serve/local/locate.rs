@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use rustix::fs::FileType;
 
-use crate::config::routes::{Audience, Destination};
 use crate::http::uri::{self, Target};
 use crate::origin::files::{FileError, OpenedBytes, Wanted};
 use crate::policy::Presented;
+use crate::route::{Audience, Destination};
 use crate::runtime::local_file::FileVersion;
 use crate::serve::{OwnedRequest, Page, Service};
 use crate::store::{Entry, Key};

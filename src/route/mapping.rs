@@ -2,9 +2,9 @@
 
 use super::Rejection;
 use super::path::{after_prefix, escaped_after_prefix, escaped_part, may_climb};
+use super::pattern::Groups;
 use super::sections::Matcher;
-use crate::config::pattern::Groups;
-use crate::config::template::{Captured, Part, Template};
+use super::template::{Captured, Part, Template};
 use crate::http::uri::{self, Site, Target};
 
 /// A path in the three forms that rules need.
@@ -60,20 +60,20 @@ fn append_query(out: &mut Vec<u8>, query: Option<&[u8]>) {
 }
 
 #[derive(Clone)]
-pub(in crate::config) struct ProxyRule {
-    pub(in crate::config) matcher: Matcher,
+pub(crate) struct ProxyRule {
+    pub(crate) matcher: Matcher,
     /// `None` for `!`.
-    pub(in crate::config) target: Option<ProxyTarget>,
+    pub(crate) target: Option<ProxyTarget>,
 }
 
 #[derive(Clone)]
-pub(in crate::config) struct ProxyTarget {
-    pub(in crate::config) upstream: usize,
-    pub(in crate::config) path: Template,
+pub(crate) struct ProxyTarget {
+    pub(crate) upstream: usize,
+    pub(crate) path: Template,
     /// `nocanon`: empty segments reach the origin.
-    pub(in crate::config) keeps_spelling: bool,
+    pub(crate) keeps_spelling: bool,
     /// It was written with `ws://`, and so are its `<Proxy>` sections.
-    pub(in crate::config) is_websocket: bool,
+    pub(crate) is_websocket: bool,
 }
 
 pub(super) enum Proxied {
@@ -131,10 +131,10 @@ impl ProxyRule {
 
 pub struct Redirect {
     /// `None` for all that its section covers.
-    pub(in crate::config) matcher: Option<Matcher>,
-    pub(in crate::config) status: u16,
+    pub(crate) matcher: Option<Matcher>,
+    pub(crate) status: u16,
     /// Empty for a status that needs none.
-    pub(in crate::config) url: Template,
+    pub(crate) url: Template,
 }
 
 impl Redirect {
@@ -163,14 +163,14 @@ impl Redirect {
 }
 
 #[derive(Clone)]
-pub(in crate::config) struct Alias {
-    pub(in crate::config) matcher: Matcher,
-    pub(in crate::config) path: Template,
+pub(crate) struct Alias {
+    pub(crate) matcher: Matcher,
+    pub(crate) path: Template,
 }
 
 impl Alias {
     /// The part of the path that no request can change.
-    pub(in crate::config) fn root(&self) -> &str {
+    pub(crate) fn root(&self) -> &str {
         let start = self.path.start();
         if self.path.has_groups() { &start[..start.rfind('/').unwrap_or(0)] } else { start }
     }

@@ -1,9 +1,9 @@
 //! Where a request leads, and the sections on the way there.
 
 use super::mapping::{Asked, Proxied};
+use super::pattern::TooComplex;
 use super::rewriting::Effect;
 use super::{Arrival, Destination, Host, Hosts, Rank, Rejection, Route, Router, path, sections};
-use crate::config::pattern::TooComplex;
 use crate::http::Method;
 use crate::http::uri::{self, Authority, Site, Target};
 use crate::policy::Presented;
@@ -24,12 +24,14 @@ impl Router {
     /// As in httpd, only `<Proxy>` sections apply.
     pub(super) fn map_forwarded(
         &mut self,
+        hosts: &Hosts,
         site: Site<'_>,
         arrival: Arrival<'_>,
         route: &mut Route,
     ) -> Result<Destination, Rejection> {
-        let Self { config, ranks, scratch: [url, _], rewriter, .. } = self;
-        let (host, request) = (&config.hosts.all[self.host], arrival.presented.request);
+        let Self { ranks, scratch: [url, _], rewriter, .. } = self;
+        let host = &hosts.all[self.host];
+        let request = arrival.presented.request;
         let is_tunnel = request.head.method == Method::Connect;
         uri::normalise_path(request.target().path, &mut route.path);
         // Sections see each name in one spelling.
@@ -45,9 +47,7 @@ impl Router {
             Site { authority: Authority { host: name, ..site.authority }, ..site }.write(url);
             url.extend_from_slice(&route.path);
         }
-        [0, self.host]
-            .iter()
-            .try_for_each(|&owner| config.hosts.all[owner].sections.proxies.find(url, ranks))?;
+        [0, self.host].iter().try_for_each(|&owner| hosts.all[owner].sections.proxies.find(url, ranks))?;
         if host.rewrites.is_active()
             && let Some(answer) =
                 answer(rewriter.apply(&host.rewrites, arrival, Some(url), route)?, &rewriter.target, route)
@@ -60,12 +60,19 @@ impl Router {
         Ok(Destination::Forward { allows_private: host.forwarding.allows_private(site) })
     }
 
-    pub(super) fn map(&mut self, arrival: Arrival<'_>, route: &mut Route) -> Result<Destination, Rejection> {
-        let Self { config, ranks, scratch: [escaped, scratch], rewriter, first_path, .. } = self;
-        let (hosts, request) = (&config.hosts, arrival.presented.request);
-        let (host, mut target) = (&hosts.all[self.host], request.target());
+    pub(super) fn map(
+        &mut self,
+        hosts: &Hosts,
+        arrival: Arrival<'_>,
+        route: &mut Route,
+    ) -> Result<Destination, Rejection> {
+        let Self { ranks, scratch: [escaped, scratch], rewriter, first_path, .. } = self;
+        let request = arrival.presented.request;
+        let host = &hosts.all[self.host];
+        let mut target = request.target();
         target.path.clone_into(&mut route.path);
-        let (is_plain, allows_slashes) = (path::is_plain(target.path), host.profile.allows_encoded_slashes);
+        let is_plain = path::is_plain(target.path);
+        let allows_slashes = host.profile.allows_encoded_slashes;
         match hosts.default_upstream {
             _ if request.head.method == Method::Connect => return Err(Rejection::Connect),
             Some(upstream) if host.is_transparent || target.path == b"*" => {
@@ -124,7 +131,7 @@ impl Router {
             }
             Mapped::Origin { upstream, is_websocket } => {
                 if owners.iter().any(|sections| !sections.proxies.is_empty()) {
-                    let name = &config.upstreams[upstream].name;
+                    let name = &hosts.upstream_names[upstream];
                     let parts = name
                         .strip_prefix("http")
                         .filter(|_| is_websocket)

@@ -12,13 +12,13 @@ impl<'a> Captured<'a> {
         Self(Some((text, groups)))
     }
 
-    pub(super) fn group(self, number: usize) -> &'a [u8] {
+    pub(crate) fn group(self, number: usize) -> &'a [u8] {
         self.0.map_or(&[], |(text, groups)| &text[groups.range(number)])
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Part {
+pub(crate) enum Part {
     Text(String),
     /// From 10 up, those of a `RewriteCond`.
     Group(usize),
@@ -26,15 +26,15 @@ pub(super) enum Part {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Template(pub(super) Vec<Part>);
+pub struct Template(pub(crate) Vec<Part>);
 
 impl Template {
-    pub(super) fn literal(text: &str) -> Self {
+    pub(crate) fn literal(text: &str) -> Self {
         Self(vec![Part::Text(text.into())])
     }
 
     /// `hole` reads one from the front of what is left, if one is there, and returns the rest.
-    pub(super) fn parse(
+    pub(crate) fn parse(
         mut text: &str,
         hole: impl Fn(&str) -> Result<Option<(Part, &str)>, String>,
     ) -> Result<Self, String> {
@@ -51,23 +51,23 @@ impl Template {
     }
 
     /// With `$0` to `$9`.
-    pub(super) fn with_groups(text: &str) -> Self {
+    pub(crate) fn with_groups(text: &str) -> Self {
         Self::parse(text, |text| Ok(group_hole(text))).unwrap_or_default()
     }
 
     /// Reads `$0` to `$9` in what has been taken for text so far.
-    pub(super) fn and_groups(self) -> Self {
+    pub(crate) fn and_groups(self) -> Self {
         let split = |part| if let Part::Text(text) = &part { Self::with_groups(text).0 } else { vec![part] };
         Self(self.0.into_iter().flat_map(split).collect())
     }
 
     /// With `%{NAME}`, as the strings of httpd's expressions have.
-    pub(super) fn with_facts(text: &str) -> Result<Self, String> {
+    pub(crate) fn with_facts(text: &str) -> Result<Self, String> {
         Self::parse(text, fact_hole)
     }
 
     /// A value of `Header` or `RequestHeader`.
-    pub(super) fn field_value(text: &str) -> Result<Self, String> {
+    pub(crate) fn field_value(text: &str) -> Result<Self, String> {
         if let Some(expression) = text.strip_prefix("expr=") {
             return Self::with_facts(expression);
         }
@@ -94,12 +94,12 @@ impl Template {
         self.0.iter().filter_map(|part| if let Part::Fact(fact) = part { Some(fact) } else { None })
     }
 
-    pub(super) fn has_groups(&self) -> bool {
+    pub(crate) fn has_groups(&self) -> bool {
         self.0.iter().any(|part| matches!(part, Part::Group(_)))
     }
 
     /// The text before the first hole.
-    pub(super) fn start(&self) -> &str {
+    pub(crate) fn start(&self) -> &str {
         if let Some(Part::Text(text)) = self.0.first() { text } else { "" }
     }
 
@@ -114,7 +114,7 @@ impl Template {
     }
 }
 
-pub(super) fn group_hole(text: &str) -> Option<(Part, &str)> {
+pub(crate) fn group_hole(text: &str) -> Option<(Part, &str)> {
     match text.as_bytes() {
         [b'$', digit @ b'0'..=b'9', ..] => Some((Part::Group((digit - b'0').into()), &text[2..])),
         [b'\\', b'$' | b'&' | b'%', ..] => Some((Part::Text(text[1..2].into()), &text[2..])),
@@ -122,7 +122,7 @@ pub(super) fn group_hole(text: &str) -> Option<(Part, &str)> {
     }
 }
 
-pub(super) fn fact_hole(text: &str) -> Result<Option<(Part, &str)>, String> {
+pub(crate) fn fact_hole(text: &str) -> Result<Option<(Part, &str)>, String> {
     let hole = text.strip_prefix("%{").and_then(|rest| rest.split_once('}'));
     hole.map(|(name, rest)| Ok((Part::Fact(Fact::named(name)?), rest))).transpose()
 }

@@ -27,9 +27,9 @@ pub struct Login {
     /// A user whom the rules refuse gets 403, and is not asked again.
     pub forbids_others: bool,
     /// As in httpd, logins are remembered only if both `AuthBasicProvider` and `AuthnCacheProvideFor` say so.
-    pub(super) consults_cache: bool,
-    pub(super) fills_cache: bool,
-    pub(super) cache_time: Option<Duration>,
+    pub(crate) consults_cache: bool,
+    pub(crate) fills_cache: bool,
+    pub(crate) cache_time: Option<Duration>,
     pub cache_context: LoginContext,
 }
 
@@ -52,8 +52,8 @@ pub enum LoginContext {
 /// The methods that a `<Limit>` or a `<LimitExcept>` covers. By default, all.
 #[derive(Clone, Debug, Default)]
 pub struct Methods {
-    pub(super) names: Vec<String>,
-    pub(super) is_only: bool,
+    pub(crate) names: Vec<String>,
+    pub(crate) is_only: bool,
 }
 
 impl Methods {
@@ -119,11 +119,11 @@ impl Test {
 #[derive(Debug, Default)]
 pub struct Lists {
     /// Whether `Order` is `Allow,Deny`. The last that covers a method counts.
-    pub(super) orders: Vec<(Methods, bool)>,
-    pub(super) allowed: Vec<(Methods, Test)>,
-    pub(super) denied: Vec<(Methods, Test)>,
+    pub(crate) orders: Vec<(Methods, bool)>,
+    pub(crate) allowed: Vec<(Methods, Test)>,
+    pub(crate) denied: Vec<(Methods, Test)>,
     /// Whether `Satisfy` is `Any`, likewise.
-    pub(super) satisfied: Vec<(Methods, bool)>,
+    pub(crate) satisfied: Vec<(Methods, bool)>,
 }
 
 impl Lists {
@@ -151,7 +151,7 @@ fn last_for(choices: &[(Methods, bool)], method: &[u8]) -> bool {
 
 impl Guard {
     /// Whether a GET needs no check, whoever sends it.
-    pub(super) fn admits_every_reader(&self) -> bool {
+    pub(crate) fn admits_every_reader(&self) -> bool {
         let required = self.requirement.as_ref().filter(|requirement| requirement.covers(b"GET"));
         let by_default = !self.is_closed || self.lists.is_some();
         let meets_requirement = required.map_or(by_default, |requirement| requirement.admits_every_reader());

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
+use super::Profile;
 use super::hosts::Hosts;
 use super::partition;
+use super::profile::{FileSettings, Outcome, Providers, Sharing, Symlinks};
 use super::scope::Coverage;
 use super::sections::Rank;
-use crate::config::Profile;
-use crate::config::profile::{FileSettings, Outcome, Providers, Sharing, Symlinks};
 use crate::policy::Refusal;
 
 /// All that a merged profile depends on, beside its sections.
@@ -29,7 +29,7 @@ impl Situation {
 }
 
 impl Hosts {
-    pub(in crate::config) fn apply_sections(&self, host: usize, ranks: &[Rank]) -> Profile {
+    pub(crate) fn apply_sections(&self, host: usize, ranks: &[Rank]) -> Profile {
         let mut profile = self.all[host].profile.clone();
         profile.files.symlinks = vec![(0, self.symlink_rule(&profile.files))];
         for rank in ranks {

@@ -3,59 +3,59 @@
 //! Patterns see the decoded path, as in httpd. The result is built in escaped form, so nothing that
 //! a client sends can add a query, a fragment or a host to it.
 
+use super::facts::{Fact, Facts};
 use super::mapping::append_path;
 use super::path::may_climb;
+use super::pattern::{Groups, Pattern};
+use super::template::{Captured, Part, Template};
+use super::variables::Change;
 use super::{Audience, Reads, Rejection, Route};
-use crate::config::facts::{Fact, Facts};
-use crate::config::pattern::{Groups, Pattern};
-use crate::config::template::{Captured, Part, Template};
-use crate::config::variables::Change;
 use crate::http::uri::{self, Target};
 use crate::http::{split_once, write};
 
 /// Where the numbers of `%0` to `%9` start among groups.
-pub(in crate::config) const CONDITION_GROUPS: usize = 10;
+pub(crate) const CONDITION_GROUPS: usize = 10;
 
 #[derive(Default)]
-pub(in crate::config) struct Rewrites {
-    pub(in crate::config) is_on: bool,
-    pub(in crate::config) rules: Vec<Rule>,
+pub(crate) struct Rewrites {
+    pub(crate) is_on: bool,
+    pub(crate) rules: Vec<Rule>,
     /// Those that have been read since the last rule.
-    pub(in crate::config) pending: Vec<Condition>,
+    pub(crate) pending: Vec<Condition>,
 }
 
-pub(in crate::config) struct Rule {
+pub(crate) struct Rule {
     /// A hash of its text and its conditions'.
-    pub(in crate::config) identity: u64,
-    pub(in crate::config) pattern: Pattern,
-    pub(in crate::config) is_negated: bool,
-    pub(in crate::config) conditions: Vec<Condition>,
+    pub(crate) identity: u64,
+    pub(crate) pattern: Pattern,
+    pub(crate) is_negated: bool,
+    pub(crate) conditions: Vec<Condition>,
     /// `None` for `-`.
-    pub(in crate::config) substitution: Option<Substitution>,
-    pub(in crate::config) effect: Effect,
-    pub(in crate::config) is_last: bool,
-    pub(in crate::config) assignments: Vec<(String, Option<Template>)>,
+    pub(crate) substitution: Option<Substitution>,
+    pub(crate) effect: Effect,
+    pub(crate) is_last: bool,
+    pub(crate) assignments: Vec<(String, Option<Template>)>,
 }
 
-pub(in crate::config) struct Substitution {
-    pub(in crate::config) path: Template,
-    pub(in crate::config) is_url: bool,
-    pub(in crate::config) query: Option<Template>,
-    pub(in crate::config) appends_query: bool,
+pub(crate) struct Substitution {
+    pub(crate) path: Template,
+    pub(crate) is_url: bool,
+    pub(crate) query: Option<Template>,
+    pub(crate) appends_query: bool,
 }
 
-pub(in crate::config) struct Condition {
-    pub(in crate::config) text: String,
-    pub(in crate::config) subject: Template,
-    pub(in crate::config) pattern: Pattern,
+pub(crate) struct Condition {
+    pub(crate) text: String,
+    pub(crate) subject: Template,
+    pub(crate) pattern: Pattern,
     /// `=TEXT` captures nothing.
-    pub(in crate::config) is_comparison: bool,
-    pub(in crate::config) is_negated: bool,
-    pub(in crate::config) is_alternative: bool,
+    pub(crate) is_comparison: bool,
+    pub(crate) is_negated: bool,
+    pub(crate) is_alternative: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::config) enum Effect {
+pub(crate) enum Effect {
     Nothing,
     /// Another file below the `DocumentRoot`.
     File,
@@ -118,7 +118,7 @@ impl Sources<'_> {
 }
 
 impl Rewrites {
-    pub(in crate::config) fn is_active(&self) -> bool {
+    pub(crate) fn is_active(&self) -> bool {
         self.is_on && !self.rules.is_empty()
     }
 }

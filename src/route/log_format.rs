@@ -6,7 +6,7 @@ use super::facts::Fact;
 use super::variables::Condition;
 
 pub struct AccessLog {
-    /// An index into [`super::Config::log_targets`].
+    /// An index into the configuration's log targets.
     pub target: usize,
     /// Filled in when all nicknames are known.
     pub format: std::sync::OnceLock<Arc<LogFormat>>,
@@ -65,7 +65,7 @@ const JSON: &str = r#"{"time":"%{%Y-%m-%dT%H:%M:%S%.3f%:z}t","client":"%a","user
 
 impl LogFormat {
     /// A built-in name, or httpd's format string.
-    pub(super) fn parse(text: &str) -> Result<Self, String> {
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let text = match text.to_ascii_lowercase().as_str() {
             "common" => COMMON.into(),
             "combined" => format!(r#"{COMMON} "%{{Referer}}i" "%{{User-Agent}}i""#),

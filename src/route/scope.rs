@@ -1,25 +1,25 @@
 //! The URL prefixes of `CacheEnable` and `CacheDisable`.
 
-use crate::config::forwarding::SitePattern;
-use crate::config::profile::Providers;
+use super::forwarding::SitePattern;
+use super::profile::Providers;
 use crate::http::uri::{self, Site};
 
 #[derive(Clone, Default)]
-pub(in crate::config) struct CacheScope {
-    pub(in crate::config) enabled: Vec<(Prefix, Providers)>,
-    pub(in crate::config) disabled: Vec<Prefix>,
+pub(crate) struct CacheScope {
+    pub(crate) enabled: Vec<(Prefix, Providers)>,
+    pub(crate) disabled: Vec<Prefix>,
 }
 
 #[derive(Clone)]
-pub(in crate::config) struct Prefix {
+pub(crate) struct Prefix {
     /// With one, it is for a forward proxy's requests. Without, for all others.
-    pub(in crate::config) site: Option<SitePattern>,
+    pub(crate) site: Option<SitePattern>,
     /// Decoded.
     path: Vec<u8>,
 }
 
 impl Prefix {
-    pub(in crate::config) fn new(site: Option<SitePattern>, path: &str) -> Self {
+    pub(crate) fn new(site: Option<SitePattern>, path: &str) -> Self {
         Self { site, path: uri::decoded(path.as_bytes()).collect() }
     }
 
@@ -33,7 +33,7 @@ impl Prefix {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::config) enum Coverage {
+pub(crate) enum Coverage {
     /// By these, and by any that a section adds.
     Enabled(Providers),
     Disabled,
@@ -61,7 +61,7 @@ impl Coverage {
 
 impl CacheScope {
     /// The prefixes that cover a normalised path, for people.
-    pub(in crate::config) fn rules_for<'a>(&'a self, path: &'a [u8]) -> impl Iterator<Item = String> + 'a {
+    pub(crate) fn rules_for<'a>(&'a self, path: &'a [u8]) -> impl Iterator<Item = String> + 'a {
         let enabled = self.enabled.iter().map(|(prefix, _)| ("CacheEnable", prefix));
         let all = enabled.chain(self.disabled.iter().map(|prefix| ("CacheDisable", prefix)));
         let all = all.filter_map(|(name, prefix)| Some((name, prefix.path_at(None)?)));

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 /// By extension, in lower case and without its dot.
-pub(super) type ByExtension = HashMap<String, String>;
+pub(crate) type ByExtension = HashMap<String, String>;
 
 #[derive(Clone, Copy)]
-pub(super) enum Trait {
+pub(crate) enum Trait {
     Type,
     Charset,
     Encoding,
@@ -17,10 +17,10 @@ pub(super) enum Trait {
 #[derive(Clone, Default)]
 pub struct MediaTypes {
     /// From `TypesConfig`. Without one, a built-in table serves.
-    pub(super) table: Option<Arc<ByExtension>>,
+    pub(crate) table: Option<Arc<ByExtension>>,
     /// By [`Trait`]. An empty value takes the extension's meaning away.
-    pub(super) added: [Arc<ByExtension>; 4],
-    pub(super) forced: Option<String>,
+    pub(crate) added: [Arc<ByExtension>; 4],
+    pub(crate) forced: Option<String>,
     /// For `text/html` and `text/plain`.
     pub default_charset: Option<String>,
 }
@@ -60,7 +60,7 @@ impl MediaTypes {
 }
 
 /// Reads the format of `mime.types`: a type, then its extensions.
-pub(super) fn parse_table(text: &str) -> ByExtension {
+pub(crate) fn parse_table(text: &str) -> ByExtension {
     let mut table = ByExtension::new();
     for line in text.lines() {
         let mut words = line.split('#').next().unwrap_or_default().split_whitespace();

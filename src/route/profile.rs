@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::Redirect;
 use super::filters::Filters;
 use super::guard::Guard;
 use super::log_format::AccessLog;
 use super::media::MediaTypes;
 use super::pattern::Pattern;
-use super::routes::Redirect;
 use super::template::Template;
 use super::tls::{TlsSettings, Trust};
 use super::variables::{Condition, Setter};
@@ -19,7 +19,7 @@ use crate::policy::{Refusal, Rules};
 #[derive(Clone, Default)]
 pub struct Profile {
     pub rules: Rules,
-    pub(super) storage: Storage,
+    pub(crate) storage: Storage,
     pub lock: bool,
     pub lock_max_age: Duration,
     pub x_cache: bool,
@@ -28,15 +28,15 @@ pub struct Profile {
 
     pub server_name: Option<OwnedSite>,
     pub uses_canonical_name: bool,
-    pub(super) allows_encoded_slashes: bool,
-    pub(super) refuses_trace: bool,
+    pub(crate) allows_encoded_slashes: bool,
+    pub(crate) refuses_trace: bool,
     pub connection: ConnectionTerms,
-    pub(super) tls: TlsSettings,
+    pub(crate) tls: TlsSettings,
     pub trust: Trust,
 
     pub origin_timeout: Duration,
     /// Otherwise `Timeout` sets it too, as in httpd.
-    pub(super) has_own_origin_timeout: bool,
+    pub(crate) has_own_origin_timeout: bool,
     pub preserve_host: bool,
     pub omits_forwarding_fields: bool,
     pub reversals: Vec<Arc<Reversal>>,
@@ -47,11 +47,11 @@ pub struct Profile {
     pub early_edits: Vec<Arc<FieldEdit>>,
     pub request_edits: Vec<Arc<FieldEdit>>,
     pub response_edits: Vec<Arc<FieldEdit>>,
-    pub(super) setters: Vec<Arc<Setter>>,
+    pub(crate) setters: Vec<Arc<Setter>>,
     /// Those of the innermost section first.
-    pub(super) redirects: Vec<Arc<Redirect>>,
+    pub(crate) redirects: Vec<Arc<Redirect>>,
     pub guard: Guard,
-    pub(super) withheld: super::withheld::Withheld,
+    pub(crate) withheld: super::withheld::Withheld,
     pub logs: Vec<Arc<AccessLog>>,
 
     /// What follows from all the above.
@@ -105,14 +105,14 @@ pub struct Sharing {
 
 /// Which of `CacheEnable`'s types cover a path.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Providers(pub(super) u8);
+pub struct Providers(pub(crate) u8);
 
 impl Providers {
-    pub(super) const MEMORY: Self = Self(1);
-    pub(super) const DISK: Self = Self(2);
-    pub(super) const SOCACHE: Self = Self(4);
+    pub(crate) const MEMORY: Self = Self(1);
+    pub(crate) const DISK: Self = Self(2);
+    pub(crate) const SOCACHE: Self = Self(4);
 
-    pub(super) fn named(name: &[u8]) -> Option<Self> {
+    pub(crate) fn named(name: &[u8]) -> Option<Self> {
         match name {
             b"mem" | b"fd" => Some(Self::MEMORY),
             b"disk" => Some(Self::DISK),
@@ -121,27 +121,27 @@ impl Providers {
         }
     }
 
-    pub(super) fn has(self, other: Self) -> bool {
+    pub(crate) fn has(self, other: Self) -> bool {
         self.0 & other.0 != 0
     }
 
-    pub(super) fn and(self, other: Self) -> Self {
+    pub(crate) fn and(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Storage {
+pub(crate) struct Storage {
     /// Those that sections have enabled.
-    pub(super) providers: Providers,
-    pub(super) is_disabled: bool,
-    pub(super) memory_min_bytes: Option<u64>,
-    pub(super) memory_max_bytes: Option<u64>,
-    pub(super) socache_max_bytes: Option<u64>,
-    pub(super) socache_max_time: Option<Duration>,
-    pub(super) socache_grace: Option<Duration>,
-    pub(super) is_socache_on_disk: bool,
-    pub(super) is_socache_shared: bool,
+    pub(crate) providers: Providers,
+    pub(crate) is_disabled: bool,
+    pub(crate) memory_min_bytes: Option<u64>,
+    pub(crate) memory_max_bytes: Option<u64>,
+    pub(crate) socache_max_bytes: Option<u64>,
+    pub(crate) socache_max_time: Option<Duration>,
+    pub(crate) socache_grace: Option<Duration>,
+    pub(crate) is_socache_on_disk: bool,
+    pub(crate) is_socache_shared: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -176,13 +176,13 @@ pub struct FileSettings {
     pub types: MediaTypes,
     pub etag: EtagParts,
     /// The two `Options`, as they stand so far.
-    pub(super) follows_links: Option<bool>,
-    pub(super) follows_owned_links: bool,
+    pub(crate) follows_links: Option<bool>,
+    pub(crate) follows_owned_links: bool,
     /// The rule for links in directories of each depth and below, shallowest first.
     pub symlinks: Vec<(usize, Symlinks)>,
     /// Further names that are never served.
-    pub(super) access_file_names: Vec<String>,
-    pub(super) overrides: Overrides,
+    pub(crate) access_file_names: Vec<String>,
+    pub(crate) overrides: Overrides,
 }
 
 #[derive(Clone, Copy)]
@@ -200,18 +200,18 @@ impl Default for EtagParts {
 
 /// The classes of directive that a `.htaccess` file may hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Overrides(pub(super) u8);
+pub struct Overrides(pub(crate) u8);
 
 impl Overrides {
-    pub(super) const AUTH_CONFIG: Self = Self(1);
-    pub(super) const FILE_INFO: Self = Self(2);
-    pub(super) const INDEXES: Self = Self(4);
-    pub(super) const LIMIT: Self = Self(8);
-    pub(super) const OPTIONS: Self = Self(16);
+    pub(crate) const AUTH_CONFIG: Self = Self(1);
+    pub(crate) const FILE_INFO: Self = Self(2);
+    pub(crate) const INDEXES: Self = Self(4);
+    pub(crate) const LIMIT: Self = Self(8);
+    pub(crate) const OPTIONS: Self = Self(16);
     /// Cache directives, which only `AllowOverride All` admits.
-    pub(super) const CACHE: Self = Self(32);
-    pub(super) const ALL: Self = Self(63);
-    pub(super) const NAMED: [(&str, Self); 6] = [
+    pub(crate) const CACHE: Self = Self(32);
+    pub(crate) const ALL: Self = Self(63);
+    pub(crate) const NAMED: [(&str, Self); 6] = [
         ("AuthConfig", Self::AUTH_CONFIG),
         ("FileInfo", Self::FILE_INFO),
         ("Indexes", Self::INDEXES),
@@ -221,7 +221,7 @@ impl Overrides {
     ];
 
     /// The word of `AllowOverride` that admits this class.
-    pub(super) fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         Self::NAMED.iter().find(|(_, class)| class.0 & self.0 != 0).map_or("None", |(name, _)| name)
     }
 }

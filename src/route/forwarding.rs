@@ -7,40 +7,40 @@ use crate::http::uri::{Scheme, Site};
 #[derive(Clone, Default)]
 pub struct Forwarding {
     /// Where `ProxyRequests On` stands. As in httpd, a virtual host inherits it.
-    pub(super) enabled: Option<Option<super::findings::Place>>,
-    pub(super) has_access_rule: bool,
-    pub(super) connect_ports: Vec<RangeInclusive<u16>>,
+    pub(crate) enabled: Option<Option<super::Place>>,
+    pub(crate) has_access_rule: bool,
+    pub(crate) connect_ports: Vec<RangeInclusive<u16>>,
     /// The names that may lead to addresses that are not public.
-    pub(super) private_hosts: Vec<HostPattern>,
+    pub(crate) private_hosts: Vec<HostPattern>,
 }
 
 impl Forwarding {
-    pub(super) fn is_on(&self) -> bool {
+    pub(crate) fn is_on(&self) -> bool {
         matches!(self.enabled, Some(Some(_)))
     }
 
-    pub(super) fn inherit(&mut self, main: &Self) {
+    pub(crate) fn inherit(&mut self, main: &Self) {
         self.enabled = self.enabled.take().or(main.enabled.clone());
         self.has_access_rule |= main.has_access_rule;
         self.connect_ports.extend_from_slice(&main.connect_ports);
         self.private_hosts.extend_from_slice(&main.private_hosts);
     }
 
-    pub(super) fn allows_tunnel_to(&self, port: u16) -> bool {
+    pub(crate) fn allows_tunnel_to(&self, port: u16) -> bool {
         match &self.connect_ports[..] {
             [] => matches!(port, 443 | 563),
             ranges => ranges.iter().any(|range| range.contains(&port)),
         }
     }
 
-    pub(super) fn allows_private(&self, site: Site<'_>) -> bool {
+    pub(crate) fn allows_private(&self, site: Site<'_>) -> bool {
         self.private_hosts.iter().any(|pattern| pattern.matches(site))
     }
 }
 
 /// A name, `.suffix` or `*suffix`, and perhaps a port.
 #[derive(Clone)]
-pub(super) struct HostPattern {
+pub(crate) struct HostPattern {
     name: String,
     is_suffix: bool,
     /// `None` for any.
@@ -49,7 +49,7 @@ pub(super) struct HostPattern {
 
 impl HostPattern {
     /// `unstated` is the port if there is no colon. A colon alone means any.
-    pub(super) fn parse(text: &str, unstated: Option<u16>) -> Result<Self, String> {
+    pub(crate) fn parse(text: &str, unstated: Option<u16>) -> Result<Self, String> {
         let invalid =
             || format!("{text:?} is not a host such as example.com, .example.com or *example.com:8080");
         let (name, port) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
@@ -76,16 +76,16 @@ impl HostPattern {
 
 /// The sites of a `CacheEnable` or a `CacheDisable` with a URL.
 #[derive(Clone)]
-pub(super) struct SitePattern(Scheme, HostPattern);
+pub(crate) struct SitePattern(Scheme, HostPattern);
 
 impl SitePattern {
     /// Returns the path too.
-    pub(super) fn parse(scheme: Scheme, rest: &str) -> Result<(Self, &str), String> {
+    pub(crate) fn parse(scheme: Scheme, rest: &str) -> Result<(Self, &str), String> {
         let (host, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
         Ok((Self(scheme, HostPattern::parse(host, Some(scheme.default_port()))?), path))
     }
 
-    pub(super) fn matches(&self, site: Site<'_>) -> bool {
+    pub(crate) fn matches(&self, site: Site<'_>) -> bool {
         self.0 == site.scheme && self.1.matches(site)
     }
 }

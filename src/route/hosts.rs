@@ -5,43 +5,43 @@ use std::sync::Arc;
 
 use ahash::HashMap;
 
+use super::Citation;
+use super::Profile;
+use super::forwarding::Forwarding;
 use super::mapping::{Alias, ProxyRule, Redirect};
+use super::pattern::{Pattern, has_wildcards};
 use super::rewriting::Rewrites;
 use super::scope::CacheScope;
 use super::sections::{Change, Matchers, Section, Sections};
-use crate::config::Profile;
-use crate::config::forwarding::Forwarding;
-use crate::config::pattern::{Pattern, has_wildcards};
-use crate::config::syntax::Line;
 
 /// An address of a `<VirtualHost>`. `None` is `*`.
-pub(in crate::config) type Address = (Option<IpAddr>, Option<u16>);
+pub(crate) type Address = (Option<IpAddr>, Option<u16>);
 
 #[derive(Default)]
-pub(in crate::config) struct Host {
+pub(crate) struct Host {
     /// `None` for the main server.
-    pub(in crate::config) line: Option<Line>,
-    pub(in crate::config) addresses: Vec<Address>,
-    pub(in crate::config) aliases: Vec<String>,
-    pub(in crate::config) changes: Vec<Change>,
-    pub(in crate::config) sections: Sections,
-    pub(in crate::config) access_files: Arc<Matchers>,
-    pub(in crate::config) rewrites: Rewrites,
+    pub(crate) line: Option<Citation>,
+    pub(crate) addresses: Vec<Address>,
+    pub(crate) aliases: Vec<String>,
+    pub(crate) changes: Vec<Change>,
+    pub(crate) sections: Sections,
+    pub(crate) access_files: Arc<Matchers>,
+    pub(crate) rewrites: Rewrites,
 
     // Once loaded, a virtual host has the main server's too.
-    pub(in crate::config) proxies: Vec<ProxyRule>,
-    pub(in crate::config) redirects: Vec<Arc<Redirect>>,
-    pub(in crate::config) file_aliases: Vec<Alias>,
-    pub(in crate::config) document_root: Option<String>,
-    pub(in crate::config) scope: CacheScope,
-    pub(in crate::config) forwarding: Forwarding,
+    pub(crate) proxies: Vec<ProxyRule>,
+    pub(crate) redirects: Vec<Arc<Redirect>>,
+    pub(crate) file_aliases: Vec<Alias>,
+    pub(crate) document_root: Option<String>,
+    pub(crate) scope: CacheScope,
+    pub(crate) forwarding: Forwarding,
 
     /// Its settings outside any section.
-    pub(in crate::config) profile: Profile,
+    pub(crate) profile: Profile,
     /// Tells its entries from other hosts', across restarts. Empty for the main server.
-    pub(in crate::config) identity: String,
+    pub(crate) identity: String,
     /// Nothing depends on how a path is spelt, so the origin gets it as it was sent.
-    pub(in crate::config) is_transparent: bool,
+    pub(crate) is_transparent: bool,
 }
 
 /// The hosts of one address, by name. The first in the file wins.
@@ -57,18 +57,20 @@ struct Names {
 #[derive(Default)]
 pub struct Hosts {
     /// The main server comes first.
-    pub(in crate::config) all: Vec<Host>,
-    pub(in crate::config) sections: Vec<Section>,
+    pub(crate) all: Vec<Host>,
+    pub(crate) sections: Vec<Section>,
     /// What flags say, which is applied after any section.
-    pub(in crate::config) flags: Vec<Change>,
+    pub(crate) flags: Vec<Change>,
+    /// What `<Proxy>` sections know each upstream by.
+    pub(crate) upstream_names: Vec<String>,
     /// `--origin`, for whatever no rule maps.
-    pub(in crate::config) default_upstream: Option<usize>,
+    pub(crate) default_upstream: Option<usize>,
     /// With `--shared-cache`, all that is cached is shared.
-    pub(in crate::config) shares_all: bool,
+    pub(crate) shares_all: bool,
     /// With `--root`, links stay within it unless `Options` says otherwise.
-    pub(in crate::config) confines_links: bool,
+    pub(crate) confines_links: bool,
     /// The file's own address, when `--listen` has replaced it.
-    pub(in crate::config) replaced_address: Option<Address>,
+    pub(crate) replaced_address: Option<Address>,
     by_address: HashMap<Address, Names>,
 }
 
@@ -91,7 +93,7 @@ impl Hosts {
         self.all.iter().any(|host| host.forwarding.is_on())
     }
 
-    pub(in crate::config) fn index_names(&mut self) {
+    pub(crate) fn index_names(&mut self) {
         for (number, host) in self.all.iter().enumerate() {
             let own_name = host.profile.server_name.as_ref().map(|name| name.host.to_ascii_lowercase());
             for address in &host.addresses {

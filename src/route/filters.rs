@@ -13,14 +13,14 @@ pub enum Filter {
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Filters {
-    pub(super) for_all: Vec<Filter>,
+    pub(crate) for_all: Vec<Filter>,
     /// Both in lower case.
-    pub(super) by_extension: Vec<(String, Vec<Filter>)>,
-    pub(super) by_type: Vec<(String, Vec<Filter>)>,
-    pub(super) compresses_text: bool,
-    pub(super) reads_esi: bool,
+    pub(crate) by_extension: Vec<(String, Vec<Filter>)>,
+    pub(crate) by_type: Vec<(String, Vec<Filter>)>,
+    pub(crate) compresses_text: bool,
+    pub(crate) reads_esi: bool,
     /// By `Options`.
-    pub(super) forbids_includes: bool,
+    pub(crate) forbids_includes: bool,
     /// By [`Coding`].
     pub levels: [Option<u8>; 3],
     pub wording: Wording,

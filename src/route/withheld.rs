@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::guard::{Methods, Requirement, Test};
-use super::routes::{Destination, Matcher, Rejection, Route};
+use super::{Destination, Matcher, Rejection, Route};
 
 /// What a dropped directive did. That decides which later directive can take its place.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Duty {
+pub(crate) enum Duty {
     /// It ran files, which would now be shown as they are. No access rule makes up for that.
     Handler,
     /// `Require`, which that of a later section replaces.
@@ -21,7 +21,7 @@ pub(super) enum Duty {
 }
 
 /// What a dropped directive covered, within its host or section.
-pub(super) enum Reach {
+pub(crate) enum Reach {
     All,
     Url(Matcher),
     /// The same, unless an `Alias` has taken the URL.
@@ -33,27 +33,27 @@ pub(super) enum Reach {
     MediaType(String),
 }
 
-pub(super) struct Gap {
-    pub(super) duty: Duty,
-    pub(super) reach: Reach,
-    pub(super) methods: Methods,
+pub(crate) struct Gap {
+    pub(crate) duty: Duty,
+    pub(crate) reach: Reach,
+    pub(crate) methods: Methods,
 }
 
 /// It is kept apart from the access rules, where `Satisfy Any` could outvote it.
 #[derive(Clone, Default)]
-pub(super) struct Withheld(Vec<Arc<Gap>>);
+pub(crate) struct Withheld(Vec<Arc<Gap>>);
 
 impl Withheld {
-    pub(super) fn add(&mut self, gap: Arc<Gap>) {
+    pub(crate) fn add(&mut self, gap: Arc<Gap>) {
         self.0.push(gap);
     }
 
     /// For a directive that would have replaced the dropped one in httpd too.
-    pub(super) fn replace(&mut self, duty: Duty) {
+    pub(crate) fn replace(&mut self, duty: Duty) {
         self.0.retain(|gap| gap.duty != duty);
     }
 
-    pub(super) fn covers(&self, route: &Route, method: &[u8]) -> bool {
+    pub(crate) fn covers(&self, route: &Route, method: &[u8]) -> bool {
         self.0
             .iter()
             .any(|gap| gap.methods.cover(method) && gap.duty.is_missed(route) && gap.reach.covers(route))

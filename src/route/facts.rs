@@ -3,8 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use super::routes::{Arrival, Audience, Reads};
 use super::variables::{Setter, Stage, Variables};
+use super::{Arrival, Audience, Reads};
 use crate::http::uri::{Scheme, Site, Target};
 use crate::http::{Field, Request, write};
 
@@ -31,7 +31,7 @@ pub struct Facts<'a> {
 
 impl<'a> Facts<'a> {
     /// `setters` run when one of their variables is first read.
-    pub(super) fn new(
+    pub(crate) fn new(
         arrival: Arrival<'a>,
         path: &'a [u8],
         variables: &'a Variables,

@@ -4,29 +4,29 @@ use std::sync::Arc;
 
 use ahash::HashMap;
 
+use super::Citation;
+use super::Profile;
 use super::mapping::ProxyRule;
-use crate::config::Profile;
-use crate::config::pattern::{Pattern, TooComplex};
-use crate::config::syntax::Line;
+use super::pattern::{Pattern, TooComplex};
 
 /// What one directive does to a profile.
 #[derive(Clone)]
-pub(in crate::config) struct Change {
-    pub(in crate::config) line: Arc<Line>,
-    pub(in crate::config) apply: Arc<dyn Fn(&mut Profile) + Send + Sync>,
+pub(crate) struct Change {
+    pub(crate) line: Arc<Citation>,
+    pub(crate) apply: Arc<dyn Fn(&mut Profile) + Send + Sync>,
 }
 
-pub(in crate::config) struct Section {
-    pub(in crate::config) line: Line,
-    pub(in crate::config) changes: Vec<Change>,
-    pub(in crate::config) proxy: Option<ProxyRule>,
+pub(crate) struct Section {
+    pub(crate) line: Citation,
+    pub(crate) changes: Vec<Change>,
+    pub(crate) proxy: Option<ProxyRule>,
     /// The `<Files>` sections inside it.
-    pub(in crate::config) files: Vec<(Pattern, Rank)>,
+    pub(crate) files: Vec<(Pattern, Rank)>,
 }
 
 /// The kinds of section, in the order in which they merge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::config) enum Stage {
+pub(crate) enum Stage {
     Directory,
     DirectoryMatch,
     Proxy,
@@ -36,7 +36,7 @@ pub(in crate::config) enum Stage {
 
 /// Where a section comes from. At one stage and depth, a later one wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::config) enum Owner {
+pub(crate) enum Owner {
     MainServer,
     VirtualHost,
     AccessFile,
@@ -44,25 +44,25 @@ pub(in crate::config) enum Owner {
 
 /// Names a section, and sorts in merge order: `stage | depth | owner | index`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(in crate::config) struct Rank(pub(super) u64);
+pub(crate) struct Rank(pub(super) u64);
 
 impl Rank {
-    pub(in crate::config) fn new(stage: Stage, depth: usize, owner: Owner, index: usize) -> Self {
+    pub(crate) fn new(stage: Stage, depth: usize, owner: Owner, index: usize) -> Self {
         Self((stage as u64) << 56 | (depth.min(0xffff) as u64) << 40 | (owner as u64) << 32 | index as u64)
     }
 
-    pub(in crate::config) fn index(self) -> usize {
+    pub(crate) fn index(self) -> usize {
         self.0 as u32 as usize
     }
 
     /// The number of segments in the path of a `<Directory>` or a `.htaccess` file.
-    pub(in crate::config) fn directory_depth(self) -> Option<usize> {
+    pub(crate) fn directory_depth(self) -> Option<usize> {
         (self.0 >> 56 == Stage::Directory as u64).then_some((self.0 >> 40) as usize)
     }
 }
 
 #[derive(Clone)]
-pub(in crate::config) enum Matcher {
+pub(crate) enum Matcher {
     /// Up to the end of a segment.
     Prefix(String),
     Pattern(Pattern),
@@ -70,7 +70,7 @@ pub(in crate::config) enum Matcher {
 
 /// The cost of a search depends on the path and on the patterns, not on the number of prefixes.
 #[derive(Default)]
-pub(in crate::config) struct Matchers {
+pub(crate) struct Matchers {
     prefixes: HashMap<Box<[u8]>, Vec<Rank>>,
     /// A bit for the length of each prefix, which saves most of the hashing.
     lengths: u128,
@@ -79,14 +79,14 @@ pub(in crate::config) struct Matchers {
 }
 
 impl Matchers {
-    pub(in crate::config) fn add(&mut self, matcher: Matcher, rank: Rank) {
+    pub(crate) fn add(&mut self, matcher: Matcher, rank: Rank) {
         match matcher {
             Matcher::Prefix(prefix) => self.add_prefix(prefix.as_bytes(), rank),
             Matcher::Pattern(pattern) => self.patterns.push((pattern, rank)),
         }
     }
 
-    pub(in crate::config) fn add_prefix(&mut self, prefix: &[u8], rank: Rank) {
+    pub(crate) fn add_prefix(&mut self, prefix: &[u8], rank: Rank) {
         self.lengths |= 1 << (prefix.len() % 128);
         self.longest = self.longest.max(prefix.len());
         self.prefixes.entry(prefix.into()).or_default().push(rank);
@@ -96,7 +96,7 @@ impl Matchers {
         self.prefixes.is_empty() && self.patterns.is_empty()
     }
 
-    pub(in crate::config) fn find(&self, text: &[u8], found: &mut Vec<Rank>) -> Result<(), TooComplex> {
+    pub(crate) fn find(&self, text: &[u8], found: &mut Vec<Rank>) -> Result<(), TooComplex> {
         if !self.prefixes.is_empty() {
             for length in 0..=text.len().min(self.longest) {
                 let ends_segment =
@@ -123,15 +123,15 @@ pub(super) fn find_among(
 
 /// The sections of one host.
 #[derive(Default)]
-pub(in crate::config) struct Sections {
-    pub(in crate::config) locations: Matchers,
-    pub(in crate::config) directories: Matchers,
-    pub(in crate::config) files: Matchers,
-    pub(in crate::config) proxies: Matchers,
+pub(crate) struct Sections {
+    pub(crate) locations: Matchers,
+    pub(crate) directories: Matchers,
+    pub(crate) files: Matchers,
+    pub(crate) proxies: Matchers,
 }
 
 impl Sections {
-    pub(in crate::config) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         [&self.locations, &self.directories, &self.files, &self.proxies]
             .iter()
             .all(|matchers| matchers.is_empty())

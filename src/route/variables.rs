@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::facts::{Fact, Facts};
 use super::pattern::{Groups, Pattern, TooComplex};
-use super::routes::{Audience, Reads};
 use super::template::{Captured, Template};
+use super::{Audience, Reads};
 
 /// Which assignments count.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,7 +44,7 @@ struct Assignment {
 }
 
 #[derive(Clone, Debug)]
-pub(super) enum Change<T> {
+pub(crate) enum Change<T> {
     Set(T),
     Unset,
     /// The test failed, which says as much about the client as if it had passed.
@@ -71,7 +71,7 @@ impl Table {
 }
 
 impl Variables {
-    pub(super) fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         let table = self.table.get_mut();
         table.bytes.clear();
         table.assignments.clear();
@@ -80,7 +80,7 @@ impl Variables {
         self.has_failed.set(false);
     }
 
-    pub(super) fn assign(&self, name: &str, change: Change<&[u8]>, reads: Reads) {
+    pub(crate) fn assign(&self, name: &str, change: Change<&[u8]>, reads: Reads) {
         let table = &mut *self.table.borrow_mut();
         let name = table.append(name.as_bytes());
         let change = match change {
@@ -91,7 +91,7 @@ impl Variables {
         table.assignments.push(Assignment { name, change, reads });
     }
 
-    pub(super) fn value(&self, name: &str, stage: Stage) -> Option<Ref<'_, [u8]>> {
+    pub(crate) fn value(&self, name: &str, stage: Stage) -> Option<Ref<'_, [u8]>> {
         let value = Ref::filter_map(self.table.borrow(), |table| match table.last_change(name, stage)? {
             Change::Set(place) => Some(&table.bytes[place]),
             Change::Unset | Change::Skipped => None,
@@ -99,20 +99,20 @@ impl Variables {
         value.ok()
     }
 
-    pub(super) fn is_assigned(&self, name: &str) -> bool {
+    pub(crate) fn is_assigned(&self, name: &str) -> bool {
         self.table.borrow().last_change(name, Stage::Last).is_some()
     }
 
-    pub(super) fn reads_behind(&self, name: &str) -> Reads {
+    pub(crate) fn reads_behind(&self, name: &str) -> Reads {
         self.table.borrow().named(name, Stage::Last).fold(Reads::NOTHING, |reads, own| reads.and(own.reads))
     }
 
-    pub(super) fn has_run(&self) -> bool {
+    pub(crate) fn has_run(&self) -> bool {
         self.has_run.get()
     }
 
     /// Applies the setters, unless that has been done. Returns false if a pattern gave up.
-    pub(super) fn run(&self, setters: &[Arc<Setter>], facts: Facts<'_>) -> bool {
+    pub(crate) fn run(&self, setters: &[Arc<Setter>], facts: Facts<'_>) -> bool {
         if !setters.is_empty() && !self.has_run.replace(true) {
             let mut scratch = std::mem::take(&mut self.table.borrow_mut().scratch);
             let mut apply_all = |is_conditional: bool| {
@@ -138,12 +138,12 @@ pub struct Condition {
 }
 
 impl Condition {
-    pub(super) fn parse(word: &str) -> Option<Self> {
+    pub(crate) fn parse(word: &str) -> Option<Self> {
         let name = word.get(4..).filter(|_| word[..4].eq_ignore_ascii_case("env="))?;
         Self::named(name)
     }
 
-    pub(super) fn named(text: &str) -> Option<Self> {
+    pub(crate) fn named(text: &str) -> Option<Self> {
         let name = text.strip_prefix('!').unwrap_or(text);
         (!name.is_empty()).then(|| Self { name: name.into(), is_negated: name != text })
     }
@@ -154,7 +154,7 @@ impl Condition {
 }
 
 /// What a `SetEnvIf` looks at.
-pub(super) enum Subject {
+pub(crate) enum Subject {
     Fact(Fact),
     /// A request field, or else the variable of that name.
     Named(String),
@@ -164,12 +164,12 @@ pub(super) enum Subject {
 
 pub struct Setter {
     /// `None` for `SetEnv`.
-    pub(super) test: Option<(Subject, Pattern)>,
-    pub(super) assignments: Vec<(String, Option<Template>)>,
+    pub(crate) test: Option<(Subject, Pattern)>,
+    pub(crate) assignments: Vec<(String, Option<Template>)>,
 }
 
 impl Setter {
-    pub(super) fn assigns(&self, name: &str) -> bool {
+    pub(crate) fn assigns(&self, name: &str) -> bool {
         self.assignments.iter().any(|(own, _)| own.eq_ignore_ascii_case(name))
     }
 

@@ -4,42 +4,56 @@
 //! combination when it first meets it, and routing allocates nothing from then on.
 
 mod audience;
+mod citation;
 mod destination;
+pub mod facts;
+pub mod filters;
+pub mod forwarding;
+pub mod guard;
 mod hosts;
+pub mod log_format;
 mod mapping;
+pub mod media;
 mod merge;
-pub(super) mod partition;
+pub(crate) mod partition;
 mod path;
-pub(super) mod rewriting;
+pub mod pattern;
+pub mod profile;
+pub(crate) mod rewriting;
 mod scope;
 mod sections;
+pub mod template;
+pub mod tls;
+pub mod variables;
+pub(crate) mod withheld;
 
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
-use std::sync::Arc;
 
 use ahash::HashMap;
 
-use super::facts::Facts;
-use super::pattern::TooComplex;
-use super::profile::Providers;
-use super::variables::{self, Variables};
-use super::{Config, Profile};
 use crate::policy::Presented;
+use facts::Facts;
 use merge::Situation;
+use pattern::TooComplex;
+use profile::Providers;
 use rewriting::Rewriter;
 use scope::Coverage;
+use variables::Variables;
 
 pub use audience::{Audience, Reads};
+pub(crate) use citation::Citation;
+pub use citation::Place;
 pub use hosts::Hosts;
-pub(super) use hosts::{Address, Host};
+pub(crate) use hosts::{Address, Host};
 pub use mapping::Redirect;
-pub(super) use mapping::{Alias, ProxyRule, ProxyTarget};
-pub(super) use scope::Prefix;
-pub(super) use sections::{Change, Matcher, Matchers, Owner, Rank, Section, Stage};
+pub(crate) use mapping::{Alias, ProxyRule, ProxyTarget};
+pub use profile::Profile;
+pub(crate) use scope::Prefix;
+pub(crate) use sections::{Change, Matcher, Matchers, Owner, Rank, Section, Stage};
 
 /// Helicon's way to turn caching on and off.
-pub(super) const ENABLING_VARIABLE: &str = "cache-enable";
+pub(crate) const ENABLING_VARIABLE: &str = "cache-enable";
 /// Each turns off a [`crate::http::Coding`].
 pub const CODING_VARIABLES: [&str; 3] = ["no-gzip", "no-zstd", "no-brotli"];
 /// The merged profiles that a worker keeps. Beyond this it starts afresh.
@@ -85,7 +99,7 @@ impl From<TooComplex> for Rejection {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Destination {
-    /// An index into [`Config::upstreams`].
+    /// An index into the configuration's upstreams.
     Origin(usize),
     /// The site in the URL, as for a forward proxy.
     Forward {
@@ -167,15 +181,16 @@ pub struct NamedFile {
     pub root_length: usize,
 }
 
+/// One worker's memory for routing by one set of hosts.
+#[derive(Default)]
 pub struct Router {
-    config: Arc<Config>,
     /// By a situation's number, followed by the ranks of the sections.
     profiles: HashMap<Box<[u64]>, Rc<Profile>>,
     /// The one used last, which spares a simple site the hashing.
     recent: (Vec<u64>, Rc<Profile>),
     /// Of the last request.
-    pub(super) host: usize,
-    pub(super) ranks: Vec<Rank>,
+    pub(crate) host: usize,
+    pub(crate) ranks: Vec<Rank>,
     scratch: [Vec<u8>; 2],
     rewriter: Rewriter,
     /// The path before `PT` replaced it. Empty otherwise.
@@ -183,14 +198,9 @@ pub struct Router {
 }
 
 impl Router {
-    pub fn new(config: Arc<Config>) -> Self {
-        let (profiles, recent, scratch, rewriter, first_path) = Default::default();
-        Self { config, profiles, recent, host: 0, ranks: Vec::new(), scratch, rewriter, first_path }
-    }
-
     /// Overwrites `route`, reusing its memory.
-    pub fn route(&mut self, arrival: Arrival<'_>, route: &mut Route) {
-        let (presented, hosts) = (arrival.presented, &self.config.hosts);
+    pub fn route(&mut self, hosts: &Hosts, arrival: Arrival<'_>, route: &mut Route) {
+        let presented = arrival.presented;
         self.host = hosts.select(arrival.local, presented.site.authority.host, &mut self.scratch[0]);
         self.ranks.clear();
         [&mut route.target, &mut route.vary, &mut self.first_path].into_iter().for_each(Vec::clear);
@@ -198,14 +208,15 @@ impl Router {
         route.audience.reset();
         let forwarded = destination::forwarded_site(&hosts.all[self.host], arrival);
         let destination = match forwarded {
-            Some(site) => self.map_forwarded(site, arrival, route),
-            None => self.map(arrival, route),
+            Some(site) => self.map_forwarded(hosts, site, arrival, route),
+            None => self.map(hosts, arrival, route),
         };
         route.destination = destination.unwrap_or_else(Destination::Rejected);
         self.ranks.sort_unstable();
         self.ranks.dedup();
 
-        let (scope, sent) = (&self.config.hosts.all[self.host].scope, presented.request.target().path);
+        let scope = &hosts.all[self.host].scope;
+        let sent = presented.request.target().path;
         let coverage = match &self.first_path[..] {
             [] => scope.cover(forwarded, sent, &route.path),
             first => scope.cover(None, sent, first).or(scope.cover(None, &route.path, &route.path)),
@@ -216,14 +227,14 @@ impl Router {
             is_file: matches!(route.destination, Destination::File(_)),
             is_forwarded: forwarded.is_some(),
         };
-        route.profile = self.profile(situation);
+        route.profile = self.profile(hosts, situation);
         let facts = route.facts(arrival).unrecorded();
         if facts.has_assigned(ENABLING_VARIABLE) {
             let value = &mut self.scratch[0];
             value.clear();
             facts.write_variable(ENABLING_VARIABLE, "", value);
             situation.coverage = Coverage::Forced(Providers::named(value).unwrap_or_default());
-            route.profile = self.profile(situation);
+            route.profile = self.profile(hosts, situation);
         }
         route.destination = destination::finish(presented, route).unwrap_or_else(Destination::Rejected);
         if route.profile.withheld.covers(route, presented.request.method_text()) {
@@ -231,7 +242,7 @@ impl Router {
         }
     }
 
-    fn profile(&mut self, situation: Situation) -> Rc<Profile> {
+    fn profile(&mut self, hosts: &Hosts, situation: Situation) -> Rc<Profile> {
         let wanted = || std::iter::once(situation.number()).chain(self.ranks.iter().map(|rank| rank.0));
         let (key, recent) = &mut self.recent;
         if !wanted().eq(key.iter().copied()) {
@@ -241,7 +252,7 @@ impl Router {
                 if self.profiles.len() == PROFILE_LIMIT {
                     self.profiles.clear();
                 }
-                let merged = Rc::new(self.config.hosts.merge(situation, &self.ranks));
+                let merged = Rc::new(hosts.merge(situation, &self.ranks));
                 self.profiles.insert(key[..].into(), Rc::clone(&merged));
                 merged
             });

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use siphasher::sip::SipHasher13;
 
-use crate::config::guard::{Guard, Lists, Login, LoginContext, Methods, Requirement, Test};
+use super::guard::{Guard, Lists, Login, LoginContext, Methods, Requirement, Test};
 
 /// Empty if there is nothing to keep apart.
 pub(super) fn digest(host: &str, kind: &str, guard: Option<&Guard>) -> String {
@@ -25,7 +25,7 @@ pub(super) fn digest(host: &str, kind: &str, guard: Option<&Guard>) -> String {
 }
 
 /// What stands for a rewrite rule in a partition: the same hash, over each text followed by a byte of ones.
-pub(in crate::config) fn rule_identity<'a>(texts: impl Iterator<Item = &'a String>) -> u64 {
+pub(crate) fn rule_identity<'a>(texts: impl Iterator<Item = &'a String>) -> u64 {
     let bytes: Vec<u8> = texts.flat_map(|text| text.bytes().chain([0xff])).collect();
     SipHasher13::new().hash(&bytes)
 }

@@ -1,6 +1,6 @@
 //! Who may see a response: everyone, those who share the values that were read, or one client.
 //!
-//! An audience only ever narrows. [`Facts`](crate::config::facts::Facts) is the one way for a rule to learn
+//! An audience only ever narrows. [`Facts`](crate::route::facts::Facts) is the one way for a rule to learn
 //! anything about a request, and it makes the record here as it hands the value over.
 //!
 //! What is read while a request is routed is read again for every request, hits included. So it is enough
@@ -9,7 +9,7 @@
 
 use std::cell::{Cell, RefCell};
 
-use crate::config::Profile;
+use super::Profile;
 use crate::policy::Credentials;
 
 /// A set of things that can differ between two requests for one path.

@@ -10,7 +10,7 @@ use crate::http::{Coding, Method, Name, RequestHead, ResponseHead, date};
 use crate::policy::conditions::{self, Modified, Parts};
 use crate::policy::key::KeyBuilder;
 use crate::policy::{
-    Presented, Rules, Timing, Wishes, invalidation, reuse, slicing, storability, validation, vary,
+    Presented, RequestDirectives, Rules, Timing, invalidation, reuse, slicing, storability, validation, vary,
 };
 use crate::runtime::{Moment, Tick};
 use crate::store::{Content, Description, Entry, Key};
@@ -66,11 +66,11 @@ fn exchange(input: &[u8]) -> Option<()> {
         is_overruled
             || !["no-store", "private"].iter().any(|word| fields.lists(Name::CacheControl, word.as_bytes()))
     );
-    let (variant, wishes) =
-        (vary::variant(&response, &presented, &RULES), Wishes::of(presented.fields(), &RULES));
+    let (variant, directives) =
+        (vary::variant(&response, &presented, &RULES), RequestDirectives::of(presented.fields(), &RULES));
     for later in [0, 1 << 20, 1 << 50] {
-        reuse::decide(&terms.freshness, &presented, &wishes, Tick(later), &RULES);
-        reuse::after_error(&terms.freshness, &wishes, Tick(later), &RULES);
+        reuse::decide(&terms.freshness, &presented, &directives, Tick(later), &RULES);
+        reuse::after_error(&terms.freshness, &directives, Tick(later), &RULES);
     }
     let modified = Modified::of(fields, NOW);
     let description = Description {

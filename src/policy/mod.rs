@@ -10,6 +10,7 @@ mod personal;
 mod presented;
 pub mod redirects;
 mod refusal;
+mod request_directives;
 pub mod reuse;
 mod rules;
 pub mod scope;
@@ -18,7 +19,6 @@ pub mod storability;
 pub mod tags;
 pub mod validation;
 pub mod vary;
-mod wishes;
 
 #[cfg(test)]
 pub mod samples;
@@ -27,5 +27,5 @@ pub use freshness::{Freshness, Timing};
 pub use personal::{Credential, Credentials};
 pub use presented::{Presented, is_forwarding_claim};
 pub use refusal::{REASONS, Refusal};
+pub use request_directives::RequestDirectives;
 pub use rules::{Pattern, Rules};
-pub use wishes::Wishes;

@@ -1,6 +1,6 @@
 //! Whether a stored response may answer a request now (RFC 9111 sections 4 and 4.2.4, RFC 5861).
 
-use super::{Freshness, Presented, Rules, Wishes};
+use super::{Freshness, Presented, RequestDirectives, Rules};
 use crate::runtime::Tick;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +21,7 @@ pub enum Reuse {
 pub fn decide(
     freshness: &Freshness,
     presented: &Presented<'_>,
-    wishes: &Wishes,
+    directives: &RequestDirectives,
     now: Tick,
     rules: &Rules,
 ) -> Reuse {
@@ -29,22 +29,23 @@ pub fn decide(
         return Reuse::Forbidden;
     }
     let fresh = now < freshness.stale_at();
-    let young_enough = wishes.max_age.is_none_or(|limit| {
+    let young_enough = directives.max_age.is_none_or(|limit| {
         // A reload cannot improve on an immutable response (RFC 8246).
         freshness.age_milliseconds(now) < milliseconds(limit) || (fresh && freshness.immutable)
     });
-    let lasts = wishes.min_fresh.is_none_or(|margin| now.0 + milliseconds(margin) < freshness.stale_at().0);
-    let acceptable = young_enough && lasts && !wishes.no_cache;
+    let lasts =
+        directives.min_fresh.is_none_or(|margin| now.0 + milliseconds(margin) < freshness.stale_at().0);
+    let acceptable = young_enough && lasts && !directives.no_cache;
     if fresh {
         if acceptable { Reuse::Fresh } else { Reuse::Doubted }
     } else if !acceptable {
         Reuse::Expired
-    } else if wishes.max_age.is_none()
-        && (wishes.max_stale.is_none() || is_within(wishes.max_stale, freshness, now, rules))
+    } else if directives.max_age.is_none()
+        && (directives.max_stale.is_none() || is_within(directives.max_stale, freshness, now, rules))
         && is_within(freshness.stale_while_revalidate_seconds, freshness, now, rules)
     {
         Reuse::StaleWhileRevalidating
-    } else if is_within(wishes.max_stale, freshness, now, rules) {
+    } else if is_within(directives.max_stale, freshness, now, rules) {
         Reuse::StaleAccepted
     } else {
         Reuse::Expired
@@ -52,19 +53,24 @@ pub fn decide(
 }
 
 /// Whether an [`Reuse::Expired`] response may stand in while another request refreshes it.
-pub fn during_refresh(freshness: &Freshness, wishes: &Wishes, now: Tick, rules: &Rules) -> bool {
-    let content_with_stale =
-        !wishes.no_cache && wishes.max_age.or(wishes.min_fresh).or(wishes.max_stale).is_none();
+pub fn during_refresh(
+    freshness: &Freshness,
+    directives: &RequestDirectives,
+    now: Tick,
+    rules: &Rules,
+) -> bool {
+    let content_with_stale = !directives.no_cache
+        && directives.max_age.or(directives.min_fresh).or(directives.max_stale).is_none();
     // An origin that names a window has also said where it ends.
     let window = freshness.stale_while_revalidate_seconds.or(Some(u32::MAX));
     content_with_stale && is_within(window, freshness, now, rules)
 }
 
 /// Whether a response that needed validation may stand in for an origin that failed.
-pub fn after_error(freshness: &Freshness, wishes: &Wishes, now: Tick, rules: &Rules) -> bool {
-    let window = (freshness.stale_if_error_seconds.max(wishes.stale_if_error))
+pub fn after_error(freshness: &Freshness, directives: &RequestDirectives, now: Tick, rules: &Rules) -> bool {
+    let window = (freshness.stale_if_error_seconds.max(directives.stale_if_error))
         .or(rules.stale_on_error.then_some(u32::MAX));
-    !wishes.no_cache
+    !directives.no_cache
         && window.is_some()
         && (now < freshness.stale_at() || is_within(window, freshness, now, rules))
 }
@@ -74,15 +80,15 @@ pub fn after_error(freshness: &Freshness, wishes: &Wishes, now: Tick, rules: &Ru
 pub fn after_waiting(
     freshness: &Freshness,
     presented: &Presented<'_>,
-    wishes: &Wishes,
+    directives: &RequestDirectives,
     now: Tick,
     rules: &Rules,
 ) -> bool {
-    match decide(freshness, presented, wishes, now, rules) {
+    match decide(freshness, presented, directives, now, rules) {
         Reuse::Fresh | Reuse::StaleAccepted | Reuse::StaleWhileRevalidating => true,
         Reuse::Expired if freshness.never_stale => false,
         Reuse::Expired | Reuse::Doubted => {
-            freshness.sent_fresh && !wishes.no_cache && wishes.min_fresh.is_none()
+            freshness.sent_fresh && !directives.no_cache && directives.min_fresh.is_none()
         }
         Reuse::Forbidden => false,
     }
@@ -105,21 +111,24 @@ mod tests {
     use proptest::prelude::*;
 
     fn judge<T>(
-        rule: impl Fn(&Freshness, &Wishes, Tick, &Rules) -> T,
+        rule: impl Fn(&Freshness, &RequestDirectives, Tick, &Rules) -> T,
         response: &str,
         request: &str,
         age: i64,
     ) -> T {
         let rules = samples::rules();
-        let wishes = Wishes::of(Sample::new(&format!("GET /\n{request}")).presented().fields(), &rules);
+        let directives =
+            RequestDirectives::of(Sample::new(&format!("GET /\n{request}")).presented().fields(), &rules);
         let freshness = samples::freshness(&format!("Cache-Control: {response}"));
-        rule(&freshness, &wishes, Tick(NOW.tick.0 + age * 1000), &rules)
+        rule(&freshness, &directives, Tick(NOW.tick.0 + age * 1000), &rules)
     }
 
     fn decision(response: &str, request: &str, age: i64) -> Reuse {
         let sample = Sample::new(&format!("GET /\n{request}"));
         judge(
-            |freshness, wishes, now, rules| decide(freshness, &sample.presented(), wishes, now, rules),
+            |freshness, directives, now, rules| {
+                decide(freshness, &sample.presented(), directives, now, rules)
+            },
             response,
             request,
             age,

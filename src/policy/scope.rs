@@ -1,12 +1,12 @@
 //! Which requests go past the cache altogether.
 
-use super::{Presented, Refusal, Wishes};
+use super::{Presented, Refusal, RequestDirectives};
 use crate::http::{Framing, Method, Name};
 
 /// Why the cache cannot answer this request, if it cannot.
-pub fn bypass(presented: &Presented<'_>, wishes: &Wishes) -> Option<Refusal> {
+pub fn bypass(presented: &Presented<'_>, directives: &RequestDirectives) -> Option<Refusal> {
     let (head, fields) = (presented.request.head, presented.fields());
-    if wishes.no_store {
+    if directives.no_store {
         Some(Refusal::RequestNoStore)
     } else if !matches!(head.method, Method::Get | Method::Head) {
         Some(Refusal::Method)

@@ -15,7 +15,7 @@ use super::{Broken, OwnedRequest, Page, Service, Sink};
 use crate::http::Method;
 use crate::origin::OriginError;
 use crate::policy::reuse::{self, Reuse};
-use crate::policy::{Presented, Refusal, Rules, Wishes, conditions, validation};
+use crate::policy::{Presented, Refusal, RequestDirectives, Rules, conditions, validation};
 use crate::runtime::Tick;
 use crate::store::{Claim, Content, Entry, Found, Key, Need, Progress, Ticket};
 
@@ -28,7 +28,7 @@ struct Lookup<'a> {
     request: &'a Rc<OwnedRequest>,
     presented: Presented<'a>,
     key: Key<'a>,
-    wishes: Wishes,
+    directives: RequestDirectives,
     rules: &'a Rules,
     /// For all waiting on other requests together.
     deadline: Tick,
@@ -66,7 +66,7 @@ enum Next {
 pub(super) async fn answer(
     service: &Rc<Service>,
     request: &Rc<OwnedRequest>,
-    wishes: Wishes,
+    directives: RequestDirectives,
     sink: &mut impl Sink,
 ) -> Result<(), Broken> {
     let (presented, profile, key) = (request.presented(), request.profile(), service.key(request));
@@ -75,14 +75,14 @@ pub(super) async fn answer(
         request,
         presented,
         key: key.view(),
-        wishes,
+        directives,
         rules: &profile.rules,
         deadline: Tick::after(service.origin_timeout(request)),
         waits: 0,
         sibling: None,
         needs_range_alone: false,
         slice_tries: 2,
-        may_ask_shared_tier: profile.outcome.sharing.is_some() && !wishes.no_cache && request.may_store(),
+        may_ask_shared_tier: profile.outcome.sharing.is_some() && !directives.no_cache && request.may_store(),
     };
     let next = loop {
         let next = match lookup.consult_store().await {
@@ -120,12 +120,13 @@ impl Lookup<'_> {
             return Err(Shortfall { forward, found, is_forbidden: false });
         };
         let report =
-            match reuse::decide(&entry.freshness, &self.presented, &self.wishes, Tick::now(), self.rules) {
+            match reuse::decide(&entry.freshness, &self.presented, &self.directives, Tick::now(), self.rules)
+            {
                 Reuse::Fresh if found.is_from_disk() => Report::DiskHit,
                 Reuse::Fresh => Report::Hit,
                 Reuse::StaleAccepted => Report::Stale("max-stale"),
                 Reuse::StaleWhileRevalidating => {
-                    if !self.wishes.only_if_cached {
+                    if !self.directives.only_if_cached {
                         fetch::in_background(self.service, self.request, self.key, &found);
                     }
                     Report::Stale("stale-while-revalidate")
@@ -149,13 +150,13 @@ impl Lookup<'_> {
         let as_asked = piece.is_none() && self.must_ask_as_asked(&shortfall);
         // The store calls `accepts` only for a body that is arriving.
         let is_arriving = Cell::new(false);
-        let queues = shares && !shortfall.is_forbidden && !self.wishes.only_if_cached;
+        let queues = shares && !shortfall.is_forbidden && !self.directives.only_if_cached;
         let stand_in = shortfall
             .stale()
-            .filter(|stale| reuse::during_refresh(&stale.freshness, &self.wishes, now, self.rules));
+            .filter(|stale| reuse::during_refresh(&stale.freshness, &self.directives, now, self.rules));
         let accepts = |entry: &Entry| {
             is_arriving.set(true);
-            let reuse = reuse::decide(&entry.freshness, &self.presented, &self.wishes, now, self.rules);
+            let reuse = reuse::decide(&entry.freshness, &self.presented, &self.directives, now, self.rules);
             shares && (stand_in.is_some() || (reuse == Reuse::Fresh && self.has_ranges_near(entry)))
         };
         let need = Need {
@@ -166,14 +167,14 @@ impl Lookup<'_> {
             accepts: &accepts,
             lock_max_age: self.request.profile().lock_max_age,
             may_wait: queues
-                && !self.wishes.no_cache
+                && !self.directives.no_cache
                 && (stand_in.is_some() || piece.is_some() || self.are_ranges_near(0, None)),
             may_lead: queues && !as_asked,
             heeds_marker: true,
         };
         let entry = match (self.service.shared.store.claim(&need, now), stand_in) {
             (Claim::Changed, _) => return Next::Again,
-            (Claim::Fetch(_), _) if self.wishes.only_if_cached => return Next::Page(Page::NOT_CACHED),
+            (Claim::Fetch(_), _) if self.directives.only_if_cached => return Next::Page(Page::NOT_CACHED),
             // A sliced entry would displace the whole body that is on its way.
             (Claim::Fetch(_), _) if piece.is_some() && is_arriving.get() => return self.stop_slicing(),
             (Claim::Fetch(ticket), _) => return self.fetch(ticket, &shortfall, as_asked, piece, sink).await,
@@ -199,7 +200,7 @@ impl Lookup<'_> {
                 && reuse::after_waiting(
                     &entry.freshness,
                     &self.presented,
-                    &self.wishes,
+                    &self.directives,
                     Tick::now(),
                     self.rules,
                 )
@@ -240,10 +241,10 @@ impl Lookup<'_> {
             _ => return Next::Send(held, report),
         };
         let body = FileBody { service: self.service, request: self.request, entry: &held.entry, open };
-        match (Box::pin(body.prepare(!self.wishes.only_if_cached)).await, report) {
+        match (Box::pin(body.prepare(!self.directives.only_if_cached)).await, report) {
             (Readiness::Fetching, Report::DiskHit) => Next::Send(held, Report::Partial),
             (Readiness::Stored | Readiness::Fetching, _) => Next::Send(held, report),
-            (Readiness::Unavailable, _) if self.wishes.only_if_cached => Next::Page(Page::NOT_CACHED),
+            (Readiness::Unavailable, _) if self.directives.only_if_cached => Next::Page(Page::NOT_CACHED),
             (Readiness::Unavailable, _) => {
                 // If the origin has a new version, start on that. Otherwise leave this request to it.
                 self.slice_tries =
@@ -336,7 +337,8 @@ impl Lookup<'_> {
     /// With whether it is fresh. One that is not can still be revalidated, or stand in after an error.
     async fn ask_shared_tier(&self, shortfall: &Shortfall) -> Option<(Entry, bool)> {
         let entry = self.service.shared.store.shared.as_ref()?.load(self.key, &self.presented).await?;
-        let reuse = reuse::decide(&entry.freshness, &self.presented, &self.wishes, Tick::now(), self.rules);
+        let reuse =
+            reuse::decide(&entry.freshness, &self.presented, &self.directives, Tick::now(), self.rules);
         let is_newer =
             shortfall.found.entry.as_ref().is_none_or(|own| own.freshness.born < entry.freshness.born);
         let is_useful =
@@ -359,7 +361,7 @@ impl Lookup<'_> {
 
     fn stand_in_after_error<'a>(&self, shortfall: &'a Shortfall) -> Option<&'a Arc<Entry>> {
         let is_allowed =
-            |stale: &Entry| reuse::after_error(&stale.freshness, &self.wishes, Tick::now(), self.rules);
+            |stale: &Entry| reuse::after_error(&stale.freshness, &self.directives, Tick::now(), self.rules);
         // It may have been invalidated while the origin took its time to fail.
         shortfall
             .stale()

@@ -42,7 +42,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use crate::http::{Method, Name};
-use crate::policy::{Wishes, scope};
+use crate::policy::{RequestDirectives, scope};
 use crate::route::Destination;
 use access_log::Subject;
 use observe::{Observed, Record};
@@ -163,11 +163,12 @@ impl Service {
         sink: &mut impl Sink,
     ) -> Result<(), Broken> {
         let (presented, profile) = (request.presented(), request.profile());
-        let wishes = Wishes::of(presented.fields(), &profile.rules);
-        match profile.outcome.refusal.or_else(|| scope::bypass(&presented, &wishes)) {
-            None => lookup::answer(self, request, wishes, sink).await,
+        let directives = RequestDirectives::of(presented.fields(), &profile.rules);
+        match profile.outcome.refusal.or_else(|| scope::bypass(&presented, &directives)) {
+            None => lookup::answer(self, request, directives, sink).await,
             Some(_)
-                if wishes.only_if_cached && matches!(request.head().method, Method::Get | Method::Head) =>
+                if directives.only_if_cached
+                    && matches!(request.head().method, Method::Get | Method::Head) =>
             {
                 Page::NOT_CACHED.answer(request, sink);
                 Ok(())

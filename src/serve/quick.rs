@@ -13,7 +13,7 @@ use super::{Cursor, OwnedRequest, Peer, Service, Sink, gate, rendition};
 use crate::access::{self, Verdict};
 use crate::http::{Request, RequestCopy};
 use crate::policy::reuse::{self, Reuse};
-use crate::policy::{Wishes, scope};
+use crate::policy::{RequestDirectives, scope};
 use crate::route::Destination;
 use crate::runtime::Moment;
 use crate::store::{Content, INLINE_LIMIT_BYTES, TWIN_MINIMUM_BYTES};
@@ -91,14 +91,14 @@ impl Service {
             _ => false,
         };
         let (presented, rules) = (routed.present(sent), &profile.rules);
-        let (request, wishes) = (presented.request, Wishes::of(presented.fields(), rules));
-        if !may_be_stored || scope::bypass(&presented, &wishes).is_some() {
+        let (request, directives) = (presented.request, RequestDirectives::of(presented.fields(), rules));
+        if !may_be_stored || scope::bypass(&presented, &directives).is_some() {
             return None;
         }
         let entry =
             hot.find(self.shared.store.key(keys.build(presented.site, request.target(), rules)), &presented)?;
         let now = Moment::now();
-        if reuse::decide(&entry.freshness, &presented, &wishes, now.tick, rules) != Reuse::Fresh {
+        if reuse::decide(&entry.freshness, &presented, &directives, now.tick, rules) != Reuse::Fresh {
             return None;
         }
         let (served, coded) = if routed.is_filtered {

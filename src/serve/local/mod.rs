@@ -15,7 +15,7 @@ use super::{Broken, Handover, OwnedRequest, Page, Service, Sink};
 use crate::http::Method;
 use crate::origin::files::FileError;
 use crate::policy::reuse::{self, Reuse};
-use crate::policy::{Refusal, Wishes, conditions, scope};
+use crate::policy::{Refusal, RequestDirectives, conditions, scope};
 use crate::route::Rejection;
 use crate::runtime::{Moment, Tick};
 use crate::store::{Entry, FileSource};
@@ -70,9 +70,10 @@ pub(super) async fn answer(
 
 async fn decide(service: &Rc<Service>, request: &Rc<OwnedRequest>) -> Result<Outcome, FileError> {
     let (presented, rules, store) = (request.presented(), &request.profile().rules, service.shared.store);
-    let (key, wishes) = (service.key(request), Wishes::of(presented.fields(), rules));
-    let bypass = scope::bypass(&presented, &wishes);
-    let judge = |entry: &Arc<Entry>| reuse::decide(&entry.freshness, &presented, &wishes, Tick::now(), rules);
+    let (key, directives) = (service.key(request), RequestDirectives::of(presented.fields(), rules));
+    let bypass = scope::bypass(&presented, &directives);
+    let judge =
+        |entry: &Arc<Entry>| reuse::decide(&entry.freshness, &presented, &directives, Tick::now(), rules);
     let hit = |previous: &Option<Arc<Entry>>| {
         let entry = previous.as_ref().filter(|entry| bypass.is_none() && judge(entry) == Reuse::Fresh)?;
         entry.count_use();

@@ -5,7 +5,7 @@ use super::directives::{Directive, SECONDS_LIMIT};
 use crate::http::{Fields, Name};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Wishes {
+pub struct RequestDirectives {
     pub no_cache: bool,
     pub no_store: bool,
     pub only_if_cached: bool,
@@ -15,18 +15,19 @@ pub struct Wishes {
     pub stale_if_error: Option<u32>,
 }
 
-impl Wishes {
+impl RequestDirectives {
     pub fn of(fields: Fields<'_>, rules: &Rules) -> Self {
-        let mut wishes = Self::default();
+        let mut directives = Self::default();
         if fields.has(Name::CacheControl) {
-            Directive::all(fields).for_each(|directive| wishes.add(directive));
+            Directive::all(fields).for_each(|directive| directives.add(directive));
         } else {
-            wishes.no_cache = fields.lists(Name::Pragma, b"no-cache");
+            directives.no_cache = fields.lists(Name::Pragma, b"no-cache");
         }
         if rules.ignore_request_directives {
-            wishes = Self { no_cache: false, no_store: false, max_age: None, min_fresh: None, ..wishes };
+            directives =
+                Self { no_cache: false, no_store: false, max_age: None, min_fresh: None, ..directives };
         }
-        wishes
+        directives
     }
 
     fn add(&mut self, directive: Directive<'_>) {

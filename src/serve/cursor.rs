@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Sink;
 use crate::runtime::SealedFile;
-use crate::store::{Blocks, Twin};
+use crate::store::{Blocks, SendfileCopy};
 
 /// How much of a large body is queued at once. More would only hold memory while the socket is full.
 pub(super) const BATCH_BYTES: usize = 2 * 1024 * 1024;
@@ -13,16 +13,16 @@ pub(super) const BATCH_BYTES: usize = 2 * 1024 * 1024;
 pub struct Cursor {
     blocks: Arc<Blocks>,
     range: Range<u64>,
-    twin: Option<Arc<Twin>>,
+    sendfile_copy: Option<Arc<SendfileCopy>>,
 }
 
 impl Cursor {
     pub(super) fn new(blocks: Arc<Blocks>, range: Range<u64>) -> Self {
-        Self { blocks, range, twin: None }
+        Self { blocks, range, sendfile_copy: None }
     }
 
-    pub(super) fn with_twin(self, twin: Arc<Twin>) -> Self {
-        Self { twin: Some(twin), ..self }
+    pub(super) fn with_sendfile_copy(self, sendfile_copy: Arc<SendfileCopy>) -> Self {
+        Self { sendfile_copy: Some(sendfile_copy), ..self }
     }
 
     pub(super) fn remaining_bytes(&self) -> u64 {
@@ -31,7 +31,7 @@ impl Cursor {
 
     /// A cheaper way for a plain socket: whoever sends from the file takes that off the range.
     pub fn file(&mut self) -> Option<(&SealedFile, &mut Range<u64>)> {
-        Some((self.twin.as_ref()?.file()?, &mut self.range))
+        Some((self.sendfile_copy.as_ref()?.file()?, &mut self.range))
     }
 
     /// Queues a batch. Returns the cursor if more remains.

@@ -16,7 +16,7 @@ use crate::policy::reuse::{self, Reuse};
 use crate::policy::{RequestDirectives, scope};
 use crate::route::Destination;
 use crate::runtime::Moment;
-use crate::store::{Content, INLINE_LIMIT_BYTES, TWIN_MINIMUM_BYTES};
+use crate::store::{Content, INLINE_LIMIT_BYTES, SENDFILE_COPY_MINIMUM_BYTES};
 
 pub enum Quick {
     Answered,
@@ -82,7 +82,7 @@ impl Service {
         local: &mut Local,
         sink: &mut impl Sink,
     ) -> Option<Quick> {
-        let (Local { keys, routed, .. }, Lasting { hot, twins, popular }) =
+        let (Local { keys, routed, .. }, Lasting { hot, sendfile_copies, popular }) =
             (local, &mut *self.lasting.borrow_mut());
         let (profile, sent) = (&*routed.route.profile, routed.sent(request, peer));
         let may_be_stored = match routed.route.destination {
@@ -137,11 +137,13 @@ impl Service {
                 Quick::Answered
             }
             Content::Blocks(blocks) => {
-                let may_use_twin =
-                    peer.endpoint.tls.is_none() && range.end - range.start >= TWIN_MINIMUM_BYTES;
-                match may_use_twin.then(|| twins.find(&blocks)).flatten() {
+                let may_use_sendfile_copy =
+                    peer.endpoint.tls.is_none() && range.end - range.start >= SENDFILE_COPY_MINIMUM_BYTES;
+                match may_use_sendfile_copy.then(|| sendfile_copies.find(&blocks)).flatten() {
                     None => Cursor::new(blocks, range).advance(sink).map_or(Quick::Answered, Quick::Sending),
-                    Some(twin) => Quick::Sending(Cursor::new(blocks, range).with_twin(twin)),
+                    Some(sendfile_copy) => {
+                        Quick::Sending(Cursor::new(blocks, range).with_sendfile_copy(sendfile_copy))
+                    }
                 }
             }
             Content::Filling(_) | Content::File(_) | Content::Local(_) => {

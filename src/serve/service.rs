@@ -43,7 +43,7 @@ pub(super) struct Local {
 /// What outlasts a reload.
 pub(super) struct Lasting {
     pub(super) hot: HotTable,
-    pub(super) twins: store::Twins,
+    pub(super) sendfile_copies: store::SendfileCopies,
     pub(super) popular: Option<Popular>,
 }
 
@@ -78,7 +78,7 @@ impl Service {
         let first = || {
             RefCell::new(Lasting {
                 hot: HotTable::new(shared.store),
-                twins: store::Twins::new(shared.store),
+                sendfile_copies: store::SendfileCopies::new(shared.store),
                 popular: shared.config.admin.map(|_| Popular::default()),
             })
             .into()
@@ -125,9 +125,9 @@ impl Service {
 
     /// Lets go of what has fallen out of use. Call it a few times a second.
     pub fn tidy(&self) {
-        let Lasting { hot, twins, popular } = &mut *self.lasting.borrow_mut();
+        let Lasting { hot, sendfile_copies, popular } = &mut *self.lasting.borrow_mut();
         hot.sweep();
-        twins.sweep();
+        sendfile_copies.sweep();
         popular.iter_mut().for_each(Popular::publish);
         self.local.borrow_mut().logs.flush();
         self.pools.iter().for_each(|pool| pool.close_expired());

@@ -95,11 +95,11 @@ pub(super) fn open_all(
         let purpose = format!("{} {earlier}", if is_secure { "tls" } else { "listen" });
         let known = open.iter().find(|port| port.name == format!("{purpose} {address}")).cloned();
         // `Listen 80` means every address that there is, and a machine may have no IPv6.
-        let has_twin = address.is_ipv6()
+        let has_sendfile_copy = address.is_ipv6()
             && config.ports().any(|(other, _)| other == (Ipv4Addr::UNSPECIFIED, address.port()).into());
         match known.map_or_else(|| Port::open(&purpose, address, workers).map(Arc::new), Ok) {
             Err(ServerError::Listen(_, error))
-                if has_twin && error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
+                if has_sendfile_copy && error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
             port => ports.push(port?),
         }
     }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::Twin;
+use super::SendfileCopy;
 use super::budget::Charge;
 use crate::runtime::Mapping;
 
@@ -54,13 +54,17 @@ pub struct Blocks {
     /// All but the last are full.
     blocks: Box<[Bytes]>,
     length: u64,
-    /// How one worker finds the twin that another has made.
-    pub(super) twin: Mutex<Weak<Twin>>,
+    /// How one worker finds the sendfile copy that another has made.
+    pub(super) sendfile_copy: Mutex<Weak<SendfileCopy>>,
 }
 
 impl Blocks {
     pub(super) fn new(blocks: Box<[Bytes]>) -> Self {
-        Self { length: blocks.iter().map(|block| block.len() as u64).sum(), blocks, twin: Mutex::default() }
+        Self {
+            length: blocks.iter().map(|block| block.len() as u64).sum(),
+            blocks,
+            sendfile_copy: Mutex::default(),
+        }
     }
 
     pub fn length(&self) -> u64 {

@@ -16,6 +16,7 @@ mod key;
 mod local;
 mod purge;
 mod rendition;
+mod sendfile_copy;
 mod shard;
 pub mod shared;
 mod stream;
@@ -23,7 +24,6 @@ mod succession;
 mod sweeper;
 mod ticket;
 mod tiers;
-mod twin;
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -54,11 +54,11 @@ pub use key::{Key, OwnedKey};
 pub use local::{FileSource, Room};
 pub use purge::{Purge, PurgeError, Selector};
 pub use rendition::{Duty, Form, Gathering, Rendition, Renditions, Workspace};
+pub use sendfile_copy::{SENDFILE_COPY_MINIMUM_BYTES, SendfileCopies, SendfileCopy};
 pub use stream::{Reader, Step, Stream};
 pub use succession::Courier;
 pub use ticket::Ticket;
 pub use tiers::Found;
-pub use twin::{TWIN_MINIMUM_BYTES, Twin, Twins};
 
 pub struct Store {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
@@ -69,8 +69,8 @@ pub struct Store {
     filling: Budget,
     /// The part of `memory` that hot handles may cover.
     held: Budget,
-    /// The part of `memory` that twins may take.
-    twins: Budget,
+    /// The part of `memory` that sendfile copies may take.
+    sendfile_copies: Budget,
     objects: Budget,
     max_variants: usize,
     pub disk: Option<&'static Disk>,
@@ -125,7 +125,7 @@ impl Store {
             memory: Budget::new(config.memory_bytes),
             filling: Budget::new(config.memory_bytes / 2),
             held: Budget::new(config.memory_bytes / 4),
-            twins: Budget::new(config.memory_bytes / 8),
+            sendfile_copies: Budget::new(config.memory_bytes / 8),
             objects: Budget::new(config.max_objects.unwrap_or(u64::MAX)),
             max_variants: config.max_variants,
             disk,

@@ -9,7 +9,7 @@ use super::cursor::BATCH_BYTES;
 use super::observe::{Observed, Record};
 use super::report::Report;
 use super::service::{Lasting, Local};
-use super::{Cursor, OwnedRequest, Peer, Service, Sink, gate, rendition};
+use super::{Cursor, OwnedRequest, Peer, Service, Sink, derived, gate};
 use crate::access::{self, Verdict};
 use crate::http::{Request, RequestCopy};
 use crate::policy::reuse::{self, Reuse};
@@ -102,7 +102,7 @@ impl Service {
             return None;
         }
         let (served, coded) = if routed.is_filtered {
-            rendition::ready(self, &entry, &routed.route, &presented, routed.facts(&sent, peer))?
+            derived::ready(self, &entry, &routed.route, &presented, routed.facts(&sent, peer))?
         } else {
             (&**entry, None)
         };

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::answer::{Answer, Plan, Shape};
+use super::derived::{self, Prepared};
 use super::from_disk::FileBody;
-use super::rendition::{self, Prepared};
 use super::report::Report;
 use super::{Broken, Cursor, OwnedRequest, Service, Sink};
 use crate::http::range::RangeSpec;
@@ -54,7 +54,7 @@ impl Held {
             // A file has a refusal wherever nothing is cached, and is in memory nevertheless.
             let is_stored =
                 self.entry.file().is_some() || report.trip().is_none_or(|trip| trip.stored.is_ok());
-            prepared = Box::pin(rendition::prepare(service, owned, &mut self, is_stored)).await;
+            prepared = Box::pin(derived::prepare(service, owned, &mut self, is_stored)).await;
             sink.settle(prepared.settled);
         }
         let (entry, profile, request) = (Arc::clone(&self.entry), owned.profile(), owned.request());

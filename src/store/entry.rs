@@ -19,7 +19,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::budget::Charge;
 use super::disk::OpenBody;
-use super::{Blocks, FileSource, Form, Key, Rendition, Renditions, Stream};
+use super::{Blocks, Derived, DerivedBodies, FileSource, Form, Key, Stream};
 use crate::http::{Field, Name, OwnedFields, ResponseHead, etag, media_type, split_once, write};
 use crate::policy::conditions::{Modified, Validators};
 use crate::policy::{Freshness, Presented, tags, vary};
@@ -126,10 +126,11 @@ impl Layout {
 struct Extras {
     content: Content<'static>,
     file: Option<FileSource>,
-    renditions: OnceLock<Arc<Renditions>>,
+    derived_bodies: OnceLock<Arc<DerivedBodies>>,
 }
 
-static NO_EXTRAS: Extras = Extras { content: Content::Inline(&[]), file: None, renditions: OnceLock::new() };
+static NO_EXTRAS: Extras =
+    Extras { content: Content::Inline(&[]), file: None, derived_bodies: OnceLock::new() };
 
 pub struct Entry {
     bytes: Box<[u8]>,
@@ -209,18 +210,18 @@ impl Entry {
 
     /// Takes over what was made of the same body under an earlier head.
     pub fn succeeding(mut self, earlier: &Self) -> Self {
-        if let Some(kept) = earlier.extras().renditions.get().filter(|kept| kept.outlast_validation()) {
-            self.edit_extras(|extras| extras.renditions = Arc::clone(kept).into());
+        if let Some(kept) = earlier.extras().derived_bodies.get().filter(|kept| kept.outlast_validation()) {
+            self.edit_extras(|extras| extras.derived_bodies = Arc::clone(kept).into());
         }
         self
     }
 
-    pub(super) fn renditions(&self) -> &OnceLock<Arc<Renditions>> {
-        &self.extras.get_or_init(|| NO_EXTRAS.clone().into()).renditions
+    pub(super) fn derived_bodies(&self) -> &OnceLock<Arc<DerivedBodies>> {
+        &self.extras.get_or_init(|| NO_EXTRAS.clone().into()).derived_bodies
     }
 
-    pub fn rendition(&self, form: Form) -> Option<&Rendition> {
-        self.extras().renditions.get()?.get(form)
+    pub fn derived(&self, form: Form) -> Option<&Derived> {
+        self.extras().derived_bodies.get()?.get(form)
     }
 
     /// The local file that it was made from.
@@ -232,9 +233,10 @@ impl Entry {
     pub(super) fn with_content(&self, content: Content<'_>) -> Self {
         let bytes = [&self.bytes[..self.start(Section::Body)], content.inline_bytes()].concat();
         let mut entry = Self::assemble(bytes, self.layout, self.hash, self.freshness, self.modified, content);
-        let Extras { file, renditions, .. } = self.extras();
-        if file.is_some() || renditions.get().is_some() {
-            entry.edit_extras(|extras| (extras.file, extras.renditions) = (*file, renditions.clone()));
+        let Extras { file, derived_bodies, .. } = self.extras();
+        if file.is_some() || derived_bodies.get().is_some() {
+            entry
+                .edit_extras(|extras| (extras.file, extras.derived_bodies) = (*file, derived_bodies.clone()));
         }
         Self { sequence: self.sequence, disk_sequence: self.disk_sequence, ..entry }
     }
@@ -369,7 +371,7 @@ impl Entry {
 
     /// The memory that is charged to the entry itself. Blocks carry their own charges.
     pub(super) fn own_bytes(&self) -> u64 {
-        // Renditions come later and pay for themselves, so the sum never changes.
+        // Derived bodies come later and pay for themselves, so the sum never changes.
         let is_plain = matches!(self.extras(), Extras { content: Content::Inline(_), file: None, .. });
         let extras = if is_plain { 0 } else { EXTRAS_BYTES };
         (size_of::<Self>() + INDEX_BYTES + heap::rounded(self.bytes.len()) + extras) as u64

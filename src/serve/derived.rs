@@ -17,7 +17,7 @@ use crate::route::Route;
 use crate::route::facts::Facts;
 use crate::route::filters::Chain;
 use crate::runtime::{Tick, spawn};
-use crate::store::{Blocks, Content, Description, Duty, Entry, Form, Rendition};
+use crate::store::{Blocks, Content, Derived, Description, Duty, Entry, Form};
 
 /// How long a client waits for a shared compression before it gets one of its own: while the body
 /// is still arriving, and once it is there.
@@ -37,17 +37,17 @@ pub(super) fn ready<'a>(
     facts: Facts<'_>,
 ) -> Option<(&'a Entry, Coded<'a>)> {
     let chain = route.profile.filters.chain(route.name(), entry.media_type());
-    let entry = match chain.syntaxes.any().then(|| entry.rendition(Form::Expanded)) {
+    let entry = match chain.syntaxes.any().then(|| entry.derived(Form::Expanded)) {
         None => entry,
-        Some(Some(Rendition::Expanded(page, number))) if is_usable(page, *number, service, presented) => page,
+        Some(Some(Derived::Expanded(page, number))) if is_usable(page, *number, service, presented) => page,
         Some(_) => return None,
     };
     let Some(coding) = compress::choose(chain.codings, facts) else {
         return (!compress::may_resume_coded(chain.codings, facts)).then_some((entry, None));
     };
-    match entry.rendition(Form::Coded(coding)).filter(|_| !chain.compresses_for_each)? {
-        Rendition::Coded(body) => Some((entry, Some((coding, body)))),
-        Rendition::Needless => Some((entry, None)),
+    match entry.derived(Form::Coded(coding)).filter(|_| !chain.compresses_for_each)? {
+        Derived::Coded(body) => Some((entry, Some((coding, body)))),
+        Derived::Needless => Some((entry, None)),
         _ => None,
     }
 }
@@ -92,17 +92,18 @@ pub(super) async fn prepare(
 
     let coding = request.with_facts(|facts| compress::choose(chain.codings, facts));
     let Some(coding) = coding.filter(|_| is_shared && !chain.compresses_for_each) else { return prepared };
-    let (renditions, form) = (service.shared.store.renditions_of(&held.entry), Form::Coded(coding));
-    if let Some((duty, source)) = renditions.claim(form).and_then(|duty| Some((duty, Held::of(&held.entry)?)))
+    let (derived_bodies, form) = (service.shared.store.derived_bodies_of(&held.entry), Form::Coded(coding));
+    if let Some((duty, source)) =
+        derived_bodies.claim(form).and_then(|duty| Some((duty, Held::of(&held.entry)?)))
     {
         spawn(compress_once(Rc::clone(service), Rc::clone(request), source, coding, duty));
     }
     let patience = if held.reader.is_some() { ARRIVAL_WAIT } else { COMPRESSION_WAIT };
-    match renditions.wait(form, Tick::after(patience)).await {
-        Some(Rendition::Coded(body)) => {
+    match derived_bodies.wait(form, Tick::after(patience)).await {
+        Some(Derived::Coded(body)) => {
             (prepared.coded, prepared.settled.coding) = (Some((coding, Arc::clone(body))), true)
         }
-        Some(Rendition::Needless) => prepared.settled.coding = true,
+        Some(Derived::Needless) => prepared.settled.coding = true,
         _ => {}
     }
     prepared
@@ -117,7 +118,7 @@ async fn compress_once(
 ) {
     let (store, head) = (service.shared.store, source.entry.head());
     if !head.has_body() || !compress::may_apply(&head, Chain { codings: [true; 3], ..Chain::default() }) {
-        return duty.fulfil(Rendition::Needless);
+        return duty.fulfil(Derived::Needless);
     }
     let Some(mut encoder) = Encoder::new(coding, &request.profile().filters, store) else { return };
     let mut tap = Tap::new(async |pipe| source.send_whole_body(&service, &request, pipe).await);
@@ -129,16 +130,16 @@ async fn compress_once(
             return;
         };
         if plain_bytes > LIMIT_BYTES || body.push(&coded).is_none() {
-            return duty.fulfil(Rendition::Unshared);
+            return duty.fulfil(Derived::Unshared);
         }
         if is_last {
             break;
         }
     }
     if body.length() >= plain_bytes {
-        duty.fulfil(Rendition::Needless);
+        duty.fulfil(Derived::Needless);
     } else if let Some(body) = body.finish() {
-        duty.fulfil(Rendition::Coded(body));
+        duty.fulfil(Derived::Coded(body));
     }
 }
 
@@ -150,10 +151,10 @@ async fn expanded(
     chain: Chain,
 ) -> Option<(Arc<Entry>, bool)> {
     let (store, source) = (service.shared.store, &held.entry);
-    let renditions = store.renditions_of(source);
-    let Some(duty) = renditions.claim(Form::Expanded) else {
+    let derived_bodies = store.derived_bodies_of(source);
+    let Some(duty) = derived_bodies.claim(Form::Expanded) else {
         let deadline = Tick::after(request.profile().lock_max_age);
-        let Rendition::Expanded(page, number) = renditions.wait(Form::Expanded, deadline).await? else {
+        let Derived::Expanded(page, number) = derived_bodies.wait(Form::Expanded, deadline).await? else {
             return None;
         };
         // A reload may have put a rule on one of its parts.
@@ -164,7 +165,7 @@ async fn expanded(
     };
     let (mut head, reading) = (source.head(), Held::of(source)?);
     if !head.has_body() || head.fields.view().has(Name::ContentEncoding) {
-        duty.fulfil(Rendition::Unshared);
+        duty.fulfil(Derived::Unshared);
         return None;
     }
     let mut body = store.gather(LIMIT_BYTES);
@@ -173,7 +174,7 @@ async fn expanded(
         expansion::run(service, request, &head, chain.syntaxes, &mut input, pipe).await
     });
     if tap.gather(&mut body).await.is_none() {
-        duty.fulfil(Rendition::Unshared);
+        duty.fulfil(Derived::Unshared);
         return None;
     }
     let outcome = tap.finish().await.ok()?;
@@ -190,9 +191,9 @@ async fn expanded(
     };
     let page = store.account_for(Entry::new(description, Content::Blocks(body.finish()?)));
     if is_personal {
-        duty.fulfil(Rendition::Unshared);
+        duty.fulfil(Derived::Unshared);
     } else if !outcome.has_failed_part {
-        duty.fulfil(Rendition::Expanded(Arc::clone(&page), service.shared.number));
+        duty.fulfil(Derived::Expanded(Arc::clone(&page), service.shared.number));
     }
     Some((page, !is_personal && !outcome.has_failed_part))
 }

@@ -19,7 +19,7 @@ pub enum Form {
     Expanded,
 }
 
-pub enum Rendition {
+pub enum Derived {
     Coded(Arc<Blocks>),
     /// With the number of the configuration whose access rules its parts have passed.
     Expanded(Arc<Entry>, u64),
@@ -31,22 +31,22 @@ pub enum Rendition {
 
 #[derive(Default)]
 struct Slot {
-    made: OnceLock<Rendition>,
+    made: OnceLock<Derived>,
     /// `Some` while it is being made.
     waiters: Mutex<Option<Waiters>>,
 }
 
-pub struct Renditions {
+pub struct DerivedBodies {
     slots: [Slot; 4],
     _charge: Charge,
 }
 
-impl Renditions {
+impl DerivedBodies {
     fn slot(&self, form: Form) -> &Slot {
         &self.slots[if let Form::Coded(coding) = form { coding as usize } else { Coding::ALL.len() }]
     }
 
-    pub fn get(&self, form: Form) -> Option<&Rendition> {
+    pub fn get(&self, form: Form) -> Option<&Derived> {
         self.slot(form).made.get()
     }
 
@@ -55,11 +55,11 @@ impl Renditions {
         let mut waiters = self.slot(form).waiters.lock();
         (waiters.is_none() && self.get(form).is_none()).then(|| {
             *waiters = Some(Waiters::default());
-            Duty { renditions: Arc::clone(self), form }
+            Duty { derived_bodies: Arc::clone(self), form }
         })
     }
 
-    pub async fn wait(&self, form: Form, deadline: Tick) -> Option<&Rendition> {
+    pub async fn wait(&self, form: Form, deadline: Tick) -> Option<&Derived> {
         let join = || self.slot(form).waiters.lock().as_mut().map(Waiters::join);
         while let Some(parker) = join()
             && until(deadline, parker.park()).await.is_ok()
@@ -75,19 +75,19 @@ impl Renditions {
 
 /// Dropping it lets another request try.
 pub struct Duty {
-    renditions: Arc<Renditions>,
+    derived_bodies: Arc<DerivedBodies>,
     form: Form,
 }
 
 impl Duty {
-    pub fn fulfil(self, rendition: Rendition) {
-        let _ = self.renditions.slot(self.form).made.set(rendition);
+    pub fn fulfil(self, derived: Derived) {
+        let _ = self.derived_bodies.slot(self.form).made.set(derived);
     }
 }
 
 impl Drop for Duty {
     fn drop(&mut self) {
-        let waiters = self.renditions.slot(self.form).waiters.lock().take();
+        let waiters = self.derived_bodies.slot(self.form).waiters.lock().take();
         waiters.into_iter().for_each(|mut waiters| waiters.wake_all());
     }
 }
@@ -147,14 +147,14 @@ impl Workspace {
 }
 
 impl Store {
-    pub fn renditions_of<'a>(&'static self, entry: &'a Entry) -> &'a Arc<Renditions> {
+    pub fn derived_bodies_of<'a>(&'static self, entry: &'a Entry) -> &'a Arc<DerivedBodies> {
         // Outside the cell's own lock, as it may evict.
-        entry.renditions().get().unwrap_or_else(|| {
-            let charge =
-                self.make_room_regardless((size_of::<Renditions>() + super::entry::EXTRAS_BYTES) as u64, 0);
+        entry.derived_bodies().get().unwrap_or_else(|| {
+            let charge = self
+                .make_room_regardless((size_of::<DerivedBodies>() + super::entry::EXTRAS_BYTES) as u64, 0);
             entry
-                .renditions()
-                .get_or_init(|| Renditions { slots: Default::default(), _charge: charge }.into())
+                .derived_bodies()
+                .get_or_init(|| DerivedBodies { slots: Default::default(), _charge: charge }.into())
         })
     }
 

@@ -5,7 +5,7 @@ mod listen;
 mod plan;
 mod process;
 mod reload;
-mod succession;
+mod upgrade;
 mod worker;
 
 use std::collections::VecDeque;
@@ -33,7 +33,7 @@ use plan::{Event, Plan};
 use process::PidFile;
 use worker::Follower;
 
-pub use succession::Predecessor;
+pub use upgrade::Predecessor;
 
 const DISK_FINISH_WAIT: Duration = Duration::from_secs(5);
 /// After an upgrade nobody is waiting for this process to end.
@@ -233,7 +233,7 @@ impl Server {
         }
         descriptors.extend(secrets::descriptors()?);
         descriptors.extend(self.pid_file.as_ref().map(PidFile::descriptor).transpose()?);
-        succession::hand_over(plan.shared.store, descriptors, |successor| {
+        upgrade::hand_over(plan.shared.store, descriptors, |successor| {
             notify(&[NotifyState::MainPid(successor)]);
             self.stop_accepting(true);
         })

@@ -20,10 +20,10 @@ mod sendfile_copy;
 mod shard;
 pub mod shared;
 mod stream;
-mod succession;
 mod sweeper;
 mod ticket;
 mod tiers;
+mod upgrade;
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -56,9 +56,9 @@ pub use local::{FileSource, Room};
 pub use purge::{Purge, PurgeError, Selector};
 pub use sendfile_copy::{SENDFILE_COPY_MINIMUM_BYTES, SendfileCopies, SendfileCopy};
 pub use stream::{Reader, Step, Stream};
-pub use succession::Courier;
 pub use ticket::Ticket;
 pub use tiers::Found;
+pub use upgrade::Courier;
 
 pub struct Store {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
@@ -84,7 +84,7 @@ pub struct Store {
     /// Bans below this have been forgotten, so older fetches cannot be checked against them.
     oldest_storable: AtomicU64,
     sweeper: sweeper::Sweeper,
-    succession: succession::Succession,
+    upgrade: upgrade::Upgrade,
 }
 
 /// Names one stored response in both tiers, without holding on to it.
@@ -119,7 +119,7 @@ impl Store {
             bans: bans.into(),
             oldest_storable: 0.into(),
             sweeper: Default::default(),
-            succession: Default::default(),
+            upgrade: Default::default(),
             shards: std::iter::repeat_with(shard).take(shards).collect(),
             hasher: ahash::RandomState::new(),
             memory: Budget::new(config.memory_bytes),
@@ -160,14 +160,14 @@ impl Store {
         let retired = shard.index.remove_key(key);
         drop(shard);
         self.objects.give_back(retired.len() as u64);
-        self.succession.pass_on(|| Purge::of_key(key));
+        self.upgrade.pass_on(|| Purge::of_key(key));
         was_on_disk || !retired.is_empty()
     }
 
     /// Waits until no restart or upgrade can undo the invalidations so far. Returns false if it gave up.
     pub async fn settle(&'static self) -> bool {
         let is_on_disk = if let Some(disk) = self.disk { disk.settle().await } else { true };
-        self.succession.settle().await && is_on_disk
+        self.upgrade.settle().await && is_on_disk
     }
 
     /// Removes one entry that the origin has moved on from.

@@ -232,7 +232,7 @@ impl Store {
             return Err(PurgeError::Backlog);
         }
         self.at_one_sequence(|sequence, shards| self.impose(purge, sequence, shards));
-        self.succession.pass_on(|| purge.clone());
+        self.upgrade.pass_on(|| purge.clone());
         self.sweeper.wake();
         Ok(())
     }

@@ -13,13 +13,13 @@ use crate::runtime::helpers::offload;
 pub type Courier = Box<dyn FnMut(Vec<Purge>) -> io::Result<()> + Send>;
 
 #[derive(Default)]
-pub(super) struct Succession {
+pub(super) struct Upgrade {
     has_courier: AtomicBool,
     courier: Mutex<Option<Courier>>,
     unsent: Mutex<Vec<Purge>>,
 }
 
-impl Succession {
+impl Upgrade {
     pub(super) fn pass_on(&self, purge: impl FnOnce() -> Purge) {
         if self.has_courier.load(SeqCst) {
             self.unsent.lock().push(purge());
@@ -42,20 +42,20 @@ impl Succession {
 impl Store {
     /// Leaves the disk to a new process. Blocks.
     pub fn hand_over(&self, courier: Courier) {
-        *self.succession.courier.lock() = Some(courier);
-        self.succession.has_courier.store(true, SeqCst);
+        *self.upgrade.courier.lock() = Some(courier);
+        self.upgrade.has_courier.store(true, SeqCst);
         self.disk.iter().for_each(|disk| disk.hand_over(|| self.at_one_sequence(|_, _| ())));
     }
 
     /// Blocks until the new process, if there is one, has applied every invalidation so far.
     pub fn deliver_to_successor(&self) -> io::Result<()> {
-        self.succession.deliver()
+        self.upgrade.deliver()
     }
 
     /// The new process has failed. This one goes on in memory alone, and so the disk's contents go out of date.
     pub fn take_back(&self) {
-        self.succession.has_courier.store(false, SeqCst);
-        *self.succession.courier.lock() = None;
+        self.upgrade.has_courier.store(false, SeqCst);
+        *self.upgrade.courier.lock() = None;
         if let Some(disk) = self.disk {
             disk.abandon_contents();
             tracing::error!("the disk cache is given up. It starts empty after a restart or an upgrade");

@@ -139,7 +139,7 @@ pub(super) fn in_background(service: &Rc<Service>, request: &Rc<OwnedRequest>, k
         lock_max_age: request.profile().lock_max_age,
         may_wait: true,
         may_lead: true,
-        heeds_marker: false,
+        heeds_hit_for_miss: false,
     };
     // A new version of a sliced body may be just as large, and as little of it wanted.
     let is_sliced = found

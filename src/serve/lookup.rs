@@ -170,7 +170,7 @@ impl Lookup<'_> {
                 && !self.directives.no_cache
                 && (stand_in.is_some() || piece.is_some() || self.are_ranges_near(0, None)),
             may_lead: queues && !as_asked,
-            heeds_marker: true,
+            heeds_hit_for_miss: true,
         };
         let entry = match (self.service.shared.store.claim(&need, now), stand_in) {
             (Claim::Changed, _) => return Next::Again,
@@ -275,15 +275,15 @@ impl Lookup<'_> {
         sink: &mut impl Sink,
     ) -> Next {
         let (forward, stale) = (shortfall.forward, shortfall.stale());
-        let is_marked = ticket.is_marked();
+        let is_hit_for_miss = ticket.is_hit_for_miss();
         if std::mem::take(&mut self.may_ask_shared_tier)
-            && !is_marked
+            && !is_hit_for_miss
             && let Some((entry, is_fresh)) = Box::pin(self.ask_shared_tier(shortfall)).await
         {
             let (entry, _) = ticket.with_disk(self.request.profile().outcome.uses_disk).commit(entry);
             return if is_fresh { Next::Send(Held::complete(entry), Report::SharedHit) } else { Next::Again };
         }
-        let as_asked = as_asked || (is_marked && stale.is_none());
+        let as_asked = as_asked || (is_hit_for_miss && stale.is_none());
         if shortfall.is_forbidden || self.needs_range_alone {
             ticket.disregard_stored();
         }
@@ -318,7 +318,7 @@ impl Lookup<'_> {
                     || self.are_ranges_near(0, response.head.content_length) =>
             {
                 if refusal == Refusal::Status(206)
-                    && !is_marked
+                    && !is_hit_for_miss
                     && shortfall.found.entry.is_none()
                     && fetch::is_part_of_small_storable(&response, &self.presented, self.key, self.rules)
                 {

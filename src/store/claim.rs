@@ -23,7 +23,7 @@ pub struct Need<'a> {
     pub may_wait: bool,
     pub may_lead: bool,
     /// Whether to stay out of queues if the key was lately found unstorable.
-    pub heeds_marker: bool,
+    pub heeds_hit_for_miss: bool,
 }
 
 pub enum Claim {
@@ -64,8 +64,10 @@ impl Store {
 
         let overdue_at = now + need.lock_max_age;
         let role = match pending {
-            _ if need.heeds_marker && shard.is_marked(key.tag(), presented.is_personal(), now) => {
-                Role::Marked
+            _ if need.heeds_hit_for_miss
+                && shard.is_hit_for_miss(key.tag(), presented.is_personal(), now) =>
+            {
+                Role::HitForMiss
             }
             Some((fill, due)) if now < due && need.may_wait => return Claim::Wait(fill),
             Some((fill, due)) if now >= due && need.may_lead => {

@@ -15,10 +15,10 @@ use crate::runtime::Tick;
 /// cost each other a wait or a miss, never a wrong answer.
 const SLOTS: usize = 4096;
 /// How long requests for a key stop queueing after an unstorable response.
-const MARKER_LIFETIME: Duration = Duration::from_secs(10);
+const HIT_FOR_MISS_LIFETIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Default)]
-struct Marker {
+struct HitForMiss {
     tag: Tag,
     until: Tick,
     /// It was a personal request that found the key unstorable, which says nothing about others.
@@ -29,7 +29,7 @@ pub(super) struct Shard {
     pub(super) index: Index,
     /// An invalidation removes a key's fills from here, so one that is still listed is still valid.
     fills: HashTable<Arc<Fill>>,
-    markers: Box<[Marker]>,
+    hits_for_miss: Box<[HitForMiss]>,
     /// The sequence of each slot's last invalidation, for fetches that have no listed fill.
     invalidations: Box<[u64]>,
     disk_hits: Box<[Tag]>,
@@ -45,7 +45,7 @@ impl Shard {
             refusals: vec![None; SLOTS].into(),
             index: Index::default(),
             fills: HashTable::new(),
-            markers: vec![Default::default(); SLOTS].into(),
+            hits_for_miss: vec![Default::default(); SLOTS].into(),
             invalidations: vec![0; SLOTS].into(),
             sequence: first_sequence,
         }
@@ -111,19 +111,20 @@ impl Shard {
         self.invalidations[tag.slot(SLOTS)] > sequence
     }
 
-    pub(super) fn is_marked(&self, tag: Tag, is_personal: bool, now: Tick) -> bool {
-        let marker = self.markers[tag.slot(SLOTS)];
-        marker.tag == tag && now < marker.until && (is_personal || !marker.is_personal)
+    pub(super) fn is_hit_for_miss(&self, tag: Tag, is_personal: bool, now: Tick) -> bool {
+        let known = self.hits_for_miss[tag.slot(SLOTS)];
+        known.tag == tag && now < known.until && (is_personal || !known.is_personal)
     }
 
-    pub(super) fn mark(&mut self, tag: Tag, is_personal: bool, now: Tick) {
-        if !(is_personal && self.is_marked(tag, false, now)) {
-            self.markers[tag.slot(SLOTS)] = Marker { tag, until: now + MARKER_LIFETIME, is_personal };
+    pub(super) fn begin_hit_for_miss(&mut self, tag: Tag, is_personal: bool, now: Tick) {
+        if !(is_personal && self.is_hit_for_miss(tag, false, now)) {
+            self.hits_for_miss[tag.slot(SLOTS)] =
+                HitForMiss { tag, until: now + HIT_FOR_MISS_LIFETIME, is_personal };
         }
     }
 
-    pub(super) fn unmark(&mut self, tag: Tag) {
-        self.markers[tag.slot(SLOTS)] = Default::default();
+    pub(super) fn end_hit_for_miss(&mut self, tag: Tag) {
+        self.hits_for_miss[tag.slot(SLOTS)] = Default::default();
         self.refusals[tag.slot(SLOTS)].take_if(|(own, ..)| *own == tag);
     }
 }

@@ -16,7 +16,7 @@ pub(super) enum Role {
     /// Nobody waits for this fetch.
     Apart,
     /// The same, because the key was lately found unstorable.
-    Marked,
+    HitForMiss,
     Attempt(Arc<Fill>),
     /// Its response is arriving, and others may join.
     Answering(Arc<Fill>),
@@ -71,8 +71,8 @@ impl Ticket {
     }
 
     /// Whether the response will probably be unstorable.
-    pub fn is_marked(&self) -> bool {
-        matches!(self.role, Role::Marked)
+    pub fn is_hit_for_miss(&self) -> bool {
+        matches!(self.role, Role::HitForMiss)
     }
 
     /// Makes the response say nothing about the entry that the request found.
@@ -112,7 +112,7 @@ impl Ticket {
     pub(super) fn answer(&mut self, entry: &Arc<Entry>) -> Result<(), Refusal> {
         let mut shard = self.store.shards[self.home].lock();
         self.check_for(&shard, [&**entry].into_iter())?;
-        shard.unmark(self.tag);
+        shard.end_hit_for_miss(self.tag);
         let answered = || Progress::Answered(Arc::clone(entry));
         self.role = Role::Answering(match &self.role {
             Role::Attempt(fill) if fill.settle(answered()) => Arc::clone(fill),
@@ -172,7 +172,7 @@ impl Ticket {
             })
         });
         if stored != Err(Refusal::Superseded) {
-            shard.unmark(self.tag);
+            shard.end_hit_for_miss(self.tag);
             self.settle(&mut shard, Progress::Answered(Arc::clone(&entry)));
         }
         drop((shard, retired));
@@ -186,7 +186,7 @@ impl Ticket {
         let mut shard = self.store.shards[self.home].lock();
         shard.note_refusal(self.tag, refusal, Tick::now());
         if refusal.is_about_the_resource() && !matches!(self.role, Role::Apart) {
-            shard.mark(self.tag, self.is_personal, Tick::now());
+            shard.begin_hit_for_miss(self.tag, self.is_personal, Tick::now());
         }
         let outdated = self.replaces.filter(|_| refusal.outdates_stored());
         let retired = outdated.and_then(|version| self.store.remove_version(&mut shard, self.tag, version));
@@ -205,7 +205,7 @@ impl Ticket {
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        if matches!(self.role, Role::Apart | Role::Marked) {
+        if matches!(self.role, Role::Apart | Role::HitForMiss) {
             return;
         }
         let mut shard = self.store.shards[self.home].lock();

@@ -2,7 +2,7 @@
 
 use super::{Fields, Name, list};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Coding {
     Gzip,
     Zstd,

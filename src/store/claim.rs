@@ -78,7 +78,7 @@ impl Store {
                 let stored_sibling = shard.index.variants(key).next().map(|(_, entry)| &**entry);
                 let sibling = need.sibling.or(arriving_sibling.as_deref()).or(stored_sibling).or(seen);
                 let expected = vary::expected_variant(sibling.map_or(&[], Entry::variant), presented);
-                let fill = Fill::new(key, expected, Progress::Pending(overdue_at));
+                let fill = Fill::new(key, expected, overdue_at);
                 shard.list(Arc::clone(&fill));
                 Role::Attempt(fill)
             }

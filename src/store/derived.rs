@@ -4,15 +4,14 @@
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 
 use super::blocks::{self, BLOCK_BYTES};
 use super::budget::Charge;
 use super::{Blocks, Entry, Store};
 use crate::http::Coding;
-use crate::runtime::{Tick, Waiters, until};
+use crate::runtime::{Flights, Lead, Tick};
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Form {
     Coded(Coding),
     /// With its includes in place.
@@ -29,66 +28,50 @@ pub enum Derived {
     Unshared,
 }
 
-#[derive(Default)]
-struct Slot {
-    made: OnceLock<Derived>,
-    /// `Some` while it is being made.
-    waiters: Mutex<Option<Waiters>>,
-}
-
 pub struct DerivedBodies {
-    slots: [Slot; 4],
+    made: [OnceLock<Derived>; 4],
+    being_made: Flights<Form, ()>,
     _charge: Charge,
 }
 
 impl DerivedBodies {
-    fn slot(&self, form: Form) -> &Slot {
-        &self.slots[if let Form::Coded(coding) = form { coding as usize } else { Coding::ALL.len() }]
+    fn slot(&self, form: Form) -> &OnceLock<Derived> {
+        &self.made[if let Form::Coded(coding) = form { coding as usize } else { Coding::ALL.len() }]
     }
 
     pub fn get(&self, form: Form) -> Option<&Derived> {
-        self.slot(form).made.get()
+        self.slot(form).get()
     }
 
     /// The duty to make it, unless it is made or being made.
     pub fn claim(self: &Arc<Self>, form: Form) -> Option<Duty> {
-        let mut waiters = self.slot(form).waiters.lock();
-        (waiters.is_none() && self.get(form).is_none()).then(|| {
-            *waiters = Some(Waiters::default());
-            Duty { derived_bodies: Arc::clone(self), form }
-        })
+        let lead = self.being_made.lead(form).filter(|_| self.get(form).is_none())?;
+        Some(Duty { bodies: Arc::clone(self), form, _lead: lead })
     }
 
     pub async fn wait(&self, form: Form, deadline: Tick) -> Option<&Derived> {
-        let join = || self.slot(form).waiters.lock().as_mut().map(Waiters::join);
-        while let Some(parker) = join()
-            && until(deadline, parker.park()).await.is_ok()
-        {}
+        if let Some(flight) = self.being_made.find(&form) {
+            flight.wait(deadline).await;
+        }
         self.get(form)
     }
 
     /// Includes are fetched again when their page is, even if that has not changed.
     pub(super) fn outlast_validation(&self) -> bool {
-        self.get(Form::Expanded).is_none() && self.slot(Form::Expanded).waiters.lock().is_none()
+        self.being_made.find(&Form::Expanded).is_none() && self.get(Form::Expanded).is_none()
     }
 }
 
 /// Dropping it lets another request try.
 pub struct Duty {
-    derived_bodies: Arc<DerivedBodies>,
+    bodies: Arc<DerivedBodies>,
     form: Form,
+    _lead: Lead<Form, ()>,
 }
 
 impl Duty {
     pub fn fulfil(self, derived: Derived) {
-        let _ = self.derived_bodies.slot(self.form).made.set(derived);
-    }
-}
-
-impl Drop for Duty {
-    fn drop(&mut self) {
-        let waiters = self.derived_bodies.slot(self.form).waiters.lock().take();
-        waiters.into_iter().for_each(|mut waiters| waiters.wake_all());
+        let _ = self.bodies.slot(self.form).set(derived);
     }
 }
 
@@ -152,9 +135,10 @@ impl Store {
         entry.derived_bodies().get().unwrap_or_else(|| {
             let charge = self
                 .make_room_regardless((size_of::<DerivedBodies>() + super::entry::EXTRAS_BYTES) as u64, 0);
-            entry
-                .derived_bodies()
-                .get_or_init(|| DerivedBodies { slots: Default::default(), _charge: charge }.into())
+            entry.derived_bodies().get_or_init(|| {
+                DerivedBodies { made: Default::default(), being_made: Flights::default(), _charge: charge }
+                    .into()
+            })
         })
     }
 

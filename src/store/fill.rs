@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::{Entry, Key, OwnedKey};
-use crate::runtime::{Tick, Waiters, until};
+use crate::runtime::{Flight, Tick};
 
 #[derive(Clone)]
 pub enum Progress {
@@ -20,20 +20,21 @@ pub struct Fill {
     key: OwnedKey,
     /// The variant that the fetch is expected to bring. Empty while nothing is known about `Vary`.
     pub(super) expected_variant: Vec<u8>,
-    /// Changed only under the shard's lock too, which is taken first.
-    state: Mutex<State>,
+    /// Both are changed only under the shard's lock, which is taken first.
+    attempts: Mutex<Attempts>,
+    /// `None` if it ended with nothing to share.
+    flight: Flight<Option<Arc<Entry>>>,
 }
 
-struct State {
-    progress: Progress,
-    attempts: u32,
-    waiters: Waiters,
+struct Attempts {
+    count: u32,
+    overdue_at: Tick,
 }
 
 impl Fill {
-    pub(super) fn new(key: Key<'_>, expected_variant: Vec<u8>, progress: Progress) -> Arc<Self> {
-        let state = Mutex::new(State { progress, attempts: 1, waiters: Waiters::default() });
-        Arc::new(Self { key: key.into(), expected_variant, state })
+    pub(super) fn new(key: Key<'_>, expected_variant: Vec<u8>, overdue_at: Tick) -> Arc<Self> {
+        let attempts = Mutex::new(Attempts { count: 1, overdue_at });
+        Arc::new(Self { key: key.into(), expected_variant, attempts, flight: Flight::default() })
     }
 
     pub(super) fn key(&self) -> Key<'_> {
@@ -41,46 +42,34 @@ impl Fill {
     }
 
     pub(super) fn progress(&self) -> Progress {
-        self.state.lock().progress.clone()
+        match self.flight.outcome() {
+            None => Progress::Pending(self.attempts.lock().overdue_at),
+            Some(Some(entry)) => Progress::Answered(entry),
+            Some(None) => Progress::Released,
+        }
     }
 
     pub(super) fn add_attempt(&self, overdue_at: Tick) {
-        let mut state = self.state.lock();
-        state.attempts += 1;
-        state.progress = Progress::Pending(overdue_at);
+        let mut attempts = self.attempts.lock();
+        *attempts = Attempts { count: attempts.count + 1, overdue_at };
     }
 
     /// Returns whether that was the last attempt.
     pub(super) fn end_attempt(&self) -> bool {
-        let mut state = self.state.lock();
-        state.attempts -= 1;
-        state.attempts == 0
+        let mut attempts = self.attempts.lock();
+        attempts.count -= 1;
+        attempts.count == 0
     }
 
-    /// Tells the waiters how the fetch went, unless another attempt has. Returns whether it did.
-    pub(super) fn settle(&self, outcome: Progress) -> bool {
-        let mut state = self.state.lock();
-        let is_first = matches!(state.progress, Progress::Pending(_));
-        if is_first {
-            state.progress = outcome;
-            state.waiters.wake_all();
-        }
-        is_first
+    /// Tells the waiters what the fetch brought, unless another attempt has. Returns whether it did.
+    pub(super) fn settle(&self, entry: Option<Arc<Entry>>) -> bool {
+        self.flight.land(entry)
     }
 
     /// Waits until the fill is settled or overdue, or until `deadline`.
     pub async fn wait(&self, deadline: Tick) -> Progress {
-        loop {
-            let (parker, deadline) = {
-                let mut state = self.state.lock();
-                match state.progress {
-                    Progress::Pending(overdue_at) if Tick::now() < overdue_at.min(deadline) => {
-                        (state.waiters.join(), overdue_at.min(deadline))
-                    }
-                    _ => return state.progress.clone(),
-                }
-            };
-            let _ = until(deadline, parker.park()).await;
-        }
+        let overdue_at = self.attempts.lock().overdue_at;
+        self.flight.wait(overdue_at.min(deadline)).await;
+        self.progress()
     }
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::disk::Disk;
 use super::shard::Shard;
 use super::shared::Offer;
-use super::{Entry, Fill, Key, Progress, Store, Tag, Version};
+use super::{Entry, Fill, Key, Store, Tag, Version};
 use crate::policy::{Freshness, Refusal};
 use crate::route::profile::Sharing;
 use crate::runtime::Tick;
@@ -113,11 +113,12 @@ impl Ticket {
         let mut shard = self.store.shards[self.home].lock();
         self.check_for(&shard, [&**entry].into_iter())?;
         shard.end_hit_for_miss(self.tag);
-        let answered = || Progress::Answered(Arc::clone(entry));
+        let answered = || Some(Arc::clone(entry));
         self.role = Role::Answering(match &self.role {
             Role::Attempt(fill) if fill.settle(answered()) => Arc::clone(fill),
             _ => {
-                let fill = Fill::new(entry.key(), Vec::new(), answered());
+                let fill = Fill::new(entry.key(), Vec::new(), Tick::NEVER);
+                fill.settle(answered());
                 shard.list(Arc::clone(&fill));
                 fill
             }
@@ -173,7 +174,7 @@ impl Ticket {
         });
         if stored != Err(Refusal::Superseded) {
             shard.end_hit_for_miss(self.tag);
-            self.settle(&mut shard, Progress::Answered(Arc::clone(&entry)));
+            self.settle(&mut shard, Some(Arc::clone(&entry)));
         }
         drop((shard, retired));
         store.keep_to_object_limit(self.home);
@@ -190,11 +191,11 @@ impl Ticket {
         }
         let outdated = self.replaces.filter(|_| refusal.outdates_stored());
         let retired = outdated.and_then(|version| self.store.remove_version(&mut shard, self.tag, version));
-        self.settle(&mut shard, Progress::Released);
+        self.settle(&mut shard, None);
         drop((shard, retired));
     }
 
-    fn settle(&mut self, shard: &mut Shard, outcome: Progress) {
+    fn settle(&mut self, shard: &mut Shard, outcome: Option<Arc<Entry>>) {
         match std::mem::replace(&mut self.role, Role::Apart) {
             Role::Attempt(fill) if fill.settle(outcome) => shard.unlist(&fill),
             Role::Answering(fill) => shard.unlist(&fill),
@@ -210,7 +211,7 @@ impl Drop for Ticket {
         }
         let mut shard = self.store.shards[self.home].lock();
         if !matches!(&self.role, Role::Attempt(fill) if !fill.end_attempt()) {
-            self.settle(&mut shard, Progress::Released);
+            self.settle(&mut shard, None);
         }
     }
 }

@@ -2,17 +2,17 @@
 
 mod walk;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use rustix::fs::FileType;
 
 use crate::config::{Config, KeptFile};
 use crate::runtime::helpers::offload;
 use crate::runtime::local_file::{FileVersion, LocalFile};
+use crate::runtime::{Flights, Lead};
 use crate::store::{Blocks, INLINE_LIMIT_BYTES, Room, Store};
 
 pub use walk::{FileError, Wanted};
@@ -29,7 +29,7 @@ pub struct Files {
     mapped_bytes: u64,
     _room: Option<Room>,
     /// The paths that are being read into memory.
-    loading: Mutex<HashSet<Box<[u8]>>>,
+    loading: Flights<Box<[u8]>, ()>,
 }
 
 pub struct Opened {
@@ -112,15 +112,7 @@ impl Files {
     }
 
     /// `None` while another request loads the file.
-    pub fn claim(self: &Arc<Self>, path: &[u8]) -> Option<Loading> {
-        self.loading.lock().insert(path.into()).then(|| Loading(Arc::clone(self), path.into()))
-    }
-}
-
-pub struct Loading(Arc<Files>, Box<[u8]>);
-
-impl Drop for Loading {
-    fn drop(&mut self) {
-        self.0.loading.lock().remove(&self.1);
+    pub fn claim(&self, path: &[u8]) -> Option<Lead<Box<[u8]>, ()>> {
+        self.loading.lead(path.into())
     }
 }

@@ -5,15 +5,15 @@ use std::hint::black_box;
 use criterion::{Criterion, criterion_group, criterion_main};
 use quickhit::config::{Config, Flags};
 use quickhit::http::uri::Site;
-use quickhit::http::{Method, OwnedFields, RequestHead, ResponseHead};
+use quickhit::http::{FieldLines, Method, OwnedFields, RequestHead, ResponseHead, write};
 use quickhit::policy::conditions::Modified;
 use quickhit::policy::key::KeyBuilder;
 use quickhit::policy::{Presented, Timing, storability, vary};
 use quickhit::route::profile::ConnectionTerms;
 use quickhit::route::{Arrival, Route, Router};
 use quickhit::runtime::Moment;
-use quickhit::serve::{Broken, Endpoint, Outline, Peer, Quick, Resources, Service, Shared, Sink};
-use quickhit::store::{Content, Description, Entry, HotTable, Store};
+use quickhit::serve::{Broken, Endpoint, Outlet, Outline, Peer, Quick, Resources, Service, Shared};
+use quickhit::store::{Content, Description, Entry, HotTable, Section, Store};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -103,15 +103,24 @@ fn lookup(criterion: &mut Criterion) {
 
 struct Buffer(Vec<u8>);
 
-impl Sink for Buffer {
+impl Outlet for Buffer {
     fn follow(&mut self, terms: &ConnectionTerms) {
         black_box(terms);
     }
     fn interim(&mut self, head: &ResponseHead) {
         head.write(&mut self.0);
     }
-    fn head(&mut self) -> &mut Vec<u8> {
-        &mut self.0
+    fn status(&mut self, status: u16, reason: &[u8]) {
+        write::status_line(&mut self.0, status, reason);
+    }
+    fn stored_head(&mut self, entry: &Entry) {
+        self.0.extend_from_slice(entry.between(Section::StatusLine, Section::Body));
+    }
+    fn fields(&mut self, lines: FieldLines<'_>) {
+        self.0.extend_from_slice(lines.0);
+    }
+    fn field_with(&mut self, name: &[u8], write_value: impl FnOnce(&mut Vec<u8>)) {
+        write::field_with(&mut self.0, name, write_value);
     }
     fn end_head(&mut self, outline: Outline) {
         black_box(outline);
@@ -146,13 +155,13 @@ fn quick_handler(criterion: &mut Criterion) {
 
         let peer =
             Peer { endpoint: Endpoint::new(([127, 0, 0, 1], 80).into()), address: [127, 0, 0, 1].into() };
-        let (service, mut sink) = (Service::new(shared, None), Buffer(Vec::new()));
+        let (service, mut outlet) = (Service::new(shared, None), Buffer(Vec::new()));
         criterion.bench_function(&format!("quick-handler/{name}"), |bencher| {
             bencher.iter(|| {
-                sink.0.clear();
+                outlet.0.clear();
                 head.parse(black_box(request.as_bytes())).unwrap();
                 assert!(matches!(
-                    service.quick(head.over(request.as_bytes()), &peer, None, &mut sink),
+                    service.quick(head.over(request.as_bytes()), &peer, None, &mut outlet),
                     Quick::Answered
                 ));
             });

@@ -135,7 +135,7 @@ fn round(connection: &mut BufReader<TcpStream>, depth: usize) -> usize {
 }
 
 /// The inodes of the sealed files that hot large bodies are sent from.
-fn sendfile_copies() -> Vec<u64> {
+fn twins() -> Vec<u64> {
     let descriptors = std::fs::read_dir("/proc/self/fd").unwrap().map(|entry| entry.unwrap().path());
     descriptors
         .filter(|path| path.read_link().is_ok_and(|target| target.to_string_lossy().contains("memfd:body")))
@@ -173,14 +173,10 @@ fn hits_allocate_nothing() {
         };
 
         // Pools and tables reach their size, and the misses show that the counter works.
-        let (at_start, earlier_sendfile_copies) = (ALLOCATIONS.load(SeqCst), sendfile_copies());
-        let has_sendfile_copy = (0..1000).any(|_| {
-            rounds(24) > 0
-                && sendfile_copies()
-                    .iter()
-                    .any(|sendfile_copy| !earlier_sendfile_copies.contains(sendfile_copy))
-        });
-        assert!(has_sendfile_copy);
+        let (at_start, earlier_twins) = (ALLOCATIONS.load(SeqCst), twins());
+        let has_twin =
+            (0..1000).any(|_| rounds(24) > 0 && twins().iter().any(|twin| !earlier_twins.contains(twin)));
+        assert!(has_twin);
         rounds(600);
         let warm = ALLOCATIONS.load(SeqCst);
         assert!(warm > at_start);

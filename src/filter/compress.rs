@@ -62,20 +62,6 @@ pub fn may_resume_coded(offered: [bool; 3], facts: Facts<'_>) -> bool {
     is_resuming && choose_for_whole(offered, facts).is_some()
 }
 
-pub fn relabel(head: &mut ResponseHead, coding: Coding) {
-    let fields = &mut head.fields;
-    if let Some(tag) = fields.view().first(Name::ETag) {
-        fields.set(Name::ETag, &etag::with_suffix(tag, coding.etag_suffix()));
-    }
-    super::add_to_vary(fields, Name::AcceptEncoding.text());
-    if head.status != 304 {
-        fields.retain(|field| {
-            !matches!(field.name, Name::ContentMd5 | Name::ContentDigest) && !field.is(b"Accept-Ranges")
-        });
-        fields.set(Name::ContentEncoding, coding.token());
-    }
-}
-
 /// The plain tags behind those of ours that a condition names. A copy in a coding that the request
 /// does not accept is of no use to it, so it is left out of `If-None-Match`.
 pub fn plain_tags<'a>(

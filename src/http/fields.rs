@@ -175,6 +175,21 @@ impl<'a> Fields<'a> {
     }
 }
 
+/// Fields as entries hold them: each as [`Field::write`] writes it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FieldLines<'a>(pub &'a [u8]);
+
+impl<'a> FieldLines<'a> {
+    pub fn iter(self) -> impl Iterator<Item = Field<'a>> {
+        let mut start = 0;
+        memchr::memchr_iter(b'\n', self.0).chain([self.0.len()]).filter_map(move |end| {
+            let (spelling, value) =
+                super::split_once(&self.0[std::mem::replace(&mut start, end + 1)..end], b':');
+            Some(Field { name: Name::of(spelling), spelling, value: value?.trim_ascii() })
+        })
+    }
+}
+
 /// The means to edit the fields of a request or a response.
 pub struct FieldsMut<'a> {
     pub(super) bytes: &'a mut Vec<u8>,
@@ -224,11 +239,7 @@ impl OwnedFields {
     /// Reads back lines that [`Field::write`] wrote.
     pub fn from_lines(lines: &[u8]) -> Self {
         let mut fields = Self::default();
-        for line in lines.split(|&byte| byte == b'\n') {
-            if let (spelling, Some(value)) = super::split_once(line, b':') {
-                fields.push(spelling, value.trim_ascii());
-            }
-        }
+        FieldLines(lines).iter().for_each(|field| fields.push(field.spelling, field.value));
         fields
     }
 

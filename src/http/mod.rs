@@ -16,7 +16,7 @@ pub mod write;
 
 pub use body::{BodyDecoder, BodyError, Framing};
 pub use coding::Coding;
-pub use fields::{Field, Fields, FieldsMut, OwnedFields};
+pub use fields::{Field, FieldLines, Fields, FieldsMut, OwnedFields};
 pub use name::Name;
 pub use request::{Method, Request, RequestCopy, RequestError, RequestHead};
 pub use response::{ResponseError, ResponseHead, status_has_body};

@@ -13,6 +13,17 @@ pub enum RangeSpec {
 }
 
 impl RangeSpec {
+    /// As the value of a `Range` field.
+    pub fn write(self, out: &mut Vec<u8>) {
+        match self {
+            Self::From { first, last: Some(last) } => {
+                write::display(out, format_args!("bytes={first}-{last}"))
+            }
+            Self::From { first, last: None } => write::display(out, format_args!("bytes={first}-")),
+            Self::Suffix { length } => write::display(out, format_args!("bytes=-{length}")),
+        }
+    }
+
     fn parse(member: &[u8]) -> Option<Self> {
         match split_once(member, b'-') {
             (_, None) => None,
@@ -58,7 +69,7 @@ impl<'a> RangeSet<'a> {
 
 /// Writes a `Content-Range` line. No `part` means that none could be satisfied.
 pub fn write_content_range(out: &mut Vec<u8>, part: Option<&Range<u64>>, total: Option<u64>) {
-    out.extend_from_slice(b"Content-Range: bytes ");
+    out.extend_from_slice(b"bytes ");
     match part {
         Some(part) => {
             write::decimal(out, part.start);
@@ -72,7 +83,6 @@ pub fn write_content_range(out: &mut Vec<u8>, part: Option<&Range<u64>>, total: 
         Some(total) => write::decimal(out, total),
         None => out.push(b'*'),
     }
-    out.extend_from_slice(b"\r\n");
 }
 
 /// A `Content-Range` value that names bytes of a body of known length.

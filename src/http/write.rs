@@ -12,6 +12,14 @@ pub fn field(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
+#[inline]
+pub fn field_with(out: &mut Vec<u8>, name: &[u8], write_value: impl FnOnce(&mut Vec<u8>)) {
+    out.extend_from_slice(name);
+    out.extend_from_slice(b": ");
+    write_value(out);
+    out.extend_from_slice(b"\r\n");
+}
+
 pub fn number_field(out: &mut Vec<u8>, name: &[u8], number: u64) {
     field(out, name, itoa::Buffer::new().format(number).as_bytes());
 }
@@ -104,16 +112,4 @@ pub fn reason_phrase(status: u16) -> &'static str {
 
 pub fn own_status_line(out: &mut Vec<u8>, status: u16) {
     status_line(out, status, reason_phrase(status).as_bytes());
-}
-
-/// Takes a field's lines out of the head that begins at `start`. Allocates nothing.
-pub fn remove_field(out: &mut Vec<u8>, mut start: usize, name: &[u8]) {
-    while let Some(length) = memchr::memchr(b'\n', &out[start..]) {
-        let line = &out[start..=start + length];
-        if line.get(name.len()) == Some(&b':') && line[..name.len()].eq_ignore_ascii_case(name) {
-            out.drain(start..=start + length);
-        } else {
-            start += length + 1;
-        }
-    }
 }

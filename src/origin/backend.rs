@@ -7,14 +7,11 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use super::Addresses;
 use super::trust::Connector;
-use super::{Addresses, OriginError};
 use crate::config::upstream::Member;
 use crate::http::uri::Scheme;
-use crate::runtime::{Parker, Tick, Waiters};
-
-/// Requests that may wait for one server's connections.
-const QUEUE_LIMIT: u32 = 4096;
+use crate::runtime::{Queue, Tick, Waiters};
 
 static ALL: Mutex<Vec<Weak<Backend>>> = Mutex::new(Vec::new());
 
@@ -31,8 +28,8 @@ pub struct Backend {
     /// When it may next be tried. 0 unless its last exchange failed.
     avoided_until: AtomicI64,
     fails_checks: AtomicBool,
-    pub(super) waiting: AtomicU32,
-    queue: Mutex<Waiters>,
+    /// The requests that wait for a connection.
+    pub(super) queue: Queue,
     /// The workers that hold idle connections, which count against the limit.
     pub(super) holders: Mutex<Waiters>,
 }
@@ -62,8 +59,7 @@ impl Backend {
             failures: 0.into(),
             avoided_until: 0.into(),
             fails_checks: false.into(),
-            waiting: 0.into(),
-            queue: Mutex::default(),
+            queue: Queue::new(),
             holders: Mutex::default(),
         }))
     }
@@ -117,25 +113,14 @@ impl Backend {
         taken.ok().map(|_| Permit(Arc::clone(self)))
     }
 
-    /// For a health check, which must run however busy the server is.
+    /// For what must go on however busy the server is, such as a health check.
     pub(super) fn permit_regardless(self: &Arc<Self>) -> Permit {
         self.connections.fetch_add(1, SeqCst);
         Permit(Arc::clone(self))
     }
 
-    /// Joins those that wait for a connection. Look for one again before parking.
-    pub(super) fn queue_up(&self) -> Result<Parker, OriginError> {
-        if self.waiting.load(SeqCst) > QUEUE_LIMIT {
-            Err(OriginError::Busy)
-        } else {
-            Ok(self.queue.lock().join())
-        }
-    }
-
-    pub(super) fn wake_queue(&self) {
-        if self.waiting.load(SeqCst) > 0 {
-            self.queue.lock().wake_all();
-        }
+    pub(super) fn is_over_limit(&self) -> bool {
+        self.member.tuning.max_connections.is_some_and(|limit| self.connections.load(SeqCst) > limit)
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -148,6 +133,6 @@ pub(super) struct Permit(Arc<Backend>);
 impl Drop for Permit {
     fn drop(&mut self) {
         self.0.connections.fetch_sub(1, SeqCst);
-        self.0.wake_queue();
+        self.0.queue.wake_first();
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::exchange::{self, Awaited};
 use super::logins::{Resumed, Turn};
 use super::pool::{CONNECT_LIMIT, Link};
-use super::{Caller, OriginError, Outgoing, Pool, Response, Upload};
+use super::{OriginError, Pool, Progress, Request, Response, Upload};
 use crate::config::upstream::Member;
 use crate::http::{Framing, Method, OwnedFields, ResponseHead};
 use crate::runtime::Tick;
@@ -30,6 +30,8 @@ pub struct Client {
 pub(super) struct Lease {
     pub(super) pool: Rc<Pool>,
     is_in_pool: bool,
+    /// Among its client's servers.
+    pub(super) position: usize,
     /// If the connection belongs to one client.
     pub(super) turn: Option<Turn>,
 }
@@ -37,7 +39,7 @@ pub(super) struct Lease {
 impl Lease {
     pub(super) fn new(pool: &Rc<Pool>, is_in_pool: bool) -> Self {
         pool.backend.active.fetch_add(1, Relaxed);
-        Self { pool: Rc::clone(pool), is_in_pool, turn: None }
+        Self { pool: Rc::clone(pool), is_in_pool, position: 0, turn: None }
     }
 
     /// Leaves the connection for whoever may use it next. `status` is that of its last response.
@@ -69,6 +71,14 @@ impl Client {
             is_public_only: false,
             pools: pools.into_iter().map(|pool| (pool, Cell::new(0))).collect(),
         }
+    }
+
+    pub fn server_count(&self) -> usize {
+        self.pools.len()
+    }
+
+    pub fn limits_connections(&self) -> bool {
+        self.pools.iter().any(|(pool, _)| pool.backend.member.tuning.max_connections.is_some())
     }
 
     /// The longest that any of its servers may be silent.
@@ -116,51 +126,45 @@ impl Client {
         chosen
     }
 
-    /// Starts on the connection on which the caller has logged in, if it has one.
-    async fn resume(
-        &self,
-        outgoing: Outgoing<'_>,
-        caller: Caller<'_>,
-    ) -> Result<Option<(Upload, Awaited, usize)>, OriginError> {
-        let Some(logins) = caller.own_logins() else { return Ok(None) };
-        let deadline = Tick::after(self.timeout(outgoing.timeout));
-        let resumed = logins.resume(caller.owner, self, outgoing.method, deadline).await?;
-        let Some(Resumed { position, link, turn }) = resumed else { return Ok(None) };
+    fn lease(&self, position: usize) -> Lease {
         let mut lease = Lease::new(&self.pools[position].0, self.pools.len() > 1);
-        lease.turn = Some(turn);
+        lease.position = position;
         lease.pool.backend.note_choice();
-        let timeout = lease.pool.backend.member.tuning.timeout.unwrap_or(outgoing.timeout);
-        let (upload, awaited) = exchange::start(lease, link, Outgoing { timeout, ..outgoing });
-        Ok(Some((upload, awaited, position)))
+        lease
+    }
+
+    /// Starts on the connection on which the caller has logged in, if it has one.
+    async fn resume(&self, request: &Request<'_>) -> Result<Option<(Upload, Awaited)>, OriginError> {
+        let Some(logins) = request.caller.own_logins() else { return Ok(None) };
+        let deadline = Tick::after(self.timeout(request.timeout));
+        let resumed = logins.resume(request.caller.owner, self, request.method, deadline).await?;
+        let Some(Resumed { position, link, turn }) = resumed else { return Ok(None) };
+        let mut lease = self.lease(position);
+        lease.turn = Some(turn);
+        Ok(Some(exchange::start(lease, link, request)))
     }
 
     /// Connects to the first server that accepts. Nothing has been sent yet, so any request may move on.
     async fn start(
         &self,
-        outgoing: Outgoing<'_>,
-        caller: Caller<'_>,
+        request: &Request<'_>,
         idle_limit: Duration,
         tried: &mut Vec<usize>,
-    ) -> Result<(Upload, Awaited, usize), OriginError> {
-        if caller.logins.is_some()
-            && let Some(started) = Box::pin(self.resume(outgoing, caller)).await?
+    ) -> Result<(Upload, Awaited), OriginError> {
+        if request.caller.logins.is_some()
+            && let Some(started) = Box::pin(self.resume(request)).await?
         {
             return Ok(started);
         }
         loop {
-            let (chosen, has_others) = (self.choose(tried), tried.len() + 1 < self.pools.len());
-            let mut lease = Lease::new(&self.pools[chosen].0, self.pools.len() > 1);
-            lease.pool.backend.note_choice();
-            let timeout = lease.pool.backend.member.tuning.timeout.unwrap_or(outgoing.timeout);
-            match lease
-                .pool
-                .link(idle_limit, timeout, if has_others { timeout.min(CONNECT_LIMIT) } else { timeout })
-                .await
-            {
+            let mut lease = self.lease(self.choose(tried));
+            let has_others = tried.len() + 1 < self.pools.len();
+            let timeout = lease.pool.backend.member.tuning.timeout.unwrap_or(request.timeout);
+            let connect_limit = if has_others { timeout.min(CONNECT_LIMIT) } else { timeout };
+            match lease.pool.link(idle_limit, timeout, connect_limit, request.progress).await {
                 Ok(link) => {
-                    lease.turn = caller.claim(self, &lease.pool.backend);
-                    let (upload, awaited) = exchange::start(lease, link, Outgoing { timeout, ..outgoing });
-                    return Ok((upload, awaited, chosen));
+                    lease.turn = request.caller.claim(self, &lease.pool.backend);
+                    return Ok(exchange::start(lease, link, request));
                 }
                 Err(OriginError::Busy) => return Err(OriginError::Busy),
                 Err(error) => {
@@ -170,24 +174,24 @@ impl Client {
                     }
                 }
             }
-            tried.push(chosen);
+            tried.push(lease.position);
         }
     }
 
-    /// Sends a request that is all in `message`. `interim` gets each 1xx response.
+    /// Sends a request whose body, if any, is whole. `interim` gets each 1xx response.
     pub async fn request(
         &self,
-        outgoing: Outgoing<'_>,
-        caller: Caller<'_>,
+        request: &Request<'_>,
         mut interim: impl FnMut(ResponseHead),
     ) -> Result<Box<Response>, OriginError> {
-        let (may_repeat, mut tried) = (outgoing.method.is_idempotent(), Vec::new());
+        let may_repeat = request.method.is_idempotent();
+        let mut tried =
+            if request.avoided.len() < self.pools.len() { request.avoided.to_vec() } else { Vec::new() };
         let mut idle_limit = if may_repeat { Duration::MAX } else { RECENT };
         loop {
-            let (mut upload, mut awaited, chosen) =
-                self.start(outgoing, caller, idle_limit, &mut tried).await?;
+            let (mut upload, mut awaited) = self.start(request, idle_limit, &mut tried).await?;
             // An origin may answer and close without reading it all, so look for a response anyway.
-            if let Err(OriginError::Timeout) = upload.finish().await {
+            if let Err(OriginError::Timeout) = upload.finish(None).await {
                 return Err(OriginError::Timeout);
             }
             match awaited.final_head(&mut interim).await {
@@ -198,7 +202,7 @@ impl Client {
                     if awaited.is_on_reused_link() {
                         idle_limit = Duration::ZERO;
                     } else if tried.len() + 1 < self.pools.len() {
-                        tried.push(chosen);
+                        tried.push(awaited.lease.position);
                     } else {
                         return Err(error);
                     }
@@ -209,30 +213,17 @@ impl Client {
     }
 
     /// A new connection on which nothing has been said, as if it had switched protocols.
-    pub async fn tunnel(&self, timeout: Duration) -> Result<Box<Response>, OriginError> {
-        let outgoing = Outgoing {
-            message: b"",
-            method: Method::Connect,
-            offers_upgrade: true,
-            has_body: false,
-            timeout,
-        };
-        let (_, awaited, _) =
-            self.start(outgoing, Caller::ANONYMOUS, Duration::ZERO, &mut Vec::new()).await?;
+    pub async fn tunnel(&self, timeout: Duration, progress: &Progress) -> Result<Box<Response>, OriginError> {
+        let request = Request::own(Method::Connect, b"", timeout, progress);
+        let (_, awaited) = self.start(&request, Duration::ZERO, &mut Vec::new()).await?;
         let head = ResponseHead::new(101, OwnedFields::default(), None);
         awaited.into_response(ResponseHead { framing: Framing::UntilClose, keep_alive: false, ..head }).await
     }
 
     /// Begins a request whose body follows in pieces, and so can never be repeated.
-    pub async fn begin(
-        &self,
-        outgoing: Outgoing<'_>,
-        caller: Caller<'_>,
-    ) -> Result<(Upload, Awaited), OriginError> {
+    pub async fn begin(&self, request: &Request<'_>) -> Result<(Upload, Awaited), OriginError> {
         // A PUT must not fail for a dead connection. Only a new one rules that out.
-        let idle_limit = if outgoing.method.is_idempotent() { Duration::ZERO } else { RECENT };
-        self.start(outgoing, caller, idle_limit, &mut Vec::new())
-            .await
-            .map(|(upload, awaited, _)| (upload, awaited))
+        let idle_limit = if request.method.is_idempotent() { Duration::ZERO } else { RECENT };
+        self.start(request, idle_limit, &mut Vec::new()).await
     }
 }

@@ -1,63 +1,58 @@
 //! Sending one request, and reading up to its response's head.
 
 use std::rc::Rc;
-use std::time::Duration;
 
 use super::client::Lease;
 use super::pool::Link;
-use super::{OriginError, Response};
-use crate::http::{self, Method, ResponseError, ResponseHead};
+use super::{OriginError, Request, RequestBody, Response, Stage};
+use crate::http::{self, Method, OwnedFields, ResponseError, ResponseHead, write};
 use crate::policy::Timing;
-use crate::runtime::{BufferSize, Input, Moment, Output, Tick, until};
-
-#[derive(Clone, Copy)]
-pub struct Outgoing<'a> {
-    /// The head, and any body that goes with it. If its first field is an empty `Host`, that is filled in.
-    pub message: &'a [u8],
-    pub method: Method,
-    pub offers_upgrade: bool,
-    pub has_body: bool,
-    /// How long the origin may be silent, unless it has a limit of its own.
-    pub timeout: Duration,
-}
+use crate::runtime::{Input, Moment, Output, Tick, transit, until};
 
 /// Queues the request on a connection.
-pub(super) fn start(lease: Lease, link: Rc<Link>, outgoing: Outgoing<'_>) -> (Upload, Awaited) {
+pub(super) fn start(lease: Lease, link: Rc<Link>, request: &Request<'_>) -> (Upload, Awaited) {
+    let server = &lease.pool.backend.member;
     link.sent_at.set(Tick::NEVER);
     link.is_sent.set(false);
-    link.timeout.set(outgoing.timeout);
-    let (mut upload, member) = (Upload::new(Rc::clone(&link)), &lease.pool.backend.member);
-    let (out, message) = (upload.buffer(), outgoing.message);
-    let after = |byte| memchr::memchr(byte, message).map_or(0, |at| at + 1);
-    let (target, fields) = (after(b' '), after(b'\n'));
-    out.extend_from_slice(&message[..target]);
-    out.extend_from_slice(if message[target..].starts_with(b"/") { member.path.as_bytes() } else { b"" });
-    let mut rest = &message[target..];
-    if message[fields..].starts_with(b"Host: \r") {
-        let line;
-        (line, rest) = rest.split_at(fields - target + "Host: ".len());
-        out.extend_from_slice(line);
-        member.site.view().authority.write(out, member.site.scheme);
+    link.timeout.set(server.tuning.timeout.unwrap_or(request.timeout));
+    let mut upload = Upload::new(Rc::clone(&link));
+    upload.is_chunked = matches!(request.body, RequestBody::Streamed { length: None, .. });
+    // A tunnel says nothing of its own.
+    if request.method != Method::Connect {
+        request.write(server, upload.output.buffer());
     }
-    out.extend_from_slice(rest);
-    let Outgoing { method, offers_upgrade, has_body, .. } = outgoing;
-    let (input, requested) = (Input::default(), Tick::now());
-    (upload, Awaited { lease, link, input, method, offers_upgrade, has_body, requested, has_heard: false })
+    request.progress.stage.set(Stage::Sent);
+    let awaited = Awaited {
+        lease,
+        link,
+        input: Input::default(),
+        method: request.method,
+        offers_upgrade: request.offers_websocket,
+        has_body: request.has_body(),
+        requested: Tick::now(),
+        has_heard: false,
+    };
+    (upload, awaited)
 }
 
 /// The sending half of an exchange.
 pub struct Upload {
     link: Rc<Link>,
     output: Output,
+    is_chunked: bool,
 }
 
 impl Upload {
     pub(super) fn new(link: Rc<Link>) -> Self {
-        Self { link, output: Output::default() }
+        Self { link, output: Output::default(), is_chunked: false }
     }
 
-    pub fn buffer(&mut self) -> &mut Vec<u8> {
-        self.output.buffer()
+    pub fn queue(&mut self, data: &[u8]) {
+        if self.is_chunked {
+            write::chunk(self.output.buffer(), data);
+        } else {
+            self.output.buffer().extend_from_slice(data);
+        }
     }
 
     pub async fn flush(&mut self) -> Result<(), OriginError> {
@@ -68,7 +63,10 @@ impl Upload {
     }
 
     /// Sends the last of the request.
-    pub async fn finish(&mut self) -> Result<(), OriginError> {
+    pub async fn finish(&mut self, trailers: Option<&OwnedFields>) -> Result<(), OriginError> {
+        if self.is_chunked {
+            write::last_chunk(self.output.buffer(), trailers);
+        }
         self.flush().await?;
         self.link.sent_at.set(Tick::now());
         self.link.is_sent.set(true);
@@ -82,7 +80,7 @@ impl Upload {
 
 /// The receiving half, until the final head has come.
 pub struct Awaited {
-    lease: Lease,
+    pub(super) lease: Lease,
     link: Rc<Link>,
     input: Input,
     method: Method,
@@ -107,7 +105,7 @@ impl Awaited {
         &mut self,
         interim: impl FnMut(ResponseHead),
     ) -> Result<ResponseHead, OriginError> {
-        let (result, backend) = (self.read_head(interim).await, &self.lease.pool.backend);
+        let (result, backend) = (transit::with_room(self.read_head(interim)).await, &self.lease.pool.backend);
         match &result {
             Ok(head) if backend.member.tuning.failing_statuses.contains(&head.status) => {
                 self.lease.note_failure(&OriginError::Status(head.status));
@@ -139,7 +137,7 @@ impl Awaited {
                 return if is_unwanted { Err(ResponseError::UnwantedUpgrade.into()) } else { Ok(head) };
             }
             parsed_bytes = self.input.bytes().len();
-            let read = self.link.socket.read(&mut self.input, BufferSize::Large);
+            let read = self.link.socket.read(&mut self.input, transit::read_size());
             if unless_silent(&self.link, read).await?? == 0 {
                 return Err(OriginError::Closed);
             }

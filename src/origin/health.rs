@@ -4,9 +4,8 @@ use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use super::client::Lease;
-use super::{OriginError, Outgoing, Pool, exchange};
+use super::{FieldList, OriginError, Pool, Progress, Request, exchange};
 use crate::config::upstream::Probe;
-use crate::http::Method;
 use crate::runtime::{Tick, sleep, until};
 
 /// A check may take its interval, within these bounds.
@@ -40,19 +39,15 @@ async fn probe(pool: &Rc<Pool>, kind: Probe, timeout: Duration) -> Result<(), Or
     // A new connection, because accepting one is part of being well.
     let link = pool.link_with(pool.backend.permit_regardless(), timeout, timeout).await?;
     let Probe::Request(method) = kind else { return Ok(()) };
-    let verb = match method {
-        Method::Head => "HEAD",
-        Method::Options => "OPTIONS",
-        _ => "GET",
+    let progress = Progress::default();
+    let fields = |list: &mut FieldList<'_>| {
+        list.add(b"User-Agent", b"quickhit health check");
+        list.add(b"Connection", b"close");
     };
-    let target = &pool.backend.member.tuning.check.target;
-    let message = format!(
-        "{verb} {target} HTTP/1.1\r\nHost: \r\nUser-Agent: quickhit health check\r\nConnection: close\r\n\r\n"
-    );
-    let outgoing =
-        Outgoing { message: message.as_bytes(), method, offers_upgrade: false, has_body: false, timeout };
-    let (mut upload, mut awaited) = exchange::start(Lease::new(pool, false), link, outgoing);
-    upload.finish().await?;
+    let target = pool.backend.member.tuning.check.target.as_bytes();
+    let request = Request { fields: &fields, ..Request::own(method, target, timeout, &progress) };
+    let (mut upload, mut awaited) = exchange::start(Lease::new(pool, false), link, &request);
+    upload.finish(None).await?;
     match awaited.read_head(drop).await?.status {
         200..400 => Ok(()),
         status => Err(OriginError::Status(status)),

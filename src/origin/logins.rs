@@ -7,7 +7,6 @@ use std::cell::{Cell, RefCell};
 use std::net::IpAddr;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::pool::Link;
@@ -167,7 +166,7 @@ impl Logins {
             let Some(logins) = logins.upgrade() else { return };
             let mut seats = logins.seats.borrow_mut();
             let Some(index) = seats.iter().position(|seat| seat.turn == number) else { return };
-            if seats[index].backend.waiting.load(SeqCst) > 0 {
+            if !seats[index].backend.queue.is_empty() {
                 seats.remove(index);
                 return;
             }

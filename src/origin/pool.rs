@@ -4,14 +4,17 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::backend::Permit;
-use super::{Addresses, Backend, OriginError};
+use super::{Addresses, Backend, OriginError, Progress, Stage};
 use crate::runtime::{Socket, Tick, resolver, spawn, until};
 
 const IDLE_CONNECTION_LIMIT: usize = 512;
+/// Requests that may wait for one server's connections.
+const QUEUE_LIMIT: usize = 4096;
+/// How often a fragment in the queue looks whether its page is stuck.
+const FRAGMENT_LOOK_INTERVAL: Duration = Duration::from_millis(250);
 /// How long one address, or one server of a pool, gets while there are others to try.
 pub(super) const CONNECT_LIMIT: Duration = Duration::from_secs(3);
 
@@ -36,21 +39,15 @@ pub struct Pool {
     idle: RefCell<VecDeque<(Rc<Link>, Tick)>>,
     /// The address that worked last, which is tried first.
     preferred: Cell<usize>,
-    /// This worker's share of those that wait for the backend's connections.
-    waiting: Cell<u32>,
     /// Whether a task checks its health.
     pub is_watched: Cell<bool>,
     /// Whether [`Pool::give_way`] runs.
     is_listening: Cell<bool>,
 }
 
-struct Queued<'a>(&'a Pool);
-
-impl Drop for Queued<'_> {
-    fn drop(&mut self) {
-        self.0.waiting.update(|count| count - 1);
-        self.0.backend.waiting.fetch_sub(1, SeqCst);
-    }
+enum Taken {
+    Idle(Rc<Link>),
+    Permit(Permit),
 }
 
 impl Pool {
@@ -59,7 +56,6 @@ impl Pool {
             backend,
             idle: RefCell::default(),
             preferred: Cell::new(0),
-            waiting: Cell::new(0),
             is_watched: false.into(),
             is_listening: false.into(),
         }
@@ -71,45 +67,58 @@ impl Pool {
         idle_limit: Duration,
         wait: Duration,
         connect_limit: Duration,
+        progress: &Progress,
     ) -> Result<Rc<Link>, OriginError> {
-        match self.reuse(idle_limit) {
-            Some(link) => Ok(link),
-            None => Box::pin(self.open(idle_limit, wait, connect_limit)).await,
+        let permit = match self.backend.queue.is_empty().then(|| self.take(idle_limit)).flatten() {
+            Some(Taken::Idle(link)) => return Ok(link),
+            Some(Taken::Permit(permit)) => permit,
+            None => match Box::pin(self.queue_up(idle_limit, Tick::after(wait), progress)).await? {
+                Taken::Idle(link) => return Ok(link),
+                Taken::Permit(permit) => permit,
+            },
+        };
+        Box::pin(self.link_with(permit, wait, connect_limit)).await
+    }
+
+    fn take(&self, idle_limit: Duration) -> Option<Taken> {
+        if let Some(link) = self.reuse(idle_limit) {
+            return Some(Taken::Idle(link));
+        }
+        loop {
+            if let Some(permit) = self.backend.permit() {
+                return Some(Taken::Permit(permit));
+            }
+            // One that is too old for this request still counts against the limit.
+            self.idle.borrow_mut().pop_front()?;
         }
     }
 
-    async fn open(
+    async fn queue_up(
         &self,
         idle_limit: Duration,
-        wait: Duration,
-        connect_limit: Duration,
-    ) -> Result<Rc<Link>, OriginError> {
-        let (deadline, mut queued) = (Tick::after(wait), None);
-        let permit = loop {
-            let parker = queued.as_ref().map(|_| self.backend.queue_up()).transpose()?;
-            if let Some(link) = self.reuse(idle_limit) {
-                return Ok(link);
-            }
-            if let Some(permit) = self.backend.permit() {
-                break permit;
-            }
-            // One that is too old for this request still counts against the limit.
-            if self.idle.borrow_mut().pop_front().is_some() {
-                continue;
-            }
-            match parker {
-                Some(_) if deadline <= Tick::now() => return Err(OriginError::Busy),
-                Some(parker) => _ = until(deadline, parker.park()).await,
-                None => {
-                    self.waiting.update(|count| count + 1);
-                    self.backend.waiting.fetch_add(1, SeqCst);
-                    self.backend.holders.lock().wake_all();
-                    queued = Some(Queued(self));
+        deadline: Tick,
+        progress: &Progress,
+    ) -> Result<Taken, OriginError> {
+        let place = self.backend.queue.join(QUEUE_LIMIT).map_err(|_| OriginError::Busy)?;
+        progress.stage.set(Stage::Queued);
+        loop {
+            let (is_first, parker) = place.listen();
+            if is_first {
+                if let Some(taken) = self.take(idle_limit) {
+                    return Ok(taken);
                 }
+                self.backend.holders.lock().wake_all();
             }
-        };
-        drop(queued);
-        self.link_with(permit, wait, connect_limit).await
+            if progress.page_is_stuck.as_deref().is_some_and(Cell::get) {
+                return Ok(Taken::Permit(self.backend.permit_regardless()));
+            }
+            if deadline <= Tick::now() {
+                return Err(OriginError::Busy);
+            }
+            let next_look =
+                progress.page_is_stuck.as_ref().map_or(deadline, |_| Tick::after(FRAGMENT_LOOK_INTERVAL));
+            let _ = until(deadline.min(next_look), parker.park()).await;
+        }
     }
 
     pub(super) async fn link_with(
@@ -187,7 +196,7 @@ impl Pool {
 
     /// A connection cannot move to another worker. Closing it lets that one open its own.
     fn is_wanted_elsewhere(&self) -> bool {
-        self.backend.waiting.load(SeqCst) > self.waiting.get()
+        self.backend.queue.is_first_on_another_worker() || self.backend.is_over_limit()
     }
 
     pub(super) fn keep(self: &Rc<Self>, link: Rc<Link>) {
@@ -203,7 +212,7 @@ impl Pool {
         }
         link.is_reused.set(true);
         idle.push_back((link, Tick::now()));
-        self.backend.wake_queue();
+        self.backend.queue.wake_first();
         if self.backend.member.tuning.max_connections.is_some() && !self.is_listening.replace(true) {
             spawn(Self::give_way(Rc::downgrade(self)));
         }

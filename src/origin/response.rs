@@ -11,7 +11,7 @@ use super::{OriginError, Upload};
 use crate::config::upstream::Member;
 use crate::http::{Framing, OwnedFields, ResponseHead};
 use crate::policy::Timing;
-use crate::runtime::{Incoming, Input, Tick, until};
+use crate::runtime::{Incoming, Input, Tick, transit, until};
 use crate::store::Workspace;
 use crate::telemetry::counters::{self, Event};
 
@@ -52,7 +52,9 @@ impl Response {
         if head.status == 101 || head.framing == Framing::EMPTY {
             return Ok(());
         }
-        match until(Tick::after(FIRST_DATA_WAIT), body.fill_untimed()).await {
+        // The head has just had its turn at the memory in transit.
+        let first_data = async { Ok::<_, OriginError>(body.incoming.fill(&body.link.socket).await?) };
+        match until(Tick::after(FIRST_DATA_WAIT), first_data).await {
             Ok(Err(error)) if defers_failure => body.failure = Some(Box::new(error)),
             Ok(Err(error)) => return Err(error),
             _ if body.is_last() && body.trailers().is_none() => {
@@ -89,14 +91,14 @@ impl Body {
             return Ok(());
         }
         self.failure.take().map_or(Ok(()), |failure| Err(*failure))?;
-        Ok(unless_silent(&self.link, self.incoming.fill(&self.link.socket)).await??)
+        Ok(transit::with_room(unless_silent(&self.link, self.incoming.fill(&self.link.socket))).await??)
     }
 
     pub async fn fill_untimed(&mut self) -> Result<(), OriginError> {
         if self.ahead.is_some() {
             return Ok(());
         }
-        Ok(self.incoming.fill(&self.link.socket).await?)
+        Ok(transit::with_room(self.incoming.fill(&self.link.socket)).await?)
     }
 
     /// Whether its client's other requests to the origin wait for it to end.
@@ -140,6 +142,11 @@ impl Body {
 
     pub fn origin(&self) -> &Member {
         &self.lease.pool.backend.member
+    }
+
+    /// Which of its client's servers it comes from.
+    pub fn server_position(&self) -> usize {
+        self.lease.position
     }
 
     pub fn data(&self) -> &[u8] {

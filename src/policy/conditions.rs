@@ -46,6 +46,11 @@ pub enum Selection<'a> {
     Ranges(RangeSet<'a>),
 }
 
+/// Whether [`select`] could choose anything but the whole.
+pub fn has_any(request: Fields<'_>) -> bool {
+    request.has(Name::IfNoneMatch) || request.has(Name::IfModifiedSince) || request.has(Name::Range)
+}
+
 pub fn select<'a>(request: Request<'a>, response: &Validators<'_>, now: Moment) -> Selection<'a> {
     let fields = request.fields();
     let is_read = matches!(request.head.method, Method::Get | Method::Head);

@@ -29,24 +29,34 @@ pub fn whole_head(part: &ResponseHead, total: u64) -> ResponseHead {
     whole
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PartVerdict {
-    Fits,
-    /// The origin has moved on, or no longer serves ranges.
+    /// With the bytes of the body that it holds.
+    Fits(Range<u64>),
+    /// The server has another version, or none.
     Outdates,
     /// It says nothing about the stored version.
     Unusable,
 }
 
-/// What the answer to a request for the `wanted` bytes means for `stored`, which has a strong validator.
-pub fn compare_part(stored: &ResponseHead, answer: &ResponseHead, wanted: &Range<u64>) -> PartVerdict {
-    let (own, named) = (stored.fields.view(), answer.fields.view());
+/// What the answer to a request for the bytes from `position` on means for `stored`, which has a strong validator.
+pub fn compare_part(stored: &ResponseHead, answer: &ResponseHead, position: u64) -> PartVerdict {
+    let own = stored.fields.view();
+    let named = answer.fields.view();
     let validator = if own.has(Name::ETag) { Name::ETag } else { Name::LastModified };
     let is_same =
         [validator, Name::ContentEncoding].into_iter().all(|name| own.all(name).eq(named.all(name)));
-    match content_range(answer) {
-        Some(stated) if is_same && Some(stated.total) == stored.content_length && stated.part == *wanted => {
-            PartVerdict::Fits
+    let whole = stored
+        .content_length
+        .filter(|length| answer.status == 200 && answer.content_length.is_none_or(|own| own == *length));
+    let stated = content_range(answer).or(whole.map(|total| ContentRange { part: 0..total, total }));
+    match stated {
+        Some(stated) if is_same && Some(stated.total) == stored.content_length => {
+            if stated.part.contains(&position) {
+                PartVerdict::Fits(stated.part)
+            } else {
+                PartVerdict::Unusable
+            }
         }
         _ if matches!(answer.status, 200..=399 | 404 | 410 | 416) => PartVerdict::Outdates,
         _ => PartVerdict::Unusable,
@@ -63,19 +73,20 @@ mod tests {
     fn only_the_asked_bytes_of_the_same_version_fit() {
         let stored = response(200, "ETag: \"a\"\nContent-Length: 100");
         for (status, fields, expected) in [
-            (206, "ETag: \"a\"\nContent-Range: bytes 10-19/100", Fits),
+            (206, "ETag: \"a\"\nContent-Range: bytes 10-19/100", Fits(10..20)),
             (206, "ETag: \"b\"\nContent-Range: bytes 10-19/100", Outdates),
             (206, "ETag: W/\"a\"\nContent-Range: bytes 10-19/100", Outdates),
             (206, "Content-Range: bytes 10-19/100", Outdates),
             (206, "ETag: \"a\"\nContent-Range: bytes 10-19/101", Outdates),
-            (206, "ETag: \"a\"\nContent-Range: bytes 11-20/100", Outdates),
+            (206, "ETag: \"a\"\nContent-Range: bytes 11-20/100", Unusable),
             (206, "ETag: \"a\"\nContent-Range: bytes 10-19/100\nContent-Length: 9", Outdates),
             (206, "ETag: \"a\"\nContent-Range: bytes 10-19/100\nContent-Encoding: gzip", Outdates),
-            (200, "ETag: \"a\"\nContent-Range: bytes 10-19/100", Outdates),
+            (200, "ETag: \"a\"\nContent-Length: 100", Fits(0..100)),
+            (200, "ETag: \"a\"\nContent-Length: 10\nContent-Range: bytes 10-19/100", Outdates),
             (403, "", Unusable),
             (503, "", Unusable),
         ] {
-            assert_eq!(compare_part(&stored, &response(status, fields), &(10..20)), expected, "{fields}");
+            assert_eq!(compare_part(&stored, &response(status, fields), 10), expected, "{fields}");
         }
     }
 }

@@ -35,7 +35,12 @@ fn in_fields(fields: Fields<'_>) -> impl Iterator<Item = &[u8]> {
     fields.iter().filter(|field| holds_tags(field.spelling)).flat_map(|field| in_value(field.value))
 }
 
-/// The same for lines that have been serialised.
+/// Both those that fields show and the hidden ones.
+pub fn of(head: &ResponseHead) -> impl Iterator<Item = &[u8]> {
+    in_fields(head.fields.view()).chain(split(&head.hidden_tags))
+}
+
+/// Those in field lines that have been serialised.
 pub fn in_lines(lines: &[u8]) -> impl Iterator<Item = &[u8]> {
     let fields = lines.split(|&byte| byte == b'\n').map(|line| split_once(line, b':'));
     fields.filter(|(name, _)| holds_tags(name)).flat_map(|(_, value)| in_value(value.unwrap_or_default()))

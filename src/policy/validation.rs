@@ -1,21 +1,13 @@
 //! Freshening a stored response from a 304 or a HEAD (RFC 9111 sections 3.2, 4.3.4 and 4.3.5).
 
 use super::tags;
-use crate::http::{FIELD_LIMIT, Field, Fields, HEAD_LIMIT_BYTES, Name, ResponseHead, etag, write};
+use crate::http::{FIELD_LIMIT, Field, Fields, HEAD_LIMIT_BYTES, Name, ResponseHead, etag};
 
-pub fn has_validator(stored: Fields<'_>) -> bool {
-    stored.has(Name::ETag) || stored.has(Name::LastModified)
-}
-
-/// Writes the fields that ask whether `stored` is still current.
-pub fn write_conditions(out: &mut Vec<u8>, stored: Fields<'_>) {
-    for (validator, condition) in
-        [(Name::ETag, Name::IfNoneMatch), (Name::LastModified, Name::IfModifiedSince)]
-    {
-        if let Some(value) = stored.first(validator) {
-            write::field(out, condition.text(), value);
-        }
-    }
+/// The fields that ask whether `stored` is still current.
+pub fn conditions(stored: Fields<'_>) -> impl Iterator<Item = (Name, &[u8])> {
+    [(Name::ETag, Name::IfNoneMatch), (Name::LastModified, Name::IfModifiedSince)]
+        .into_iter()
+        .filter_map(move |(validator, condition)| Some((condition, stored.first(validator)?)))
 }
 
 /// Whether a 304 is about `stored`. One that names another version must not freshen this one.
@@ -54,7 +46,7 @@ pub fn compare_head(stored: &ResponseHead, head: &ResponseHead) -> HeadVerdict {
         || head.content_length.is_some_and(|length| Some(length) != stored.content_length)
     {
         HeadVerdict::Changed
-    } else if has_validator(named) {
+    } else if named.has(Name::ETag) || named.has(Name::LastModified) {
         HeadVerdict::Same
     } else {
         HeadVerdict::Unknown

@@ -20,6 +20,7 @@ use crate::policy::{Refusal, Rules};
 pub struct Profile {
     pub rules: Rules,
     pub(crate) storage: Storage,
+    pub slices: bool,
     pub lock: bool,
     pub lock_max_age: Duration,
     pub x_cache: bool,

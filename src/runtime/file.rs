@@ -12,6 +12,7 @@ use rustix::io::{ReadWriteFlags, preadv2};
 
 use super::Driver;
 use super::helpers::offload;
+use super::transit::Reservation;
 
 /// Reads `length` bytes, or fewer if the file ends first.
 pub async fn read_at(file: &Arc<File>, offset: u64, length: usize) -> io::Result<Vec<u8>> {
@@ -20,6 +21,7 @@ pub async fn read_at(file: &Arc<File>, offset: u64, length: usize) -> io::Result
     if preadv2(file, &mut [IoSliceMut::new(&mut buffer)], offset, ReadWriteFlags::NOWAIT) == Ok(length) {
         return Ok(buffer);
     }
+    let _reservation = Reservation::of(length);
     let mut filled = 0;
     if Driver::of_this_thread() != Some(Driver::Uring) {
         let file = Arc::clone(file);
@@ -46,6 +48,7 @@ pub async fn read_at(file: &Arc<File>, offset: u64, length: usize) -> io::Result
 }
 
 pub async fn write_at(file: &Arc<File>, offset: u64, data: Bytes) -> io::Result<()> {
+    let _reservation = Reservation::of(data.len());
     if Driver::of_this_thread() == Some(Driver::Uring) {
         return on_ring(file)?.write_all_at(data, offset).await.0;
     }

@@ -37,6 +37,11 @@ pub fn offload<T: Send + 'static>(
     BLOCKING.run(work)
 }
 
+/// For a value that is slow to drop. With the queue full, it is dropped here after all.
+pub fn drop_on_helper(value: impl Send + 'static) {
+    let _ = BLOCKING.jobs.get().map(|jobs| jobs.try_send(Box::new(move || drop(value))));
+}
+
 impl Helpers {
     const fn new(name: &'static str, queue_limit: usize) -> Self {
         Self { name, queue_limit, jobs: OnceLock::new() }

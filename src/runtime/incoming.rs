@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{BufferSize, Input, Socket};
+use super::{Input, Socket, transit};
 use crate::http::{BodyDecoder, BodyError, Framing, OwnedFields};
 
 #[derive(Debug, thiserror::Error)]
@@ -31,7 +31,7 @@ impl Incoming {
     pub async fn fill(&mut self, socket: &Socket) -> Result<(), ReceiveError> {
         while self.data_bytes == 0 && !self.is_last() {
             self.consume();
-            if self.input.is_empty() && socket.read(&mut self.input, BufferSize::Large).await? == 0 {
+            if self.input.is_empty() && socket.read(&mut self.input, transit::read_size()).await? == 0 {
                 return Ok(self.decoder.end_of_input()?);
             }
             let decoded = self.decoder.decode(self.input.bytes_mut())?;

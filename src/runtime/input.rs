@@ -2,12 +2,11 @@
 
 use std::cell::RefCell;
 
+use super::{pool_bytes, transit};
 use crate::http::HEAD_LIMIT_BYTES;
 
 const SMALL_BYTES: usize = 8 * 1024;
 const LARGE_BYTES: usize = HEAD_LIMIT_BYTES;
-/// Idle memory that a worker keeps for each size.
-const POOL_BYTES: usize = 2 * 1024 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BufferSize {
@@ -71,6 +70,7 @@ impl Input {
         if self.storage.len() < size.bytes() {
             let pooled = POOLS.with_borrow_mut(|pools| pools[size as usize].pop());
             let mut storage = pooled.unwrap_or_else(|| vec![0; size.bytes()].into());
+            transit::count(storage.len() as i64);
             storage[..held].copy_from_slice(self.bytes());
             recycle(std::mem::replace(&mut self.storage, storage));
         } else if self.start > 0 {
@@ -92,9 +92,10 @@ fn recycle(storage: Box<[u8]>) {
         SMALL_BYTES => BufferSize::Small,
         _ => BufferSize::Large,
     };
+    transit::count(-(storage.len() as i64));
     let _ = POOLS.try_with(|pools| {
         let pool = &mut pools.borrow_mut()[size as usize];
-        if pool.len() < POOL_BYTES / size.bytes() {
+        if pool.len() * storage.len() < pool_bytes() / 4 {
             pool.push(storage);
         }
     });

@@ -23,10 +23,14 @@ pub mod resolver;
 mod sealed_file;
 pub mod secrets;
 mod socket;
+mod spool;
 mod standing;
 mod task;
 mod tls;
+pub mod transit;
 mod watch;
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub use clock::{Moment, Tick};
 pub use deadline::{Expired, expire_idle, sleep, until, until_or_shed};
@@ -40,10 +44,24 @@ pub use mapping::Mapping;
 pub use output::Output;
 pub use queue::{Full, Queue};
 pub use sealed_file::SealedFile;
-pub use socket::Socket;
-pub use task::{Task, spawn, start};
+pub use socket::{Hangup, Socket};
+pub use spool::Spool;
+pub use task::{Task, outlasting, spawn, start};
 pub use tls::TlsNames;
 pub use watch::Watch;
+
+/// Sizes the pools of idle buffers that each worker keeps. They lie outside the memory for the cache.
+pub fn size_pools(cache_bytes: u64, workers: usize) {
+    let each = ((4 << 20) + cache_bytes / 32) / workers as u64;
+    POOL_BYTES.store(each.clamp(1 << 20, 16 << 20) as usize, Relaxed);
+}
+
+/// For one worker: half for output, and a quarter for each size of input.
+fn pool_bytes() -> usize {
+    POOL_BYTES.load(Relaxed)
+}
+
+static POOL_BYTES: AtomicUsize = AtomicUsize::new(8 << 20);
 
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];

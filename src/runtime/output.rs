@@ -7,8 +7,9 @@ use std::io::IoSlice;
 use bytes::Bytes;
 use monoio::buf::{IoBuf, IoVecBuf};
 
-/// Idle memory that a worker keeps.
-const POOL_BYTES: usize = 8 * 1024 * 1024;
+use super::pool_bytes;
+use super::transit::Reservation;
+
 /// Fits a head and a small body without growing.
 const INITIAL_BYTES: usize = 2048;
 /// Well below the kernel's 1,024.
@@ -77,12 +78,17 @@ impl Output {
     }
 
     pub(super) fn take(&mut self) -> Option<Batch> {
-        self.0.take().map(Batch)
+        let queue = self.0.take()?;
+        let reservation = Reservation::of(queue.copied.capacity());
+        Some(Batch(queue, reservation))
     }
 }
 
 /// Output on its way out. The kernel owns it while a write is in flight.
-pub(super) struct Batch(Box<Queue>);
+pub(super) struct Batch(
+    Box<Queue>,
+    #[expect(dead_code, reason = "it counts until it is dropped")] Reservation,
+);
 
 impl Batch {
     pub(super) fn is_sent(&self) -> bool {
@@ -140,7 +146,7 @@ impl Batch {
         queue.vectors.clear();
         (queue.shared_bytes, queue.sent_bytes) = (0, 0);
         POOL.with_borrow_mut(|pool| {
-            if pool.bytes + queue.copied.capacity() <= POOL_BYTES {
+            if pool.bytes + queue.copied.capacity() <= pool_bytes() / 2 {
                 pool.bytes += queue.copied.capacity();
                 pool.queues.push(queue);
             }

@@ -1,7 +1,7 @@
 //! A fair queue with a bound, for tasks on any worker. Only the first is ever woken.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::thread::ThreadId;
 
 use parking_lot::Mutex;
@@ -15,6 +15,7 @@ pub struct Queue {
     /// By order of arrival.
     members: Mutex<BTreeMap<u64, Member>>,
     length: AtomicUsize,
+    arrivals: AtomicU64,
 }
 
 struct Member {
@@ -30,7 +31,11 @@ impl Default for Queue {
 
 impl Queue {
     pub const fn new() -> Self {
-        Self { members: Mutex::new(BTreeMap::new()), length: AtomicUsize::new(0) }
+        Self {
+            members: Mutex::new(BTreeMap::new()),
+            length: AtomicUsize::new(0),
+            arrivals: AtomicU64::new(0),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -43,7 +48,7 @@ impl Queue {
         if members.len() >= limit {
             return Err(Full);
         }
-        let number = members.last_key_value().map_or(0, |(last, _)| last + 1);
+        let number = self.arrivals.fetch_add(1, SeqCst);
         members.insert(number, Member { worker: std::thread::current().id(), bell: Waiters::default() });
         self.length.store(members.len(), SeqCst);
         Ok(Place { queue: self, number })
@@ -54,6 +59,14 @@ impl Queue {
         if !self.is_empty() {
             self.members.lock().values_mut().take(1).for_each(|first| first.bell.wake_all());
         }
+    }
+
+    /// Takes the first out of the queue, and tells it that its turn has come. Unlike a wake, this moves the
+    /// queue on even if that task is busy with something else.
+    pub fn release_first(&self) {
+        let mut members = self.members.lock();
+        members.pop_first().into_iter().for_each(|(_, mut first)| first.bell.wake_all());
+        self.length.store(members.len(), SeqCst);
     }
 
     pub fn is_first_on_another_worker(&self) -> bool {
@@ -69,6 +82,17 @@ pub struct Place<'a> {
 }
 
 impl Place<'_> {
+    /// Waits for [`Queue::release_first`].
+    pub async fn released(self) {
+        loop {
+            let (_, parker) = self.listen();
+            if !self.queue.members.lock().contains_key(&self.number) {
+                return;
+            }
+            parker.park().await;
+        }
+    }
+
     /// Whether it is the first, and a parker for the next time that this is worth asking. Look for what is
     /// awaited after this call, or a wake could be missed.
     pub fn listen(&self) -> (bool, Parker) {

@@ -30,6 +30,16 @@ const TURN_LIMIT: u8 = 32;
 const STALL_CHECKS: u32 = 4;
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
+/// How often a socket with unread bytes is asked whether its peer has closed.
+const HANGUP_INTERVAL: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hangup {
+    /// The peer sends no more. Nothing tells whether it still reads.
+    HalfClosed,
+    Reset,
+}
+
 pub struct Socket {
     standing: Standing,
     stream: UnsafeCell<TcpStream>,
@@ -269,6 +279,28 @@ impl Socket {
 
     pub fn local_address(&self) -> io::Result<SocketAddr> {
         self.stream().local_addr()
+    }
+
+    pub fn hangup(&self) -> Option<Hangup> {
+        let mut request = [PollFd::new(self, PollFlags::RDHUP)];
+        poll(&mut request, Some(&Timespec::default())).ok()?;
+        let events = request[0].revents();
+        if events.intersects(PollFlags::ERR | PollFlags::HUP) {
+            Some(Hangup::Reset)
+        } else {
+            events.contains(PollFlags::RDHUP).then_some(Hangup::HalfClosed)
+        }
+    }
+
+    /// It reads nothing.
+    pub async fn wait_for_hangup(&self) -> Hangup {
+        loop {
+            let _ = self.stream().readable(false).await;
+            if let Some(hangup) = self.hangup() {
+                return hangup;
+            }
+            super::sleep(HANGUP_INTERVAL).await;
+        }
     }
 
     /// Whether the peer has neither closed nor sent anything.

@@ -1,8 +1,13 @@
 //! Tasks that can panic without taking their worker along.
 
 use std::panic::AssertUnwindSafe;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::Poll;
 
 use futures_lite::FutureExt;
+
+use super::{Flight, Tick};
 
 /// Runs `work` on this worker. A panic drops the task, and with it whatever it held, and nothing else.
 pub fn spawn(work: impl Future<Output = ()> + 'static) {
@@ -11,19 +16,66 @@ pub fn spawn(work: impl Future<Output = ()> + 'static) {
     monoio::spawn(AssertUnwindSafe(work).catch_unwind());
 }
 
-/// The same for work whose result is wanted. Dropping the handle leaves the task running.
+/// The same for work whose result is wanted. Dropping the handle ends the task.
 pub fn start<T: 'static>(work: impl Future<Output = T> + 'static) -> Task<T> {
+    let cancellation = Rc::new(Flight::default());
+    let theirs = Rc::clone(&cancellation);
+    let cancelled = async move {
+        theirs.wait(Tick::NEVER).await;
+        None
+    };
+    let work = async { AssertUnwindSafe(work).catch_unwind().await.ok() };
     #[expect(clippy::disallowed_methods, reason = "this is the wrapper")]
-    Task(monoio::spawn(AssertUnwindSafe(work).catch_unwind()))
+    Task { handle: monoio::spawn(cancelled.or(work)), cancellation }
 }
 
-pub struct Task<T>(monoio::task::JoinHandle<std::thread::Result<T>>);
+pub struct Task<T> {
+    handle: monoio::task::JoinHandle<Option<T>>,
+    cancellation: Rc<Flight<()>>,
+}
 
 impl<T> Task<T> {
     /// `None` after a panic.
-    pub async fn result(self) -> Option<T> {
-        self.0.await.ok()
+    pub async fn result(mut self) -> Option<T> {
+        (&mut self.handle).await
     }
+}
+
+impl<T> Drop for Task<T> {
+    fn drop(&mut self) {
+        self.cancellation.land(());
+    }
+}
+
+/// Runs `work` in the caller's task. If the caller stops waiting, `goes_on` is asked. Whatever it returns is
+/// held while the work goes on in a task of its own.
+pub fn outlasting<T: 'static, P: 'static>(
+    work: impl Future<Output = T> + 'static,
+    goes_on: impl FnOnce() -> Option<P>,
+) -> impl Future<Output = T> {
+    struct Unfinished<T: 'static, P: 'static, G: FnOnce() -> Option<P>>(
+        Option<(Pin<Box<dyn Future<Output = T>>>, G)>,
+    );
+
+    impl<T, P, G: FnOnce() -> Option<P>> Drop for Unfinished<T, P, G> {
+        fn drop(&mut self) {
+            if let Some((work, goes_on)) = self.0.take().filter(|_| !std::thread::panicking())
+                && let Some(held) = goes_on()
+            {
+                spawn(async move { drop((work.await, held)) });
+            }
+        }
+    }
+
+    let mut unfinished = Unfinished(Some((Box::pin(work), goes_on)));
+    std::future::poll_fn(move |context| {
+        let unfinished = &mut unfinished;
+        let poll = unfinished.0.as_mut().map_or(Poll::Pending, |(work, _)| work.as_mut().poll(context));
+        if poll.is_ready() {
+            unfinished.0 = None;
+        }
+        poll
+    })
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rustix::net::{SendFlags, send};
 
-use super::{BufferSize, Input, Output, Socket};
+use super::{BufferSize, Input, Output, Socket, transit};
 
 /// What is encrypted ahead of one write.
 const BATCH_BYTES: usize = 256 * 1024;
@@ -208,7 +208,8 @@ impl Socket {
         let Some(mut batch) = output.take() else { return Ok(()) };
         while !batch.is_sent() {
             let mut sealed = Output::default();
-            while !batch.is_sent() && sealed.queued_bytes() < BATCH_BYTES {
+            let limit = if transit::is_scarce() { RECORD_BYTES } else { BATCH_BYTES };
+            while !batch.is_sent() && sealed.queued_bytes() < limit {
                 let tls = &mut *tls.borrow_mut();
                 let count =
                     batch.with_front(RECORD_BYTES, |parts| tls.connection.writer().write_vectored(parts))?;

@@ -1,179 +1,141 @@
 //! A request's life. `docs/architecture.md` has the diagram.
 //!
-//! [`Service::quick`] answers a fresh hit on the spot. Every other request goes to
-//! [`Service::handle`], which checks access, and then reads a local file, passes the request to the
-//! origin, or looks it up, waits, and fetches. Any filters for this client pull from that.
+//! [`Service::quick`] answers a fresh hit on the spot. Every other request becomes an [`Exchange`]. The cache or a
+//! source returns a response for it, filters map that to another, and `deliver` hands it to the front.
 
-mod access_log;
-mod admit;
-mod answer;
-mod client;
-mod cursor;
-mod derived;
-mod expansion;
-mod fetch;
-mod filtered;
-mod forward;
-mod fragment;
-mod from_disk;
-mod gate;
-mod local;
-mod lookup;
-mod multipart;
-mod observe;
-mod page;
-mod pass;
-mod peer;
+mod cache;
+mod deliver;
+mod exchange;
+mod filter;
+mod hit;
 pub(crate) mod purge;
-mod quick;
-mod relay;
-mod report;
-mod request;
-mod routed;
-mod send;
+mod response;
 mod service;
 mod shared;
-mod slice;
-mod tap;
-mod tunnel;
-mod upstream;
+mod source;
 
 use std::rc::Rc;
 use std::time::Instant;
 
+use futures_lite::future;
+
 use crate::http::{Method, Name};
 use crate::policy::{RequestDirectives, scope};
 use crate::route::Destination;
-use access_log::Subject;
-use observe::{Observed, Record};
+use deliver::{Observed, Record, Subject};
+use exchange::RequestBody;
+use response::Response;
 
-pub use client::{Broken, Outline, Settled, Sink, Source};
-pub use cursor::Cursor;
-pub use page::Page;
-pub use peer::{Endpoint, Peer};
-pub use quick::Quick;
-pub use report::{Forward, Report};
-pub use request::OwnedRequest;
+pub use deliver::{Broken, Cursor, Forward, Outlet, Outline};
+pub use exchange::{Endpoint, Exchange, Inlet, Peer, Pending};
+pub use hit::Quick;
 pub use service::Service;
 pub use shared::{Resources, Shared};
+pub use source::Page;
 
-/// Another request to answer instead, as when a directory's index is not a plain file.
-type Handover = Option<Rc<OwnedRequest>>;
-
-impl Service {
-    /// Answers any request. The end of the response is left in `sink` for the caller to flush.
-    pub async fn handle(
-        self: &Rc<Self>,
-        request: &Rc<OwnedRequest>,
-        began: Option<Instant>,
-        source: &mut impl Source,
-        sink: &mut impl Sink,
-    ) -> Result<(), Broken> {
-        let mut observed =
-            Observed { sink, record: Record::new(began, self.shared.logs_response_fields.then(Vec::new)) };
-        let request = &mut Rc::clone(request);
-        let result = self.dispatch(request, source, &mut observed).await;
-        if let Some(popular) = &mut self.lasting.borrow_mut().popular {
-            let key = self.key(request);
-            popular.count(key.view().hash(), key.view().text, observed.record.outcome().is_hit());
-        }
-        self.conclude(request.routed.subject(&observed.record, &request.sent(), &request.peer));
-        result
+/// Answers any request, and leaves the end of the response in `outlet` for the caller to flush. Drop the future
+/// when the client has left: what is of use to others goes on without it.
+pub async fn handle(
+    exchange: Rc<Exchange>,
+    began: Option<Instant>,
+    inlet: &mut dyn Inlet,
+    outlet: &mut impl Outlet,
+) -> Result<(), Broken> {
+    let record = Record::new(began, exchange.service.shared.logs_response_fields.then(Vec::new));
+    let visit = Rc::clone(&exchange.visit);
+    let mut conclusion = Conclusion { exchange, observed: Observed { outlet, record } };
+    let Conclusion { exchange, observed } = &mut conclusion;
+    let mut body = RequestBody::of(inlet);
+    let response = {
+        let mut responding = std::pin::pin!(respond(exchange, &mut body));
+        future::poll_fn(|context| {
+            let poll = responding.as_mut().poll(context);
+            visit.pass_interims_to(observed);
+            poll
+        })
+        .await
+    };
+    match body.into_rest() {
+        None => deliver::send(response, observed).await,
+        Some(rest) => Box::pin(rest.accompany(response, observed)).await,
     }
+}
 
-    /// Answers what could not be read as a request.
-    pub fn refuse(&self, page: &Page, method: Method, peer: &Peer, sink: &mut impl Sink) {
-        let mut observed = Observed { sink, record: Record::new(self.clock(), Some(Vec::new())) };
-        page.send(method, &mut observed);
-        self.conclude(Subject {
-            record: &observed.record,
-            peer,
-            profile: self.config().hosts.main(),
-            facts: None,
-            file: &[],
-        });
-    }
+/// Answers what could not be read as a request.
+pub fn refuse(service: &Service, page: &Page, method: Method, peer: &Peer, outlet: &mut impl Outlet) {
+    let mut observed = Observed { outlet, record: Record::new(service.clock(), Some(Vec::new())) };
+    page.write(method, &mut observed);
+    let profile = service.config().hosts.main();
+    service.conclude(Subject { record: &observed.record, peer, profile, facts: None, file: &[] });
+}
 
-    fn conclude(&self, subject: Subject<'_>) {
-        subject.record.count();
-        let logs = &mut self.local.borrow_mut().logs;
-        logs.write(subject);
-        if self.is_replaced.get() {
-            logs.flush();
+/// Counts and logs a request however it ends.
+struct Conclusion<'a, O> {
+    exchange: Rc<Exchange>,
+    observed: Observed<'a, O>,
+}
+
+impl<O> Drop for Conclusion<'_, O> {
+    fn drop(&mut self) {
+        let Self { exchange, observed: Observed { record, .. } } = self;
+        if std::thread::panicking() {
+            return;
         }
-    }
-
-    /// After a login, `first` is a request that knows its user.
-    async fn dispatch(
-        self: &Rc<Self>,
-        first: &mut Rc<OwnedRequest>,
-        source: &mut impl Source,
-        sink: &mut impl Sink,
-    ) -> Result<(), Broken> {
-        if first.request().method_text() == b"PURGE" {
-            Box::pin(purge::answer(self, first)).await.answer(first, sink);
-            return Ok(());
+        record.note_end();
+        if let Some(popular) = &mut exchange.service.lasting.borrow_mut().popular {
+            popular.count(exchange.key().hash(), exchange.key().text, record.outcome().is_hit());
         }
-        let mut other = None;
-        loop {
-            let request = other.as_mut().unwrap_or(&mut *first);
-            if let Err(page) = self.check_access(request).await {
-                page.answer(request, sink);
-                return Ok(());
+        exchange.service.conclude(exchange.routed.subject(record, &exchange.sent(), &exchange.peer));
+    }
+}
+
+/// After a login, `exchange` is one that knows its user.
+async fn respond(exchange: &mut Rc<Exchange>, body: &mut RequestBody<'_>) -> Response {
+    if exchange.request().method_text() == b"PURGE" {
+        return Box::pin(purge::answer(exchange)).await.respond(exchange);
+    }
+    if let Err(page) = exchange::check_access(exchange).await {
+        return page.respond(exchange);
+    }
+    let without_range = filter::needs_whole_from_the_start(exchange).then(|| exchange.without_range());
+    let response = produce(without_range.as_ref().unwrap_or(exchange), body).await;
+    if response.exchange.is_filtered() { Box::pin(filter::apply(response)).await } else { response }
+}
+
+/// The response to a request that is made on behalf of another, before any filter. Its audience includes that
+/// of the request.
+async fn respond_to_subrequest(mut exchange: Rc<Exchange>, body: &mut RequestBody<'_>) -> Response {
+    let response = match exchange::check_access(&mut exchange).await {
+        Ok(()) => produce(&exchange, body).await,
+        Err(page) => page.respond(&exchange),
+    };
+    response.audience.include(exchange.audience());
+    response
+}
+
+/// For a request that has passed the access rules.
+async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Response {
+    let route = exchange.route();
+    let has_passed = |own: &[u8]| exchange.request().fields().lists(Name::Via, own);
+    let page = match route.destination {
+        _ if exchange.service.shared.via.as_deref().is_some_and(has_passed) => Page::LOOP,
+        _ if exchange.is_too_deep() => Page::TOO_DEEP,
+        Destination::Rejected(rejection) => Page::rejected(rejection),
+        Destination::Redirect { status, .. } => Page::redirect(status, &route.target, exchange),
+        Destination::File(_) => return Box::pin(source::file::respond(exchange, body)).await,
+        _ if exchange.head().method == Method::Connect => {
+            return Box::pin(source::tunnel::connect(exchange, body)).await;
+        }
+        Destination::Origin(_) | Destination::Forward { .. } => {
+            let presented = exchange.presented();
+            let directives = RequestDirectives::of(presented.fields(), &route.profile.rules);
+            let is_read = matches!(exchange.head().method, Method::Get | Method::Head);
+            match route.profile.outcome.refusal.or_else(|| scope::bypass(&presented, &directives)) {
+                None => return cache::respond(exchange, directives).await,
+                Some(_) if directives.only_if_cached && is_read => Page::NOT_CACHED,
+                Some(refusal) => return Box::pin(source::pass::respond(exchange, refusal, body)).await,
             }
-            other = if request.is_filtered() {
-                Box::pin(filtered::answer(self, request, source, sink)).await?
-            } else {
-                self.produce(request, source, sink).await?
-            };
-            if other.is_none() {
-                return Ok(());
-            }
         }
-    }
-
-    /// The response, before the filters that run for each client.
-    async fn produce(
-        self: &Rc<Self>,
-        request: &Rc<OwnedRequest>,
-        source: &mut impl Source,
-        sink: &mut impl Sink,
-    ) -> Result<Handover, Broken> {
-        let route = request.route();
-        let has_passed = |own: &[u8]| request.request().fields().lists(Name::Via, own);
-        match route.destination {
-            _ if self.shared.via.as_deref().is_some_and(has_passed) => Page::LOOP.answer(request, sink),
-            Destination::Rejected(rejection) => Page::rejected(rejection).answer(request, sink),
-            Destination::Redirect { status, .. } => {
-                Page::redirect(status, &route.target, request).answer(request, sink)
-            }
-            Destination::File(_) => return Box::pin(local::answer(self, request, sink)).await,
-            _ if request.head().method == Method::Connect => {
-                Box::pin(tunnel::connect(self, request, source, sink)).await?
-            }
-            Destination::Origin(_) | Destination::Forward { .. } => self.proxy(request, source, sink).await?,
-        }
-        Ok(None)
-    }
-
-    async fn proxy(
-        self: &Rc<Self>,
-        request: &Rc<OwnedRequest>,
-        source: &mut impl Source,
-        sink: &mut impl Sink,
-    ) -> Result<(), Broken> {
-        let (presented, profile) = (request.presented(), request.profile());
-        let directives = RequestDirectives::of(presented.fields(), &profile.rules);
-        match profile.outcome.refusal.or_else(|| scope::bypass(&presented, &directives)) {
-            None => lookup::answer(self, request, directives, sink).await,
-            Some(_)
-                if directives.only_if_cached
-                    && matches!(request.head().method, Method::Get | Method::Head) =>
-            {
-                Page::NOT_CACHED.answer(request, sink);
-                Ok(())
-            }
-            Some(refusal) => Box::pin(pass::pass(self, request, refusal, source, sink)).await,
-        }
-    }
+    };
+    page.respond(exchange)
 }

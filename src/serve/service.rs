@@ -6,16 +6,16 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::access_log::AccessLogs;
-use super::routed::Routed;
-use super::{OwnedRequest, Shared};
+use super::Shared;
+use super::deliver::{AccessLogs, Subject};
+use super::exchange::Routed;
 use crate::access::Logins;
 use crate::config::Config;
 use crate::origin::{self, Backend, Pool, Strangers};
 use crate::policy::key::KeyBuilder;
 use crate::route::Router;
-use crate::runtime::{Tick, spawn};
-use crate::store::{self, HotTable, OwnedKey};
+use crate::runtime::{Tick, spawn, transit};
+use crate::store::{self, HotTable};
 use crate::telemetry::popular::Popular;
 
 /// One worker's means of answering requests under one configuration.
@@ -115,12 +115,13 @@ impl Service {
         (self.config().admin.is_some() || !self.shared.logs.is_empty()).then(Instant::now)
     }
 
-    pub(super) fn key(&self, request: &OwnedRequest) -> OwnedKey {
-        let (presented, keys) = (request.presented(), &mut self.local.borrow_mut().keys);
-        self.shared
-            .store
-            .key(keys.build(presented.site, presented.request.target(), &request.profile().rules))
-            .into()
+    pub(super) fn conclude(&self, subject: Subject<'_>) {
+        subject.record.count();
+        let logs = &mut self.local.borrow_mut().logs;
+        logs.write(subject);
+        if self.is_replaced.get() {
+            logs.flush();
+        }
     }
 
     /// Lets go of what has fallen out of use. Call it a few times a second.
@@ -133,6 +134,8 @@ impl Service {
         self.pools.iter().for_each(|pool| pool.close_expired());
         self.strangers.borrow_mut().forget_idle();
         store::shared::close_idle(Tick::now());
+        // Hits take buffers without asking, so the cache may have to make way for them now.
+        transit::has_room();
     }
 
     pub fn free_descriptors(&self) {

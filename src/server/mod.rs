@@ -308,6 +308,7 @@ impl std::fmt::Display for Server {
 
 fn open_store(config: &Config, workers: usize) -> Result<&'static Store, ServerError> {
     crate::runtime::heap::prepare_for(config.memory_bytes)?;
+    crate::runtime::size_pools(config.memory_bytes, workers);
     let disk = config
         .cache_directory
         .as_ref()
@@ -318,6 +319,7 @@ fn open_store(config: &Config, workers: usize) -> Result<&'static Store, ServerE
         control::listen(store, disk, config.hosts.main().rules.clone())?;
         disk.start()?;
     }
+    store.pay_for_transit();
     store.start_sweeper()?;
     Ok(store)
 }

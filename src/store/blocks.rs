@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::SendfileCopy;
 use super::budget::Charge;
-use crate::runtime::Mapping;
+use crate::runtime::{Mapping, transit};
 
 pub const BLOCK_BYTES: usize = 64 * 1024;
 
@@ -27,6 +27,14 @@ impl AsRef<[u8]> for Block {
 /// Makes `data` shareable. The charge lasts until the last share is dropped.
 pub(super) fn seal(data: Vec<u8>, charge: Charge) -> Bytes {
     Bytes::from_owner(Block { data: data.into(), _charge: charge })
+}
+
+/// The same for bytes that are needed even if the cache cannot pay for them.
+pub(super) fn seal_or_count(data: Vec<u8>, charge: Option<Charge>) -> Bytes {
+    match charge {
+        Some(charge) => seal(data, charge),
+        None => transit::share(data),
+    }
 }
 
 struct Mapped {

@@ -19,8 +19,8 @@ use std::sync::{Arc, OnceLock};
 
 use super::budget::Charge;
 use super::disk::OpenBody;
-use super::{Blocks, Derived, DerivedBodies, FileSource, Form, Key, Stream};
-use crate::http::{Field, Name, OwnedFields, ResponseHead, etag, media_type, split_once, write};
+use super::{Blocks, Derived, DerivedBodies, FileSource, Form, Key, MemoryPieces, Stream};
+use crate::http::{Field, FieldLines, Name, OwnedFields, ResponseHead, media_type, split_once, write};
 use crate::policy::conditions::{Modified, Validators};
 use crate::policy::{Freshness, Presented, tags, vary};
 use crate::runtime::heap;
@@ -33,7 +33,7 @@ const INDEX_BYTES: usize = 96;
 pub(super) const EXTRAS_BYTES: usize = size_of::<Extras>();
 const FREQUENCY_LIMIT: u8 = 3;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Section {
     Variant,
     StatusLine,
@@ -45,7 +45,7 @@ pub enum Section {
 }
 
 impl Section {
-    fn of(name: Name) -> Self {
+    pub fn of(name: Name) -> Self {
         match name {
             Name::ContentEncoding | Name::ContentLanguage => Self::Coding,
             Name::ContentType => Self::ContentType,
@@ -63,7 +63,9 @@ pub enum Content<'a> {
     Filling(Arc<Stream>),
     /// On disk. Such an entry holds the file open, and lasts only as long as its requests.
     File(Arc<OpenBody>),
-    /// The same for a local file that is not in memory.
+    /// In memory, in pieces that are entries of their own and may be missing.
+    Pieces(Arc<MemoryPieces>),
+    /// A local file that is not in memory. Such an entry, too, lasts only as long as its requests.
     Local(Arc<LocalFile>),
 }
 
@@ -78,6 +80,7 @@ impl Content<'_> {
             Self::Blocks(blocks) => Content::Blocks(blocks),
             Self::Filling(stream) => Content::Filling(stream),
             Self::File(open) => Content::File(open),
+            Self::Pieces(pieces) => Content::Pieces(pieces),
             Self::Local(file) => Content::Local(file),
         }
     }
@@ -290,16 +293,32 @@ impl Entry {
         &self.bytes[self.start(first)..self.start(end)]
     }
 
-    /// The same, from a section no later than the general fields. `suffix` goes into the `ETag`.
-    pub fn write_with_etag_suffix(&self, first: Section, end: Section, suffix: &[u8], out: &mut Vec<u8>) {
-        let (mut start, [_, etag_end]) = (self.start(first), self.layout.etag);
-        if let Some(own) = self.validators().etag.filter(|_| !suffix.is_empty()) {
-            let split = etag_end as usize - etag::split_for_suffix(own).1.len();
-            out.extend_from_slice(&self.bytes[start..split]);
-            out.extend_from_slice(suffix);
-            start = split;
+    /// The same for sections that hold fields.
+    pub fn fields(&self, first: Section, end: Section) -> FieldLines<'_> {
+        FieldLines(self.between(first, end))
+    }
+
+    pub fn reason(&self) -> &[u8] {
+        let line = self.between(Section::StatusLine, Section::General);
+        split_once(&line["HTTP/1.1 200 ".len()..], b'\r').0
+    }
+
+    pub fn has_validator(&self) -> bool {
+        let mut general = self.fields(Section::General, Section::Coding).iter();
+        general.any(|field| matches!(field.name, Name::ETag | Name::LastModified))
+    }
+
+    /// Whether parts of its body may have to be fetched.
+    pub fn is_sliced(&self) -> bool {
+        match &self.extras().content {
+            Content::File(open) => open.is_sliced(),
+            content => matches!(content, Content::Pieces(_)),
         }
-        out.extend_from_slice(&self.bytes[start..self.start(end)]);
+    }
+
+    /// What it takes that the cache has not paid for, as when it was read from disk for one request.
+    pub fn unpaid_bytes(&self) -> usize {
+        if self.charge.is_some() { 0 } else { self.bytes.len() }
     }
 
     pub fn media_type(&self) -> &[u8] {
@@ -325,7 +344,16 @@ impl Entry {
         }
     }
 
+    /// With those of the fragments that have been put into it.
     pub fn tags(&self) -> impl Iterator<Item = &[u8]> {
+        let page = match self.derived(Form::Expanded) {
+            Some(Derived::Expanded(page, _)) => Some(page),
+            _ => None,
+        };
+        self.own_tags().chain(page.into_iter().flat_map(|page| page.own_tags()))
+    }
+
+    fn own_tags(&self) -> impl Iterator<Item = &[u8]> {
         tags::split(self.hidden_tags_and_variant().0)
             .chain(tags::in_lines(self.between(Section::General, Section::Coding)))
     }
@@ -340,9 +368,14 @@ impl Entry {
         Validators { status: self.layout.status, etag, etag_suffix: b"", modified: self.modified }
     }
 
+    /// Empty if the body lies elsewhere.
+    pub fn inline_body(&self) -> &[u8] {
+        &self.bytes[self.start(Section::Body)..]
+    }
+
     pub fn content(&self) -> Content<'_> {
         match &self.extras().content {
-            Content::Inline(_) => Content::Inline(&self.bytes[self.start(Section::Body)..]),
+            Content::Inline(_) => Content::Inline(self.inline_body()),
             shared => shared.clone(),
         }
     }
@@ -354,18 +387,17 @@ impl Entry {
             Content::Blocks(blocks) => Some(blocks.length()),
             Content::Filling(stream) => stream.length(),
             Content::File(open) => Some(open.length()),
+            Content::Pieces(pieces) => Some(pieces.length),
             Content::Local(file) => Some(file.version.length),
         }
     }
 
     /// The head in a form that can be edited.
     pub fn head(&self) -> ResponseHead {
-        let line = self.between(Section::StatusLine, Section::General);
-        let (reason, _) = split_once(&line["HTTP/1.1 200 ".len()..], b'\r');
         let fields = OwnedFields::from_lines(self.between(Section::General, Section::Body));
         let mut head = ResponseHead::new(self.layout.status, fields, self.length());
         head.hidden_tags = self.hidden_tags_and_variant().0.into();
-        head.reason = String::from_utf8_lossy(reason).into_owned().into();
+        head.reason = String::from_utf8_lossy(self.reason()).into_owned().into();
         head
     }
 

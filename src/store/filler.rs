@@ -37,7 +37,8 @@ struct Spill {
 impl Filler {
     /// Returns a reader too, made before any byte can be dropped.
     pub fn begin(ticket: Ticket, description: Description<'_>) -> Result<(Self, Reader), Refusal> {
-        let (store, home, length) = (ticket.store, ticket.home, description.head.content_length);
+        let Ticket { store, home, .. } = ticket;
+        let length = description.head.content_length;
         let stream = Stream::new(length, store.filling.charge_regardless(0));
         let reader = stream.reader().expect("a new stream has its start");
         let entry = Arc::new(Entry::new(description, Content::Filling(Arc::clone(&stream))));
@@ -121,12 +122,11 @@ impl Filler {
     /// finds a hit next time.
     pub fn append(&mut self, data: &[u8], is_last: bool) {
         self.written_bytes += data.len() as u64;
-        let (store, home, mut has_memory) = (self.store, self.home, true);
+        let mut has_memory = true;
         self.stream.write(data, || {
-            let charge = store.make_room(BLOCK_BYTES as u64, home);
+            let charge = self.store.make_room(BLOCK_BYTES as u64, self.home);
             has_memory &= charge.is_some();
-            // The readers need these bytes either way, and a window or the disk bounds how many there are.
-            charge.unwrap_or_else(|| store.memory.charge_regardless(BLOCK_BYTES as u64))
+            charge
         });
         let _ = self.provide_for(self.written_bytes, has_memory);
         if !is_last {

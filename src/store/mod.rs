@@ -15,6 +15,7 @@ mod index;
 pub(crate) mod inspect;
 mod key;
 mod local;
+mod pieces;
 mod purge;
 mod sendfile_copy;
 mod shard;
@@ -23,6 +24,7 @@ mod stream;
 mod sweeper;
 mod ticket;
 mod tiers;
+mod transit;
 mod upgrade;
 
 use std::cell::Cell;
@@ -53,11 +55,13 @@ pub use hot::HotTable;
 pub use inspect::{Fullness, Variant};
 pub use key::{Key, OwnedKey};
 pub use local::{FileSource, Room};
+pub use pieces::{Arrival, Arrivals, MemoryPieces, PIECE_BYTES, PieceWriter, Pieces};
 pub use purge::{Purge, PurgeError, Selector};
 pub use sendfile_copy::{SENDFILE_COPY_MINIMUM_BYTES, SendfileCopies, SendfileCopy};
-pub use stream::{Reader, Step, Stream};
+pub use stream::{Backing, Reader, Step, Stream};
 pub use ticket::Ticket;
 pub use tiers::Found;
+pub use transit::BackgroundPermit;
 pub use upgrade::Courier;
 
 pub struct Store {
@@ -71,7 +75,11 @@ pub struct Store {
     held: Budget,
     /// The part of `memory` that sendfile copies may take.
     sendfile_copies: Budget,
+    /// The part of `memory` that requests in progress have.
+    in_transit: Mutex<Option<Charge>>,
     objects: Budget,
+    /// Fetches that no client waits for.
+    background_fetches: Budget,
     max_variants: usize,
     pub disk: Option<&'static Disk>,
     pub shared: Option<SharedTier>,
@@ -126,6 +134,8 @@ impl Store {
             filling: Budget::new(config.memory_bytes / 2),
             held: Budget::new(config.memory_bytes / 4),
             sendfile_copies: Budget::new(config.memory_bytes / 8),
+            in_transit: Mutex::default(),
+            background_fetches: Budget::new(transit::BACKGROUND_FETCH_LIMIT),
             objects: Budget::new(config.max_objects.unwrap_or(u64::MAX)),
             max_variants: config.max_variants,
             disk,

@@ -70,10 +70,10 @@ impl Purge {
         Some(Self { selector: Selector::numbered(*selector)?, text: text.into(), is_soft: *is_soft != 0 })
     }
 
-    /// Whether it can concern a response whose tags are not known yet.
-    fn may_cover(&self, key: &[u8]) -> bool {
+    fn covers_key(&self, key: &[u8]) -> bool {
         match self.selector {
-            Selector::All | Selector::Tag => true,
+            Selector::All => true,
+            Selector::Tag => false,
             Selector::Key => key == self.text,
             Selector::KeyPrefix => key.starts_with(&self.text),
             Selector::Target => target_of(key) == self.text,
@@ -242,11 +242,11 @@ impl Store {
         let ban = bans.add_purge(purge, sequence);
         self.ban_count.fetch_add(1, SeqCst);
         self.disk.iter().for_each(|disk| disk.note_ban(ban));
-        // Later requests must not join these.
+        // Later requests must not join these. A fetch whose tags are not known yet is judged when they are.
         for shard in shards {
             shard.unlist_where(|fill| match fill.progress() {
                 Progress::Answered(entry) if selector == Selector::Tag => entry.tags().any(|tag| tag == text),
-                _ => purge.may_cover(fill.key().text),
+                _ => purge.covers_key(fill.key().text),
             });
         }
     }
@@ -298,6 +298,11 @@ impl Store {
     /// Whether a fetch that began at `sequence` may store a response with this key and these tags.
     pub(super) fn is_past_all_bans(&self, entry: &Entry, sequence: u64) -> bool {
         self.ban_count.load(SeqCst) == 0 || self.bans.read().verdict(entry, sequence) == Verdict::Clear
+    }
+
+    /// It changes with every ban.
+    pub fn ban_count(&self) -> u32 {
+        self.ban_count.load(SeqCst)
     }
 
     pub fn pending_bans(&self) -> usize {

@@ -1,7 +1,8 @@
 //! A body that is still arriving, and the readers that follow it, each at its own pace.
 //!
 //! While the body can be stored, all of it is kept and the writer never waits. Once it cannot, the
-//! stream becomes a window: it keeps only what some reader still needs, and the readers set the pace.
+//! stream becomes a window: it keeps only what some reader still needs, and the fastest sets the pace.
+//! What slower ones still need goes to a spool. Without one, all go at the pace of the slowest.
 //! A body on its way to disk keeps only its end in memory; readers that are behind use the file.
 
 use std::collections::VecDeque;
@@ -17,12 +18,14 @@ use super::blocks::{self, BLOCK_BYTES};
 use super::budget::Charge;
 use super::disk::OpenBody;
 use crate::http::OwnedFields;
-use crate::runtime::{Parker, Tick, Waiters, until};
+use crate::runtime::{Parker, Spool, Tick, Waiters, transit, until};
 
 /// How far a window runs ahead of its readers.
 const WINDOW_BYTES: u64 = 256 * 1024;
-/// How long a reader that has stopped may keep the others of a window waiting.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long, in all, slow readers of a window may keep a fast one waiting before they get a spool.
+const PATIENCE: Duration = Duration::from_millis(500);
+/// A spool gives back its space in steps of this size.
+const RELEASE_BYTES: u64 = 8 << 20;
 
 pub struct Stream {
     pub announced_length: Option<u64>,
@@ -48,10 +51,28 @@ struct State {
     backing: Option<(Arc<OpenBody>, u64)>,
     /// This stream's share of the memory for fills.
     allowance: Charge,
-    /// Where each reader is; `None` once it has been cut off.
-    positions: Slab<Option<u64>>,
+    /// Has these bytes, at their own offsets.
+    spool: Option<(Arc<Spool>, Range<u64>)>,
+    /// What is left of [`PATIENCE`]. `None` once spooling has failed.
+    patience: Option<Duration>,
+    positions: Slab<Position>,
     readers: Waiters,
     writer: Waiters,
+}
+
+struct Position {
+    next_byte: u64,
+    /// It serves no client, and wants the body only if that is stored.
+    is_optional: bool,
+}
+
+/// What the writer of a window is to do.
+enum Turn {
+    Write,
+    Stop,
+    Spool,
+    /// With whether slow readers are what keeps a fast one waiting.
+    Wait(Parker, bool),
 }
 
 impl State {
@@ -60,14 +81,17 @@ impl State {
     }
 
     fn positions(&self) -> impl Iterator<Item = u64> {
-        self.positions.iter().filter_map(|(_, position)| *position)
+        let counts = |position: &&Position| !(position.is_optional && self.is_window);
+        self.positions.iter().map(|(_, position)| position).filter(counts).map(|position| position.next_byte)
     }
 
     fn drop_passed_blocks(&mut self) {
         if !self.is_window {
             return;
         }
-        self.drop_blocks_before(self.positions().min().unwrap_or(u64::MAX).max(self.backed_bytes()));
+        let slowest = self.positions().min().unwrap_or(u64::MAX);
+        self.spool.take_if(|(_, held)| !held.is_empty() && held.end <= slowest);
+        self.drop_blocks_before(slowest.max(self.saved_bytes()));
         self.writer.wake_all();
     }
 
@@ -80,6 +104,25 @@ impl State {
 
     fn backed_bytes(&self) -> u64 {
         self.backing.as_ref().map_or(0, |(_, bytes)| *bytes)
+    }
+
+    /// No reader needs memory for the bytes before this.
+    fn saved_bytes(&self) -> u64 {
+        self.backed_bytes().max(self.spool.as_ref().map_or(0, |(_, held)| held.end))
+    }
+
+    fn next_turn(&mut self) -> Turn {
+        let (Some(slowest), Some(fastest)) = (self.positions().min(), self.positions().max()) else {
+            return Turn::Stop;
+        };
+        let lag = |position: u64| self.published_bytes.saturating_sub(position);
+        let is_wanted = lag(fastest) < WINDOW_BYTES;
+        let has_room = lag(slowest.max(self.saved_bytes())) < WINDOW_BYTES.max(self.allowance.amount());
+        match (is_wanted, has_room) {
+            (true, true) => Turn::Write,
+            (true, false) if self.patience == Some(Duration::ZERO) && !self.blocks.is_empty() => Turn::Spool,
+            _ => Turn::Wait(self.writer.join(), is_wanted),
+        }
     }
 }
 
@@ -94,6 +137,8 @@ impl Stream {
             is_window: false,
             backing: None,
             allowance,
+            spool: None,
+            patience: Some(PATIENCE),
             positions: Slab::new(),
             readers: Waiters::default(),
             writer: Waiters::default(),
@@ -108,8 +153,25 @@ impl Stream {
         })
     }
 
-    pub(super) fn has_readers(&self) -> bool {
+    pub fn is_complete(&self) -> bool {
+        let state = self.state.lock();
+        Some(state.published_bytes) == self.announced_length
+    }
+
+    pub fn has_readers(&self) -> bool {
         !self.state.lock().positions.is_empty()
+    }
+
+    /// Returns whether it has one by `deadline`. It may return early.
+    pub async fn wait_for_reader(&self, deadline: Tick) -> bool {
+        let parker = {
+            let mut state = self.state.lock();
+            state.positions.is_empty().then(|| state.writer.join())
+        };
+        if let Some(parker) = parker {
+            let _ = until(deadline, parker.park()).await;
+        }
+        self.has_readers()
     }
 
     pub fn arrived_bytes(&self) -> u64 {
@@ -119,8 +181,12 @@ impl Stream {
     /// `None` if the start of the body is gone, or its end will never come.
     pub fn reader(self: &Arc<Self>) -> Option<Reader> {
         let mut state = self.state.lock();
-        (state.first_byte() <= state.backed_bytes() && !matches!(state.end, Some(End::Broken)))
-            .then(|| Reader { stream: Arc::clone(self), slot: state.positions.insert(Some(0)) })
+        if state.first_byte() > state.backed_bytes() || matches!(state.end, Some(End::Broken)) {
+            return None;
+        }
+        state.writer.wake_all();
+        let slot = state.positions.insert(Position { next_byte: 0, is_optional: false });
+        Some(Reader { stream: Arc::clone(self), slot })
     }
 
     /// Waits until the body has ended, or until `deadline`.
@@ -135,8 +201,9 @@ impl Stream {
         {}
     }
 
-    /// Appends without showing it to readers. `charge` pays for each block that fills up.
-    pub(super) fn write(&self, mut data: &[u8], mut charge: impl FnMut() -> Charge) {
+    /// Appends without showing it to readers. `pay` is asked for each block that fills up. Without a charge,
+    /// the block counts as memory in transit.
+    pub(super) fn write(&self, mut data: &[u8], mut pay: impl FnMut() -> Option<Charge>) {
         while !data.is_empty() {
             let mut state = self.state.lock();
             if state.tail.is_empty() && state.first_byte() + state.blocks.len() as u64 > 0 {
@@ -146,9 +213,9 @@ impl Stream {
             state.tail.extend_from_slice(part);
             data = rest;
             if state.tail.len() == BLOCK_BYTES {
-                // Charging may evict, which takes shard locks.
-                let charge = parking_lot::MutexGuard::unlocked(&mut state, &mut charge);
-                let block = blocks::seal(std::mem::take(&mut state.tail), charge);
+                // Paying may evict, which takes shard locks.
+                let charge = parking_lot::MutexGuard::unlocked(&mut state, &mut pay);
+                let block = blocks::seal_or_count(std::mem::take(&mut state.tail), charge);
                 state.blocks.push_back(block);
             }
         }
@@ -203,49 +270,71 @@ impl Stream {
     pub(super) fn become_window(&self) {
         let mut state = self.state.lock();
         state.is_window = true;
+        state.readers.wake_all();
         state.drop_passed_blocks();
     }
 
     /// Waits until a window has room for more. Returns false when no reader is left.
     pub(super) async fn wait_for_room(&self) -> bool {
-        let mut holdup: Option<(u64, Tick)> = None;
         loop {
-            let (parker, deadline) = {
-                let mut state = self.state.lock();
-                let (Some(slowest), Some(fastest)) = (state.positions().min(), state.positions().max())
-                else {
-                    return false;
-                };
-                let lag = |position: u64| state.published_bytes.saturating_sub(position);
-                let is_wanted = lag(fastest) < WINDOW_BYTES;
-                if is_wanted
-                    && lag(slowest.max(state.backed_bytes())) < WINDOW_BYTES.max(state.allowance.amount())
-                {
-                    return true;
-                }
-                holdup = is_wanted.then(|| {
-                    holdup.filter(|(at, _)| *at == slowest).unwrap_or((slowest, Tick::after(PATIENCE)))
-                });
-                let deadline = holdup.map_or(Tick::NEVER, |(_, deadline)| deadline);
-                if deadline <= Tick::now() {
-                    for (_, position) in &mut state.positions {
-                        position.take_if(|position| *position == slowest);
+            let turn = self.state.lock().next_turn();
+            match turn {
+                Turn::Write => return true,
+                Turn::Stop => return false,
+                Turn::Spool => {
+                    if let Err(error) = self.spool_oldest_block().await {
+                        tracing::warn!(
+                            "a slow client holds up others, as what it lacks cannot be spooled: {error}"
+                        );
+                        self.state.lock().patience = None;
                     }
-                    state.drop_passed_blocks();
-                    continue;
                 }
                 // Without a deadline, the readers' own timeouts bound this wait.
-                (state.writer.join(), deadline)
-            };
-            let _ = until(deadline, parker.park()).await;
+                Turn::Wait(parker, is_held_up) => {
+                    let began = Tick::now();
+                    let patience = self.state.lock().patience.filter(|left| is_held_up && !left.is_zero());
+                    let _ = until(patience.map_or(Tick::NEVER, |left| began + left), parker.park()).await;
+                    if let Some(left) = patience {
+                        self.state.lock().patience = Some(left.saturating_sub(Tick::now().since(began)));
+                    }
+                }
+            }
         }
     }
+
+    async fn spool_oldest_block(&self) -> std::io::Result<()> {
+        let (known, block, start, slowest) = {
+            let state = self.state.lock();
+            (state.spool.clone(), state.blocks.front().cloned(), state.first_byte(), state.positions().min())
+        };
+        let Some(block) = block else { return Ok(()) };
+        let (spool, mut held) = match known {
+            Some(known) => known,
+            None => (Arc::new(Spool::create().await?), start..start),
+        };
+        let passed = slowest.unwrap_or(held.end).min(held.end);
+        if passed >= held.start + RELEASE_BYTES && spool.release(held.start..passed).await.is_ok() {
+            held.start = passed;
+        }
+        held.end = start + block.len() as u64;
+        spool.write(start, block).await?;
+        let mut state = self.state.lock();
+        state.spool = Some((spool, held));
+        state.drop_passed_blocks();
+        Ok(())
+    }
+}
+
+/// Where bytes lie that have left the memory.
+pub enum Backing {
+    File(Arc<OpenBody>),
+    Spool(Arc<Spool>),
 }
 
 pub enum Step {
     Data(Bytes),
-    /// The range's next bytes, up to this one, are to be read from the file.
-    Backed(Arc<OpenBody>, u64),
+    /// The range's next bytes, up to this one, are to be read from there.
+    Backed(Backing, u64),
     Wait(Parker),
     End(Option<OwnedFields>),
     Broken,
@@ -257,27 +346,37 @@ pub struct Reader {
 }
 
 impl Reader {
+    /// For work that is worth doing only on a body that is stored. The body breaks for it once it cannot be.
+    pub fn make_optional(&mut self) {
+        let mut state = self.stream.state.lock();
+        state.positions[self.slot].is_optional = true;
+        state.drop_passed_blocks();
+    }
+
     /// Takes bytes off the front of `range`, which must not be empty.
     pub fn take(&mut self, range: &mut Range<u64>) -> Step {
         let mut state = self.stream.state.lock();
-        if state.positions[self.slot].is_none() {
+        if state.positions[self.slot].is_optional && state.is_window {
             return Step::Broken;
         }
         let step = if range.start < state.first_byte() {
             // In short steps, so that a window sees this reader move.
-            let end = range
-                .end
-                .min(state.first_byte())
-                .min(state.backed_bytes())
-                .min(range.start + 4 * WINDOW_BYTES);
-            let file = state.backing.as_ref().filter(|_| range.start < end);
-            file.map_or(Step::Broken, |(file, _)| Step::Backed(Arc::clone(file), end))
+            let end = range.end.min(state.first_byte()).min(range.start + 4 * WINDOW_BYTES);
+            match (&state.backing, &state.spool) {
+                (Some((file, bytes)), _) if range.start < *bytes => {
+                    Step::Backed(Backing::File(Arc::clone(file)), end.min(*bytes))
+                }
+                (_, Some((spool, held))) if held.contains(&range.start) => {
+                    Step::Backed(Backing::Spool(Arc::clone(spool)), end.min(held.end))
+                }
+                _ => Step::Broken,
+            }
         } else if range.start < state.published_bytes {
             let available = range.start..range.end.min(state.published_bytes);
             let piece =
                 match state.blocks.get((range.start / BLOCK_BYTES as u64 - state.dropped_blocks) as usize) {
                     Some(block) => block.slice(blocks::within(block, &available)),
-                    None => Bytes::copy_from_slice(&state.tail[blocks::within(&state.tail, &available)]),
+                    None => transit::share(state.tail[blocks::within(&state.tail, &available)].to_vec()),
                 };
             range.start += piece.len() as u64;
             Step::Data(piece)
@@ -288,7 +387,7 @@ impl Reader {
                 None => Step::Wait(state.readers.join()),
             }
         };
-        if state.positions[self.slot].replace(range.start) != Some(range.start) {
+        if std::mem::replace(&mut state.positions[self.slot].next_byte, range.start) != range.start {
             state.drop_passed_blocks();
         }
         step

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::disk::Disk;
 use super::shard::Shard;
 use super::shared::Offer;
-use super::{Entry, Fill, Key, Store, Tag, Version};
+use super::{Content, Entry, Fill, Key, Store, Tag, Version};
 use crate::policy::{Freshness, Refusal};
 use crate::route::profile::Sharing;
 use crate::runtime::Tick;
@@ -75,6 +75,11 @@ impl Ticket {
         matches!(self.role, Role::HitForMiss)
     }
 
+    /// Whether other requests can wait for this fetch.
+    pub fn leads(&self) -> bool {
+        matches!(self.role, Role::Attempt(_))
+    }
+
     /// Makes the response say nothing about the entry that the request found.
     pub fn disregard_stored(&mut self) {
         self.replaces = None;
@@ -137,7 +142,9 @@ impl Ticket {
     }
 
     fn store_entry(mut self, mut entry: Entry, stale: Option<&Entry>) -> (Arc<Entry>, Result<(), Refusal>) {
-        let (store, disk) = (self.store, self.disk);
+        let store = self.store;
+        // After a reload, a body whose pieces are in memory may come to a path that uses the disk.
+        let disk = self.disk.filter(|_| !matches!(entry.content(), Content::Pieces(_)));
         // A response that is revalidated for every request would otherwise be written for every request.
         let is_alike = |stale: &&Entry| {
             !entry.freshness.sent_fresh

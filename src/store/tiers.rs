@@ -9,7 +9,7 @@ use super::{Blocks, Content, Entry, INLINE_LIMIT_BYTES, Key, Store};
 use crate::policy::Presented;
 use crate::runtime::spawn;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Found {
     pub entry: Option<Arc<Entry>>,
     /// Whether anything is stored for the key, be it another variant.
@@ -119,6 +119,7 @@ impl Store {
     pub(super) fn pay_for(&'static self, mut entry: Entry, home: usize, is_new_key: bool) -> Entry {
         match entry.content() {
             Content::File(_) | Content::Local(_) => return entry,
+            Content::Pieces(_) => {}
             _ if entry.length() > Some(self.largest_in_memory) => return entry,
             // From the disk, where larger bodies lie beside their heads than do in memory.
             Content::Inline(body) if body.len() > INLINE_LIMIT_BYTES => {

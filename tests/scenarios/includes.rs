@@ -245,7 +245,7 @@ fn a_write_is_not_sent_again_to_get_the_whole_page() {
         let exchange = scene.origin.next();
         exchange.request.lacks("Range");
         exchange.reply("206\nContent-Type: text/html\nContent-Range: bytes 0-1/9", "ab");
-        client.sees_close();
+        assert_eq!(client.response().status(), 502);
         scene.origin.has_no_request();
     });
 }

@@ -131,18 +131,18 @@ fn fills_in_flight_count_against_memory() {
 }
 
 #[test]
-fn a_large_body_has_a_sendfile_copy_only_while_it_is_hot_and_every_answer_is_right() {
+fn a_large_body_has_a_twin_only_while_it_is_hot_and_every_answer_is_right() {
     scenario("--workers 1 --memory 128M", |scene| {
-        let sendfile_copies = || scene.cache.descriptors("/memfd:body");
+        let twins = || scene.cache.descriptors("/memfd:body");
         let (old, new, mut client) = (pattern(1, 9_000_000), pattern(2, 9_000_000), scene.cache.connect());
         scene.fetch("GET /a", FRESH, &old);
         let mut read_parts = || {
             (0..10).for_each(|_| _ = client.send("GET /a\nRange: bytes=70001-170000"));
             (0..10).for_each(|_| _ = client.response().is(206, &old[70_001..=170_000]));
         };
-        eventually("it had a sendfile copy", || {
+        eventually("it had a twin", || {
             read_parts();
-            sendfile_copies() == 1
+            twins() == 1
         });
         (0..5).for_each(|_| read_parts());
         scene.hit("GET /a").is(200, &old);
@@ -153,6 +153,6 @@ fn a_large_body_has_a_sendfile_copy_only_while_it_is_hot_and_every_answer_is_rig
         scene.fetch("GET /a\nCache-Control: no-cache", FRESH, &new);
         scene.hit("GET /a").is(200, &new);
         slow.response().is(200, &old);
-        eventually("the sendfile copy had gone", || sendfile_copies() == 0);
+        eventually("the twin had gone", || twins() == 0);
     });
 }

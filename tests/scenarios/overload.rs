@@ -169,10 +169,10 @@ fn a_client_that_has_closed_its_side_and_does_not_read_costs_nothing_and_is_cut_
     scenario("--workers 1 --client-timeout 4", |scene| {
         let body = pattern(1, 16_000_000);
         scene.fetch("GET /copied", FRESH, &body);
-        scene.fetch("GET /hot", FRESH, &body);
-        eventually("it had a sendfile copy", || {
+        scene.fetch("GET /twinned", FRESH, &body);
+        eventually("it had a twin", || {
             let mut client = scene.cache.connect();
-            (0..20).for_each(|_| _ = client.send("GET /hot\nRange: bytes=0-99999").response());
+            (0..20).for_each(|_| _ = client.send("GET /twinned\nRange: bytes=0-99999").response());
             scene.cache.descriptors("/memfd:body") == 1
         });
         let half_closed = |request| {
@@ -180,7 +180,7 @@ fn a_client_that_has_closed_its_side_and_does_not_read_costs_nothing_and_is_cut_
             let head = client.close_write().head();
             (client, head)
         };
-        let [late, stopped] = [(); 2].map(|()| ["GET /copied", "GET /hot"].map(half_closed));
+        let [late, stopped] = [(); 2].map(|()| ["GET /copied", "GET /twinned"].map(half_closed));
         let sockets = scene.cache.descriptors("socket:");
         scene.cache.rests();
         late.into_iter().for_each(|(mut client, head)| _ = client.finish(head).is(200, &body));

@@ -80,10 +80,13 @@ fn a_fetch_in_flight_is_neither_stored_nor_shared_with_later_requests() {
                 early.head()
             });
             scene.cache.purge(way);
-            let (mut late, new) = (scene.send("GET /news/a"), scene.origin.next());
+            let mut late = scene.send_all(["GET /news/a"]).remove(0);
+            // Only its head can show that a fetch has the tag.
+            let new = (has_head || !way.starts_with("tag")).then(|| scene.origin.next());
             if !has_head {
                 old.chunked_head(TAGGED).chunk("o");
             }
+            let new = new.unwrap_or_else(|| scene.origin.next());
             old.chunk("ld").chunk("");
             let head = head.unwrap_or_else(|| early.head());
             early.finish(head).is(200, "old");

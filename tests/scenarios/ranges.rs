@@ -101,11 +101,15 @@ fn a_range_of_an_arriving_body_of_unknown_length_is_answered_when_it_can_be() {
 #[test]
 fn a_far_range_of_a_large_cold_body_downloads_nothing_before_it() {
     scenario("", |scene| {
-        let part = format!(
-            "206\nCache-Control: max-age=600\nContent-Range: bytes 90000000-90000003/{}",
-            100_000_000
-        );
-        let (forwarded, response) = scene.exchange("GET /a\nRange: bytes=90000000-90000003", &part, "part");
+        // Without a validator its pieces cannot be kept, but the one that was asked for still serves.
+        let piece = pattern(1, 1 << 20);
+        let head = "206\nCache-Control: max-age=600\nContent-Range: bytes 89128960-90177535/100000000";
+        let (forwarded, response) = scene.exchange("GET /a\nRange: bytes=90000000-90000003", head, &piece);
+        forwarded.has("Range", "bytes=89128960-90177535");
+        response.is(206, &piece[871_040..871_044]).has("Content-Range", "bytes 90000000-90000003/100000000");
+
+        let head = "206\nCache-Control: max-age=600\nContent-Range: bytes 90000000-90000003/100000000";
+        let (forwarded, response) = scene.exchange("GET /a\nRange: bytes=90000000-90000003", head, "part");
         forwarded.has("Range", "bytes=90000000-90000003");
         response.is(206, "part");
         scene.exchange("GET /a", FRESH, "whole").1.is(200, "whole");

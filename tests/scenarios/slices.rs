@@ -1,5 +1,8 @@
 //! Large bodies that are fetched and stored in pieces.
 
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
 use rustix::process::Signal;
 
 use crate::harness::*;
@@ -7,32 +10,48 @@ use crate::harness::*;
 const MEBIBYTE: usize = 1 << 20;
 const VIDEO: &str = "/video/6000000";
 
-/// The pieces that the origin was asked for, in order of number.
-fn fetched_pieces(scene: &DiskScene<'_>) -> Vec<usize> {
-    let first_byte = |request: &String| request.split(['=', '-']).nth(1)?.parse::<usize>().ok();
-    let requests = scene.site.take_requests();
-    let mut starts: Vec<_> = requests.iter().map(|request| first_byte(request).expect(request)).collect();
-    starts.sort_unstable();
-    assert!(starts.iter().all(|start| start % MEBIBYTE == 0), "{requests:?}");
-    starts.iter().map(|start| start / MEBIBYTE).collect()
+/// The ranges that the origin was asked for, as numbers of pieces.
+fn fetched_runs(scene: &DiskScene<'_>) -> Vec<Range<usize>> {
+    let run = |request: &String| {
+        let (first, last) = request.split_once('=')?.1.split_once('-')?;
+        let first = first.parse::<usize>().ok().filter(|first| first % MEBIBYTE == 0)?;
+        Some(first / MEBIBYTE..last.parse::<usize>().ok()? / MEBIBYTE + 1)
+    };
+    scene.site.take_requests().iter().map(|request| run(request).expect(request)).collect()
 }
+
+/// Answers with the range of `body` that is asked for, or else with all of it.
+fn reply_with_range(exchange: Exchange, fields: &str, body: &[u8]) {
+    let Some(range) = exchange.request.field("Range") else {
+        return exchange.reply(&format!("200\n{fields}"), body);
+    };
+    let (first, last) = range["bytes=".len()..].split_once('-').unwrap();
+    let first: usize = first.parse().unwrap();
+    let last = last.parse().unwrap_or(usize::MAX).min(body.len() - 1);
+    exchange.reply(
+        &format!("206\n{fields}\nContent-Range: bytes {first}-{last}/{}", body.len()),
+        &body[first..=last],
+    );
+}
+
+const TAGGED: &str = "Cache-Control: max-age=600\nAccept-Ranges: bytes\nETag: \"a\"";
 
 #[test]
 fn a_range_fetches_only_its_pieces_and_later_requests_reuse_and_complete_them() {
     disk_scenario("", |scene| {
         scene.get_range(VIDEO, 3 * MEBIBYTE + 5..3 * MEBIBYTE + 50).has_status("stored");
         scene.get_range(VIDEO, 3 * MEBIBYTE + 500..4 * MEBIBYTE);
-        assert_eq!(fetched_pieces(scene), [3]);
+        assert_eq!(fetched_runs(scene), [Range { start: 3, end: 4 }]);
         scene.get_range(VIDEO, 10..MEBIBYTE + 1).has_status("fwd=partial");
-        assert_eq!(fetched_pieces(scene), [0, 1]);
+        assert_eq!(fetched_runs(scene), [Range { start: 0, end: 2 }]);
         eventually("three pieces were written", || (3 << 20..4 << 20).contains(&scene.used_bytes()));
 
         scene.restart(Signal::TERM, "");
         scene.get_range(VIDEO, 3 * MEBIBYTE..4 * MEBIBYTE).has_status("hit");
         scene.get(VIDEO);
-        assert_eq!(fetched_pieces(scene), [2, 4, 5]);
+        assert_eq!(fetched_runs(scene), [2..3, 4..6]);
         eventually("the body was complete", || scene.get(VIDEO).cache_status().contains("hit"));
-        assert_eq!(fetched_pieces(scene), [0_usize; 0]);
+        assert_eq!(fetched_runs(scene), []);
     });
 }
 
@@ -48,7 +67,7 @@ fn a_suffix_finds_the_end_and_many_clients_share_each_piece() {
         });
         assert_eq!(
             scene.site.take_requests(),
-            [format!("{VIDEO} bytes=-1"), format!("{VIDEO} bytes=5242880-5999999")]
+            [format!("{VIDEO} bytes=-100"), format!("{VIDEO} bytes=5242880-5999999")]
         );
     });
 }
@@ -64,7 +83,7 @@ fn pieces_of_different_versions_are_never_joined() {
 
         // Once the head is sent, all that is left is to break the response.
         let long = "/long/60000000";
-        scene.get_range(long, 0..100);
+        scene.get_range(long, 40 * MEBIBYTE..40 * MEBIBYTE + 100);
         let mut client = scene.cache.connect();
         let head = client.send(&format!("GET {long}")).head();
         scene.site.change(long);
@@ -141,16 +160,96 @@ fn pieces_that_the_disk_cannot_take_do_not_pile_up_in_memory() {
         let flags = format!("--cache-dir {} --memory 4M --disk-size 8M {driver}", directory.path().display());
         let scene = Scene { cache: Cache::start(&format!("--origin {} {flags}", origin.url())), origin };
         let body = pattern(1, 150 * MEBIBYTE);
-        let respond = |exchange: Exchange| {
-            let first: usize =
-                exchange.request.field("Range").unwrap().split(['=', '-']).nth(1).unwrap().parse().unwrap();
-            let range = format!("Content-Range: bytes {first}-{}/{}", first + MEBIBYTE - 1, body.len());
-            exchange.reply(
-                &format!("206\nCache-Control: max-age=600\nETag: \"a\"\n{range}"),
-                &body[first..][..MEBIBYTE],
-            );
-        };
+        let respond = |exchange| reply_with_range(exchange, TAGGED, &body);
         scene.origin.answering(respond, || scene.send("GET /a\nRange: bytes=0-").response()).is(206, &body);
-        assert!(scene.cache.memory_bytes("VmHWM") < 90 * MEBIBYTE);
+        scene.cache.stayed_within_memory();
+    });
+}
+
+#[test]
+fn a_piece_that_is_refused_unstorable_or_cut_short_does_not_break_the_download() {
+    let body = pattern(1, 5 * MEBIBYTE);
+    let troubles: [&(dyn Fn(Exchange) + Sync); 5] = [
+        &|exchange| exchange.reply("429", ""),
+        &|exchange| exchange.reply("416", ""),
+        &|exchange| exchange.reply(&format!("200\n{TAGGED}"), &body),
+        &|exchange| reply_with_range(exchange, "Cache-Control: no-store\nETag: \"a\"", &body),
+        &|exchange| reply_with_range(exchange, &format!("{TAGGED}\nSet-Cookie: a=1"), &body),
+    ];
+    let cut_short = AtomicUsize::new(0);
+    let cut_short_once = |mut exchange: Exchange| {
+        if cut_short.fetch_add(1, SeqCst) % 2 == 1 {
+            return reply_with_range(exchange, TAGGED, &body);
+        }
+        let first =
+            exchange.request.field("Range").unwrap().split(['=', '-']).nth(1).unwrap().parse().unwrap();
+        let range = format!("Content-Range: bytes {first}-{}/{}", body.len() - 1, body.len());
+        exchange.head(&format!("206\n{TAGGED}\n{range}\nContent-Length: {}", body.len() - first));
+        exchange.write(&body[first..first + 1000]);
+    };
+    let directory = tempfile::tempdir().unwrap();
+    for flags in [String::new(), format!("--cache-dir {}", directory.path().display())] {
+        let origin = Origin::start("127.0.0.1:0");
+        let scene = Scene { cache: Cache::start(&format!("--origin {} {flags}", origin.url())), origin };
+        for (number, trouble) in troubles.into_iter().chain([&cut_short_once as _]).enumerate() {
+            let requests = AtomicUsize::new(0);
+            // The second piece is stored, and the first is fetched before the head. The trouble comes after both.
+            let respond = |exchange: Exchange| match requests.fetch_add(1, SeqCst) {
+                2.. if exchange.request.field("Range").is_some() => trouble(exchange),
+                _ => reply_with_range(exchange, TAGGED, &body),
+            };
+            scene.origin.answering(respond, || {
+                let part = format!("GET /{number}\nRange: bytes=2000000-2000009");
+                scene.send(&part).response().is(206, &body[2_000_000..2_000_010]).has_status("stored");
+                eventually("the piece was kept", || scene.is_cached(&part));
+                scene.send(&format!("GET /{number}")).response().is(200, &body);
+            });
+            assert!(requests.into_inner() > 2, "trouble {number} never came");
+        }
+    }
+}
+
+#[test]
+fn servers_of_a_pool_whose_tags_differ_do_not_break_a_download() {
+    let origins = [(); 2].map(|()| Origin::start("127.0.0.1:0"));
+    let cache =
+        Cache::start(&format!("--origin {} --origin {} --workers 1", origins[0].url(), origins[1].url()));
+    let body = pattern(1, 8 * MEBIBYTE);
+    let respond = |tag: &str| {
+        let fields = format!("Cache-Control: max-age=600\nETag: \"{tag}\"");
+        let body = &body;
+        move |exchange| reply_with_range(exchange, &fields, body)
+    };
+    let download = || {
+        for first in [2, 4, 6].map(|piece| piece * MEBIBYTE) {
+            let request = format!("GET /a\nRange: bytes={first}-{}", first + 9);
+            cache.connect().send(&request).response().is(206, &body[first..first + 10]);
+        }
+        cache.connect().send("GET /a").response().is(200, &body);
+    };
+    origins[0].answering(respond("one"), || origins[1].answering(respond("other"), download));
+}
+
+#[test]
+fn without_a_disk_a_part_is_reused_from_memory() {
+    scenario("", |scene| {
+        let body = pattern(1, 8 * MEBIBYTE);
+        let mut client = scene.send("GET /a\nRange: bytes=5300000-5300009");
+        reply_with_range(scene.origin.next(), TAGGED, &body);
+        client.response().is(206, &body[5_300_000..5_300_010]);
+        let near = "GET /a\nRange: bytes=5400000-5499999";
+        eventually("the piece was kept", || scene.is_cached(near));
+        scene.hit(near).is(206, &body[5_400_000..5_500_000]);
+    });
+}
+
+#[test]
+fn with_slices_off_a_far_range_goes_to_the_origin_as_it_is() {
+    disk_scenario("--slices off", |scene| {
+        (0..2).for_each(|_| _ = scene.get_range(VIDEO, 5_000_000..5_000_010));
+        assert_eq!(scene.site.take_requests(), vec![format!("{VIDEO} bytes=5000000-5000009"); 2]);
+        scene.get_range(VIDEO, 0..10);
+        eventually("it was stored whole", || scene.get(VIDEO).cache_status().contains("hit"));
+        assert_eq!(scene.site.take_requests(), [format!("{VIDEO} whole")]);
     });
 }

@@ -243,6 +243,13 @@ pub(super) const SERVING: &[Setting] = &[
         kind: Path(Time(TIMEOUT, |profile, time| profile.lock_max_age = time)),
     },
     Setting {
+        flag: "slices",
+        directive: Some("CacheSlices"),
+        default: Some("on"),
+        help: "Fetch and store only the pieces of a large body that ranges ask for",
+        kind: Path(Switch(|profile, on| profile.slices = on)),
+    },
+    Setting {
         flag: "header",
         directive: Some("CacheHeader"),
         default: Some("off"),

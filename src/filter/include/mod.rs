@@ -10,7 +10,7 @@ use bytes::Bytes;
 use crate::http::{Name, ResponseHead, list, split_once};
 
 pub use scanner::Scanner;
-pub use scope::Scope;
+pub use scope::{Memory, Scope};
 
 pub const ERROR_TEXT: &[u8] = b"[an error occurred while processing this directive]";
 

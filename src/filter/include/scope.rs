@@ -12,30 +12,32 @@ use crate::route::filters::Wording;
 const VARIABLE_LIMIT: usize = 256;
 const VALUE_LIMIT_BYTES: usize = 8 * 1024;
 
-pub struct Scope<'a> {
-    facts: Facts<'a>,
-    /// The page's file, or else its path.
-    name: &'a [u8],
-    zone: &'a TimeZone,
-    /// The page's, in seconds since 1970.
-    modified: Option<i64>,
+/// What lasts from one element of a page to the next.
+#[derive(Default)]
+pub struct Memory {
     assigned: Vec<(Vec<u8>, Vec<u8>)>,
-    /// It has shown something of the request, if only its method or its URL.
+    /// The page has shown something of the request, if only its method or its URL.
     pub has_read_request: bool,
 }
 
-impl<'a> Scope<'a> {
-    pub fn new(facts: Facts<'a>, name: &'a [u8], zone: &'a TimeZone, modified: Option<i64>) -> Self {
-        Self { facts, name, zone, modified, assigned: Vec::new(), has_read_request: false }
-    }
+pub struct Scope<'a> {
+    pub facts: Facts<'a>,
+    /// The page's file, or else its path.
+    pub name: &'a [u8],
+    pub zone: &'a TimeZone,
+    /// The page's, in seconds since 1970.
+    pub modified: Option<i64>,
+    pub memory: &'a mut Memory,
+}
 
+impl Scope<'_> {
     pub fn set(&mut self, name: &[u8], value: &[u8], wording: &Wording) -> Result<(), &'static str> {
         let (name, value) = (self.expand(name, wording)?, self.expand(value, wording)?);
-        self.assigned.retain(|(own, _)| !own.eq_ignore_ascii_case(&name));
-        if self.assigned.len() == VARIABLE_LIMIT {
+        self.memory.assigned.retain(|(own, _)| !own.eq_ignore_ascii_case(&name));
+        if self.memory.assigned.len() == VARIABLE_LIMIT {
             return Err("a page can set 256 variables");
         }
-        self.assigned.push((name, value));
+        self.memory.assigned.push((name, value));
         Ok(())
     }
 
@@ -99,7 +101,8 @@ impl<'a> Scope<'a> {
     }
 
     fn get(&mut self, name: &[u8], wording: &Wording) -> Option<Vec<u8>> {
-        if let Some((_, value)) = self.assigned.iter().find(|(own, _)| own.eq_ignore_ascii_case(name)) {
+        if let Some((_, value)) = self.memory.assigned.iter().find(|(own, _)| own.eq_ignore_ascii_case(name))
+        {
             return Some(value.clone());
         }
         let (name, facts) = (std::str::from_utf8(name).ok()?.to_ascii_uppercase(), self.facts);
@@ -116,7 +119,7 @@ impl<'a> Scope<'a> {
             "LAST_MODIFIED" => return date(self.modified, self.zone),
             "DOCUMENT_URI" | "SCRIPT_NAME" => return Some(facts.path.into()),
             "DOCUMENT_NAME" => return self.name.rsplit(|&byte| byte == b'/').next().map(Vec::from),
-            _ => self.has_read_request = true,
+            _ => self.memory.has_read_request = true,
         }
         match (name.as_str(), name.strip_prefix("HTTP_").map(|field| field.replace('_', "-"))) {
             ("REMOTE_USER", _) => out.extend(facts.user()?),

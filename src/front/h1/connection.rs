@@ -3,14 +3,20 @@
 use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use super::sink::{ResponseSink, Tenure};
-use super::source::RequestSource;
+use futures_lite::future;
+
+use super::inlet::RequestInlet;
+use super::outlet::{ResponseOutlet, Tenure};
+use super::presence::Presence;
 use crate::front::{Front, proxy_protocol};
 use crate::http::{self, Framing, Method, Version};
-use crate::runtime::{BufferSize, Incoming, Input, Output, SealedFile, Socket, Tick, until, until_or_shed};
-use crate::serve::{Broken, Cursor, OwnedRequest, Page, Peer, Quick, Service, Sink};
+use crate::runtime::{
+    BufferSize, Incoming, Input, Output, SealedFile, Socket, Tick, transit, until, until_or_shed,
+};
+use crate::serve::{self, Broken, Cursor, Exchange, Outlet, Page, Peer, Quick};
 use crate::telemetry::counters::{self, Event};
 
 /// Pipelined responses share a write up to this size.
@@ -51,10 +57,9 @@ impl Next {
     }
 }
 
-/// A request that is no quick hit, and the service that routed it.
+/// A request that is no quick hit.
 struct Declined {
-    service: Rc<Service>,
-    request: Rc<OwnedRequest>,
+    exchange: Rc<Exchange>,
     began: Option<Instant>,
     may_persist: bool,
 }
@@ -124,7 +129,7 @@ impl Connection {
                 Next::Read => self.read().await,
                 Next::Parse => self.answer_arrived(),
                 Next::Send(cursor, persistence) => {
-                    match cursor.advance(&mut self.sink(Version::Http11, true)) {
+                    match cursor.advance(&mut self.outlet(Version::Http11, true)) {
                         Some(rest) => Next::Send(rest, persistence),
                         None => persistence.next(&self.input),
                     }
@@ -162,17 +167,29 @@ impl Connection {
         Next::Parse
     }
 
-    fn sink(&mut self, version: Version, keep_alive: bool) -> ResponseSink<'_> {
-        ResponseSink::new(&self.front, &self.socket, &mut self.output, &mut self.tenure, version, keep_alive)
+    fn outlet(&mut self, version: Version, keep_alive: bool) -> ResponseOutlet<'_> {
+        ResponseOutlet::new(
+            &self.front,
+            &self.socket,
+            &mut self.output,
+            &mut self.tenure,
+            version,
+            keep_alive,
+        )
     }
 
     async fn read(&mut self) -> Next {
-        let (is_idle, is_draining) = (self.input.is_empty(), self.front.is_draining.get());
+        let is_idle = self.input.is_empty();
+        let is_draining = self.front.is_draining.get();
         let deadline = match self.head_deadline {
             _ if is_idle && is_draining => Tick::after(LAST_REQUEST_GRACE),
             Some(deadline) => deadline,
             None => Tick::after(self.tenure.terms.idle_timeout),
         };
+        // A head that is unfinished holds its buffer, and one that is long a large one.
+        if !is_idle && Box::pin(until(deadline, transit::room())).await.is_err() {
+            return self.refuse(&Page::SLOW_HEAD);
+        }
         let read = self.socket.read(&mut self.input, BufferSize::Small);
         let wait =
             if is_idle && !is_draining { until_or_shed(deadline, read) } else { until(deadline, read) };
@@ -198,7 +215,8 @@ impl Connection {
     /// Answers hits until the input runs out or something has to be waited for.
     fn answer_arrived(&mut self) -> Next {
         let Self { front, socket, peer, input, output, tenure, .. } = self;
-        let (mut head, service) = (front.head.borrow_mut(), front.service());
+        let mut head = front.head.borrow_mut();
+        let service = front.service();
         let began = service.clock();
         let outcome = loop {
             if input.is_empty() {
@@ -223,17 +241,17 @@ impl Connection {
             (self.parsed_bytes, self.head_deadline) = (0, None);
 
             let request = head.over(input.take(length));
-            let mut sink = ResponseSink::new(front, socket, output, tenure, head.version, head.keep_alive);
-            let quick = service.quick(request, peer, began, &mut sink);
-            let persistence = Persistence { asked: head.keep_alive, granted: sink.keep_alive };
+            let mut outlet =
+                ResponseOutlet::new(front, socket, output, tenure, head.version, head.keep_alive);
+            let quick = service.quick(request, peer, began, &mut outlet);
+            let persistence = Persistence { asked: head.keep_alive, granted: outlet.keep_alive };
             match quick {
                 Quick::Answered if persistence.granted && output.queued_bytes() < WRITE_BATCH_BYTES => {}
                 Quick::Answered => return persistence.next(input),
                 Quick::Sending(cursor) => return Next::Send(cursor, persistence),
-                Quick::Declined(request) => {
+                Quick::Declined(exchange) => {
                     return Next::Handle(Box::new(Declined {
-                        service,
-                        request,
+                        exchange,
                         began,
                         may_persist: persistence.granted,
                     }));
@@ -256,31 +274,43 @@ impl Connection {
 
     fn refuse(&mut self, page: &Page) -> Next {
         let method = if self.input.bytes().starts_with(b"HEAD ") { Method::Head } else { Method::Get };
-        let (service, peer) = (self.front.service(), self.peer.clone());
-        service.refuse(page, method, &peer, &mut self.sink(Version::Http11, false));
+        let service = self.front.service();
+        let peer = self.peer.clone();
+        serve::refuse(&service, page, method, &peer, &mut self.outlet(Version::Http11, false));
         Next::Linger
     }
 
     async fn handle(&mut self, declined: Declined) -> Result<Next, Broken> {
-        let Declined { service, mut request, began, may_persist } = declined;
-        self.peer.note_login(&mut request);
+        let Declined { mut exchange, began, may_persist } = declined;
+        self.peer.note_login(&mut exchange);
         let Self { front, socket, input, output, tenure, .. } = self;
-        let head = request.head();
+        let head = exchange.head();
         let is_body_read = Cell::new(head.framing == Framing::EMPTY);
+        let presence = Presence::default();
         let incoming = Incoming::new(std::mem::take(input), head.framing);
-        let mut source = RequestSource { socket, incoming, is_body_read: &is_body_read };
-        let mut sink = ResponseSink::new(front, socket, output, tenure, head.version, may_persist);
-        sink.is_body_read = Some(&is_body_read);
+        let mut inlet = RequestInlet { socket, incoming, is_body_read: &is_body_read };
+        let mut outlet = ResponseOutlet::new(front, socket, output, tenure, head.version, may_persist);
+        outlet.is_body_read = Some(&is_body_read);
+        outlet.presence = Some(&presence);
 
-        let result = service.handle(&request, began, &mut source, &mut sink).await;
-        *input = source.incoming.take_rest();
-        if result.is_err() || sink.ends_by_closing {
+        let result = {
+            let mut handling =
+                std::pin::pin!(serve::handle(Rc::clone(&exchange), began, &mut inlet, &mut outlet));
+            let mut watching = std::pin::pin!(presence.watch(socket, &exchange));
+            future::poll_fn(|context| match handling.as_mut().poll(context) {
+                Poll::Ready(result) => Poll::Ready(Ok(result)),
+                Poll::Pending => watching.as_mut().poll(context).map(|()| Err(Broken)),
+            })
+            .await?
+        };
+        *input = inlet.incoming.take_rest();
+        if result.is_err() || outlet.ends_by_closing {
             // What did arrive of a broken body is still sent; the framing shows that it is not all.
-            sink.flush().await.and(result)?;
+            outlet.flush().await.and(result)?;
             socket.reset_on_close(false);
         }
         let asked = head.keep_alive || !is_body_read.get();
-        Ok(Persistence { asked, granted: sink.keep_alive }.next(input))
+        Ok(Persistence { asked, granted: outlet.keep_alive }.next(input))
     }
 
     async fn linger(&mut self) -> Result<(), Broken> {

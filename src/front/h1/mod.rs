@@ -1,7 +1,8 @@
 //! HTTP/1.1 and 1.0 (RFC 9112).
 
 mod connection;
-mod sink;
-mod source;
+mod inlet;
+mod outlet;
+mod presence;
 
 pub use connection::{serve, turn_away};

@@ -12,15 +12,15 @@ use futures_lite::future;
 use h2::server::{Builder, SendResponse};
 use h2::{Reason, RecvStream};
 
+use super::inlet::StreamInlet;
+use super::outlet::StreamOutlet;
 use super::request::translate;
-use super::sink::StreamSink;
-use super::source::StreamSource;
 use super::wire::Wire;
 use crate::front::Front;
 use crate::http::{HEAD_LIMIT_BYTES, Method};
 use crate::route::profile::ConnectionTerms;
 use crate::runtime::{BufferSize, Input, Socket, Tick, spawn, until_or_shed};
-use crate::serve::{Broken, Page, Peer, Quick, Sink};
+use crate::serve::{self, Broken, Outlet, Page, Peer, Quick};
 use crate::telemetry::counters::{self, Event};
 
 const STREAM_LIMIT: u32 = 128;
@@ -159,53 +159,58 @@ impl Connection {
     }
 
     fn begin(&mut self, request: ::http::Request<RecvStream>, respond: SendResponse<Bytes>) {
-        let (mut sink, (parts, body)) = (StreamSink::new(respond, self.terms), request.into_parts());
+        let (mut outlet, (parts, body)) = (StreamOutlet::new(respond, self.terms), request.into_parts());
         if Rc::strong_count(&self.active_at) > TASK_LIMIT {
             self.refusals += 1;
-            return sink.reset(Reason::REFUSED_STREAM);
+            return outlet.reset(Reason::REFUSED_STREAM);
         }
         self.active_at.set(Tick::now());
         let (service, mut head) = (self.front.service(), self.front.head.borrow_mut());
         if let Err(error) = translate(&parts, body.is_end_stream(), &mut self.text, &mut head) {
             let method = if parts.method == ::http::Method::HEAD { Method::Head } else { Method::Get };
-            service.refuse(&Page::bad_head(error), method, &self.peer, &mut sink);
-            return sink.end();
+            serve::refuse(&service, &Page::bad_head(error), method, &self.peer, &mut outlet);
+            return outlet.end();
         }
         let began = service.clock();
-        let mut quick = service.quick(head.over(&self.text), &self.peer, began, &mut sink);
-        self.terms = sink.terms;
-        if matches!(quick, Quick::Answered) && sink.is_nearly_flushed() {
-            return sink.end();
+        let mut quick = service.quick(head.over(&self.text), &self.peer, began, &mut outlet);
+        self.terms = outlet.terms;
+        if matches!(quick, Quick::Answered) && outlet.is_nearly_flushed() {
+            return outlet.end();
         }
         if let Quick::Declined(request) = &mut quick {
             self.peer.note_login(request);
         }
         let (active_at, framing) = (Rc::clone(&self.active_at), head.framing);
         spawn(async move {
+            let departure = outlet.departure();
+            let departed = async {
+                departure.await;
+                Err(Broken)
+            };
             let answering = async {
                 let mut cursor = match quick {
                     Quick::Answered => None,
                     Quick::Sending(cursor) => Some(cursor),
-                    Quick::Declined(request) => {
-                        Box::pin(service.handle(
-                            &request,
+                    Quick::Declined(exchange) => {
+                        Box::pin(serve::handle(
+                            exchange,
                             began,
-                            &mut StreamSource::new(body, framing),
-                            &mut sink,
+                            &mut StreamInlet::new(body, framing),
+                            &mut outlet,
                         ))
                         .await?;
                         None
                     }
                 };
-                while cursor.is_some() || !sink.is_nearly_flushed() {
-                    sink.flush().await?;
-                    cursor = cursor.and_then(|cursor| cursor.advance(&mut sink));
+                while cursor.is_some() || !outlet.is_nearly_flushed() {
+                    outlet.flush().await?;
+                    cursor = cursor.and_then(|cursor| cursor.advance(&mut outlet));
                 }
                 Ok(())
             };
-            match answering.await {
-                Ok(()) => sink.end(),
-                Err(Broken) => sink.reset(Reason::INTERNAL_ERROR),
+            match future::or(answering, departed).await {
+                Ok(()) => outlet.end(),
+                Err(Broken) => outlet.reset(Reason::INTERNAL_ERROR),
             }
             active_at.set(Tick::now());
         });

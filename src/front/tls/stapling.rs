@@ -13,7 +13,7 @@ use super::ocsp::{Answer, Question};
 use crate::config::upstream::Member;
 use crate::config::values;
 use crate::http::Method;
-use crate::origin::{Backend, Caller, Client, Outgoing, Pool};
+use crate::origin::{Backend, Client, FieldList, Pool, Progress, Request, RequestBody};
 use crate::route::tls::Stapling;
 use crate::runtime::helpers::offload;
 use crate::runtime::{Moment, Tick, sleep, until};
@@ -131,17 +131,15 @@ async fn obtain(
 async fn ask(url: &str, request: &[u8], timeout: Duration) -> Result<Vec<u8>, Box<dyn Error>> {
     let (site, path) = values::url(url)?;
     let target = values::target(&format!("/{}", String::from_utf8_lossy(path).trim_start_matches('/')))?;
-    let head = format!(
-        "POST {target} HTTP/1.1\r\nHost: \r\nContent-Type: application/ocsp-request\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
-        request.len()
-    );
-    let (message, backend) =
-        ([head.as_bytes(), request].concat(), offload(|| Backend::of(&Member::of(site))).await?);
-    let outgoing =
-        Outgoing { message: &message, method: Method::Post, offers_upgrade: false, has_body: true, timeout };
-    let mut response = Client::new(url.into(), [Rc::new(Pool::new(backend))])
-        .request(outgoing, Caller::ANONYMOUS, drop)
-        .await?;
+    let backend = offload(|| Backend::of(&Member::of(site))).await?;
+    let progress = Progress::default();
+    let fields = |list: &mut FieldList<'_>| {
+        list.add(b"Content-Type", b"application/ocsp-request");
+        list.add(b"Connection", b"close");
+    };
+    let own = Request::own(Method::Post, target.as_bytes(), timeout, &progress);
+    let request = Request { fields: &fields, body: RequestBody::Whole(request), ..own };
+    let mut response = Client::new(url.into(), [Rc::new(Pool::new(backend))]).request(&request, drop).await?;
     let mut body = Vec::new();
     while response.head.status == 200 && body.len() <= RESPONSE_LIMIT_BYTES {
         body.extend_from_slice(response.body.data());

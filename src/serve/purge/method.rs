@@ -4,47 +4,48 @@ use super::fields::{Instructions, NotUnderstood, Style};
 use super::{Order, Reach, Refusal};
 use crate::http::uri::{Scheme, Site, Target};
 use crate::policy::key::KeyBuilder;
-use crate::serve::{OwnedRequest, Page, Service};
+use crate::serve::{Exchange, Page};
 use crate::store::{Purge, Selector};
 use crate::telemetry::log::Quoted;
 
 /// Where WordPress's Nginx Helper asks for everything.
 const ALL_PATH: &[u8] = b"/purgeall";
 
-pub(in crate::serve) async fn answer(service: &Service, request: &OwnedRequest) -> Page {
-    let visitor = request.with_facts(|facts| facts.unrecorded().visitor());
+pub(in crate::serve) async fn answer(exchange: &Exchange) -> Page {
+    let service = &exchange.service;
+    let visitor = exchange.with_facts(|facts| facts.unrecorded().visitor());
     let purgers = &service.config().purgers;
     if !visitor.is_some_and(|address| purgers.iter().any(|network| network.contains(&address))) {
-        return refuse(request, 403, "this address is not in --purge-from");
+        return refuse(exchange, 403, "this address is not in --purge-from");
     }
-    let order = match read(request) {
+    let order = match read(exchange) {
         Ok(order) => order,
-        Err(cause) => return refuse(request, 400, cause),
+        Err(cause) => return refuse(exchange, 400, cause),
     };
     match order.carry_out(&service.shared).await {
         Ok(text) => Page::new(200, "purge", "").saying(text),
-        Err(error) => refuse(request, error.status(), error),
+        Err(error) => refuse(exchange, error.status(), error),
     }
 }
 
-fn refuse(request: &OwnedRequest, status: u16, cause: impl std::fmt::Display) -> Page {
-    let sent = request.sent();
+fn refuse(exchange: &Exchange, status: u16, cause: impl std::fmt::Display) -> Page {
+    let sent = exchange.sent();
     let mut url = Vec::new();
     sent.site.write(&mut url);
     sent.request.target().write(&mut url);
-    let sender = match request.with_facts(|facts| facts.unrecorded().visitor()) {
+    let sender = match exchange.with_facts(|facts| facts.unrecorded().visitor()) {
         Some(visitor) => visitor.to_string(),
-        None => format!("an unknown client of {}", request.peer.address),
+        None => format!("an unknown client of {}", exchange.peer.address),
     };
     Refusal::of_status(status).record(format_args!("PURGE {} from {sender}", Quoted(&url)), &cause);
     Page::new(status, "purge", "").saying(cause)
 }
 
-fn read(request: &OwnedRequest) -> Result<Order, NotUnderstood> {
-    let presented = request.presented();
+fn read(exchange: &Exchange) -> Result<Order, NotUnderstood> {
+    let presented = exchange.presented();
     let target = presented.request.target();
     let Instructions { style, is_soft, clears_cache, tags } =
-        Instructions::read(presented.fields(), request.sent().fields())?;
+        Instructions::read(presented.fields(), exchange.sent().fields())?;
     let mut order = Order::default();
 
     let is_by_tags = tags.is_some() || style == Some(Style::Tags);
@@ -67,7 +68,7 @@ fn read(request: &OwnedRequest) -> Result<Order, NotUnderstood> {
     let under_both_schemes = |selector, target| {
         [Scheme::Http, Scheme::Https].map(|scheme| {
             let site = Site { scheme, ..presented.site };
-            let text = KeyBuilder::default().build(site, target, &request.profile().rules).to_vec();
+            let text = KeyBuilder::default().build(site, target, &exchange.profile().rules).to_vec();
             Purge { selector, text, is_soft }
         })
     };

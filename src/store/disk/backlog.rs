@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::PIECE_BYTES;
+use crate::store::PIECE_BYTES;
 use crate::store::budget::Budget;
 
 pub(super) struct Backlog {

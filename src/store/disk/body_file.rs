@@ -6,7 +6,6 @@
 //!
 //! Block N starts at N × 65,544, so a hole or a short file shows as blocks that are missing.
 
-use std::collections::HashMap;
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -28,7 +27,7 @@ use super::{Decoder, checksum};
 use crate::runtime::Mapping;
 use crate::store::blocks::{self, BLOCK_BYTES};
 use crate::store::budget::Charge;
-use crate::store::{Blocks, Stream};
+use crate::store::{Arrivals, Blocks};
 
 pub(super) const TRAILER_BYTES: usize = 8;
 pub(super) const STRIDE_BYTES: usize = BLOCK_BYTES + TRAILER_BYTES;
@@ -46,6 +45,7 @@ pub(super) struct BodyFile {
     pub(super) age: AtomicU64,
     pub(super) is_being_promoted: AtomicBool,
     pub(super) is_discarded: AtomicBool,
+    pub(super) arrivals: Arrivals,
     pub(super) state: Mutex<State>,
 }
 
@@ -55,9 +55,6 @@ pub(super) struct State {
     pub(super) unwritten: Option<Arc<Blocks>>,
     /// The file's change time when it last passed a check.
     checked: Option<(i64, i64)>,
-    /// The pieces that are being fetched, and how many have been.
-    pub(super) pieces: HashMap<u64, Arc<Stream>>,
-    pub(super) fetched_pieces: u64,
 }
 
 /// A mapping keeps its file's blocks in use, so it holds the file as a reader does.
@@ -90,13 +87,8 @@ impl BodyFile {
             age: name.id.into(),
             is_being_promoted: false.into(),
             is_discarded: false.into(),
-            state: Mutex::new(State {
-                charge,
-                unwritten: None,
-                checked: None,
-                pieces: HashMap::new(),
-                fetched_pieces: 0,
-            }),
+            arrivals: Arrivals::default(),
+            state: Mutex::new(State { charge, unwritten: None, checked: None }),
         })
     }
 

@@ -37,7 +37,7 @@ fn run(input: &[u8]) {
     }
     let Some(record) = Record::decode(1, sealed, 1_700_000_000_000) else { return };
     let entry = record.into_entry(Key::NONE);
-    entry.write_with_etag_suffix(Section::General, Section::Coding, b"-br", &mut Vec::new());
+    entry.fields(Section::General, Section::Body).iter().count();
     let _ = (entry.head(), entry.tags().count(), entry.media_type(), vary::identity(entry.variant()));
     let _ = (
         vary::describe(entry.variant()).count(),

@@ -75,7 +75,6 @@ use volume::Volume;
 pub(super) use device::replace as replace_file;
 pub use directory::check_directory;
 pub use open_body::{OpenBody, Unreadable};
-pub use piece::{PIECE_BYTES, PieceWriter};
 pub(super) use record::Record;
 pub use storing::SMALL_BODY_BYTES;
 

@@ -1,0 +1,204 @@
+//! One request in progress: what was sent, what the configuration makes of it, and the requests that are made on
+//! its behalf. Those are the only way to be routed again.
+
+mod access;
+mod peer;
+mod request_body;
+mod routed;
+mod visit;
+
+use std::cell::{Cell, OnceCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::Service;
+use crate::http::uri::{Site, Target};
+use crate::http::{Method, Request, RequestCopy, RequestHead};
+use crate::policy::Presented;
+use crate::route::facts::Facts;
+use crate::route::{Audience, Destination, Profile, Route};
+use crate::store::{Key, OwnedKey};
+
+pub(super) use access::{check_access, offered_login};
+pub use peer::{Endpoint, Peer};
+pub use request_body::{Inlet, Pending};
+pub(super) use request_body::{RequestBody, Rest};
+pub(super) use routed::{Inclusion, Routed};
+pub(super) use visit::Visit;
+
+/// For requests that are made on behalf of each other. Includes have a lower limit of their own.
+const DEPTH_LIMIT: u8 = 16;
+
+pub struct Exchange {
+    pub(super) service: Rc<Service>,
+    sent: RequestCopy,
+    pub(super) peer: Peer,
+    pub(super) routed: Routed,
+    pub(super) visit: Rc<Visit>,
+    depth: u8,
+    key: OnceCell<OwnedKey>,
+}
+
+impl Exchange {
+    /// `routed` is what has been made of `request`.
+    pub(super) fn new(service: &Rc<Service>, request: Request<'_>, peer: &Peer, routed: &Routed) -> Rc<Self> {
+        Rc::new(Self {
+            service: Rc::clone(service),
+            sent: RequestCopy::of(request),
+            peer: peer.clone(),
+            routed: routed.detach(request, peer),
+            visit: Visit::new(request, None),
+            depth: 0,
+            key: OnceCell::new(),
+        })
+    }
+
+    pub fn head(&self) -> &RequestHead {
+        self.sent.view().head
+    }
+
+    /// How long a client that has closed its side may be taken to wait for the response.
+    pub fn half_close_grace(&self) -> Duration {
+        self.visit.half_close_grace()
+    }
+
+    /// As the client sent it, as far as any rule can tell.
+    pub(super) fn sent(&self) -> Presented<'_> {
+        self.routed.sent(self.sent.view(), &self.peer)
+    }
+
+    /// As the cache and the origin see it.
+    pub(super) fn presented(&self) -> Presented<'_> {
+        self.routed.present(self.sent())
+    }
+
+    pub(super) fn request(&self) -> Request<'_> {
+        self.routed.edited(self.sent.view())
+    }
+
+    pub(super) fn with_facts<T>(&self, act: impl FnOnce(Facts<'_>) -> T) -> T {
+        act(self.routed.facts(&self.sent(), &self.peer))
+    }
+
+    pub(super) fn route(&self) -> &Route {
+        &self.routed.route
+    }
+
+    pub(super) fn audience(&self) -> &Audience {
+        &self.routed.route.audience
+    }
+
+    pub(super) fn profile(&self) -> &Rc<Profile> {
+        &self.routed.route.profile
+    }
+
+    pub(super) fn key(&self) -> Key<'_> {
+        let build = || {
+            let presented = self.presented();
+            let keys = &mut self.service.local.borrow_mut().keys;
+            let text = keys.build(presented.site, presented.request.target(), &self.profile().rules);
+            self.service.shared.store.key(text).into()
+        };
+        self.key.get_or_init(build).view()
+    }
+
+    /// How the server names itself to this client.
+    pub(super) fn own_site(&self) -> Site<'_> {
+        self.profile().own_site(self.sent().site)
+    }
+
+    pub(super) fn is_for_file(&self) -> bool {
+        matches!(self.route().destination, Destination::File(_))
+    }
+
+    /// Whether its response may need filters.
+    pub(super) fn is_filtered(&self) -> bool {
+        let head = self.head();
+        self.routed.is_filtered
+            && self.routed.inclusion.is_none()
+            && !head.wants_websocket
+            && head.method != Method::Connect
+    }
+
+    pub(super) fn may_store(&self) -> bool {
+        !self.route().forbids_storing(self.routed.arrival(&self.sent(), &self.peer))
+    }
+
+    pub(super) fn is_too_deep(&self) -> bool {
+        self.depth > DEPTH_LIMIT
+    }
+
+    /// The request that the same client would have made for another target.
+    pub(super) fn for_target(&self, target: Target<'_>) -> Rc<Self> {
+        let mut other = self.sent.clone();
+        other.set_target(target);
+        let inclusion = self.routed.inclusion.as_ref().map(|_| Inclusion { file: None });
+        self.subrequest(other, None, inclusion, Rc::clone(&self.visit))
+    }
+
+    /// A plain GET with this one's fields, for a fragment of its page.
+    pub(super) fn for_fragment(
+        &self,
+        target: Target<'_>,
+        inclusion: Inclusion,
+        page_is_stuck: Rc<Cell<bool>>,
+    ) -> Rc<Self> {
+        let mut other = self.sent.clone();
+        other.become_get();
+        other.set_target(target);
+        other.fields_mut().retain(|field| {
+            use crate::http::Name::*;
+            let is_condition =
+                matches!(field.name, IfRange | IfMatch | IfNoneMatch | IfModifiedSince | IfUnmodifiedSince);
+            let is_about_content = matches!(field.name, ContentLength | ContentType | ContentEncoding);
+            !is_condition && !is_about_content && !matches!(field.name, Range | AcceptEncoding)
+        });
+        let visit = Visit::new(other.view(), Some(page_is_stuck));
+        self.subrequest(other, None, Some(inclusion), visit)
+    }
+
+    fn for_user(&self, user: &[u8]) -> Rc<Self> {
+        self.subrequest(self.sent.clone(), Some(user), self.routed.inclusion.clone(), Rc::clone(&self.visit))
+    }
+
+    fn subrequest(
+        &self,
+        sent: RequestCopy,
+        user: Option<&[u8]>,
+        inclusion: Option<Inclusion>,
+        visit: Rc<Visit>,
+    ) -> Rc<Self> {
+        let mut routed = Routed::default();
+        routed.inclusion = inclusion;
+        routed.route(
+            sent.view(),
+            &self.peer,
+            user,
+            &mut self.service.local.borrow_mut().router,
+            self.service.config(),
+        );
+        let routed = routed.detach(sent.view(), &self.peer);
+        Rc::new(Self { depth: self.depth + 1, ..self.sibling(sent, routed, visit) })
+    }
+
+    /// The same request, on the same route, for all of the body.
+    pub(super) fn without_range(&self) -> Rc<Self> {
+        let mut sent = self.sent.clone();
+        let mut routed = self.routed.clone();
+        routed.drop_range(&mut sent);
+        Rc::new(self.sibling(sent, routed, Rc::clone(&self.visit)))
+    }
+
+    fn sibling(&self, sent: RequestCopy, routed: Routed, visit: Rc<Visit>) -> Self {
+        let service = Rc::clone(&self.service);
+        Self {
+            service,
+            sent,
+            peer: self.peer.clone(),
+            routed,
+            visit,
+            depth: self.depth,
+            key: OnceCell::new(),
+        }
+    }
+}

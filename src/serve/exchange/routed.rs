@@ -1,0 +1,190 @@
+//! What the configuration makes of a request.
+
+use std::net::IpAddr;
+
+use super::Peer;
+use crate::config::Config;
+use crate::filter;
+use crate::http::{Name, Request, RequestCopy};
+use crate::policy::Presented;
+use crate::route::facts::Facts;
+use crate::route::{Arrival, Audience, Destination, NamedFile, Rejection, Route, Router};
+use crate::serve::deliver::{Record, Subject};
+
+/// A request for a fragment, whose page runs its filters.
+#[derive(Clone)]
+pub(in crate::serve) struct Inclusion {
+    pub(in crate::serve) file: Option<NamedFile>,
+}
+
+#[derive(Clone, Default)]
+pub(in crate::serve) struct Routed {
+    pub(in crate::serve) route: Route,
+    is_trusted: bool,
+    pub(in crate::serve) visitor: Option<IpAddr>,
+    /// Empty until a login.
+    user: Vec<u8>,
+    pub(in crate::serve) is_filtered: bool,
+    /// Set before routing.
+    pub(in crate::serve) inclusion: Option<Inclusion>,
+    /// The request after the `early` forms of `RequestHeader`, and after the others, if there are any.
+    early: RequestCopy,
+    edited: RequestCopy,
+    /// What the `early` forms have read.
+    early_audience: Audience,
+    /// See [`Presented::selectors`].
+    selectors: Vec<u8>,
+    scratch: Vec<u8>,
+}
+
+impl Routed {
+    /// Reuses this value's memory, so that a hit allocates nothing.
+    pub(in crate::serve) fn route(
+        &mut self,
+        request: Request<'_>,
+        peer: &Peer,
+        user: Option<&[u8]>,
+        router: &mut Router,
+        config: &Config,
+    ) {
+        user.unwrap_or_default().clone_into(&mut self.user);
+        self.selectors.clear();
+        self.is_trusted = config.trusts(peer.address);
+        let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
+        sent.user = user;
+        self.visitor = config.visitor(&sent, peer.endpoint.address, &mut self.scratch);
+        let (local, visitor) = (peer.endpoint.address, self.visitor);
+        let file = self.inclusion.as_ref().and_then(|inclusion| inclusion.file.as_ref());
+        router.route(&config.hosts, Arrival { presented: &sent, local, visitor, file }, &mut self.route);
+        if !self.route.profile.early_edits.is_empty() {
+            self.early_audience.reset();
+            self.early_audience.include(&self.route.audience);
+            let arrival = Arrival { presented: &sent, local, visitor, file };
+            let facts = self.route.early_facts(arrival).narrowing(&self.early_audience);
+            self.early.assign(request);
+            filter::edit_request_early(
+                &mut self.early.fields_mut(),
+                &self.route.profile,
+                facts,
+                &mut self.selectors,
+                &mut self.scratch,
+            );
+            sent.request = self.early.view();
+            router.route(&config.hosts, Arrival { presented: &sent, local, visitor, file }, &mut self.route);
+            self.route.audience.append(&self.early_audience);
+        }
+
+        let profile = &*self.route.profile;
+        let facts = self.route.facts(Arrival { presented: &sent, local, visitor, file });
+        self.is_filtered = profile.filters.may_apply(self.route.name());
+        if profile.outcome.has_varying_edits {
+            filter::rehearse(profile, facts, &mut self.selectors, &mut self.scratch);
+        }
+        if !profile.request_edits.is_empty() {
+            self.edited.assign(sent.request);
+            filter::edit_request(
+                &mut self.edited.fields_mut(),
+                self.is_trusted,
+                profile,
+                facts,
+                &mut self.scratch,
+            );
+        }
+        self.route.audience.seal(&self.route.profile);
+    }
+
+    /// A copy that outlasts the next request, with the variables that a hit does without.
+    pub(in crate::serve) fn detach(&self, request: Request<'_>, peer: &Peer) -> Self {
+        let has_variables = self.facts(&self.sent(request, peer), peer).run_setters();
+        let profile = &self.route.profile;
+        let mut route = self.route.clone();
+        if !has_variables {
+            route.destination = Destination::Rejected(Rejection::TooComplex);
+        }
+        let copy = |request: &RequestCopy, edits: &[_]| {
+            if edits.is_empty() { RequestCopy::default() } else { request.clone() }
+        };
+        let (early, edited) =
+            (copy(&self.early, &profile.early_edits), copy(&self.edited, &profile.request_edits));
+        Self {
+            route,
+            early_audience: Audience::default(),
+            selectors: self.selectors.clone(),
+            user: self.user.clone(),
+            inclusion: self.inclusion.clone(),
+            early,
+            edited,
+            scratch: Vec::new(),
+            ..*self
+        }
+    }
+
+    /// `sent` is the request that it was made of.
+    pub(super) fn drop_range(&mut self, sent: &mut RequestCopy) {
+        for copy in [sent, &mut self.early, &mut self.edited] {
+            copy.fields_mut().retain(|field| field.name != Name::Range);
+        }
+    }
+
+    /// The request after all edits.
+    pub(super) fn edited<'a>(&'a self, request: Request<'a>) -> Request<'a> {
+        let profile = &self.route.profile;
+        match (profile.request_edits.is_empty(), profile.early_edits.is_empty()) {
+            (false, _) => self.edited.view(),
+            (true, false) => self.early.view(),
+            (true, true) => request,
+        }
+    }
+
+    /// The request as the client sent it, as far as any rule can tell.
+    pub(in crate::serve) fn sent<'a>(&'a self, request: Request<'a>, peer: &'a Peer) -> Presented<'a> {
+        let request = if self.route.profile.early_edits.is_empty() { request } else { self.early.view() };
+        let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
+        sent.user = (!self.user.is_empty()).then_some(&self.user);
+        sent.has_connection_login = peer.has_connection_login();
+        if let Destination::Forward { .. } = self.route.destination {
+            sent.site = request.named_site().unwrap_or(sent.site);
+        }
+        sent
+    }
+
+    /// The request as the cache and the origin see it.
+    pub(in crate::serve) fn present<'a>(&'a self, sent: Presented<'a>) -> Presented<'a> {
+        let profile = &*self.route.profile;
+        let is_edited = !profile.request_edits.is_empty();
+        Presented {
+            request: if is_edited { self.edited.view() } else { sent.request },
+            site: profile.keyed_site(sent.site),
+            partition: self.route.audience.partition(profile),
+            selectors: &self.selectors,
+            is_edited,
+            hides_codings: self.is_filtered,
+            ..sent
+        }
+    }
+
+    pub(in crate::serve) fn subject<'a>(
+        &'a self,
+        record: &'a Record,
+        sent: &'a Presented<'a>,
+        peer: &'a Peer,
+    ) -> Subject<'a> {
+        let file =
+            if let Destination::File(_) = self.route.destination { &self.route.target[..] } else { &[] };
+        Subject {
+            record,
+            peer,
+            profile: &self.route.profile,
+            facts: Some(self.facts(sent, peer).unrecorded()),
+            file,
+        }
+    }
+
+    pub(in crate::serve) fn facts<'a>(&'a self, sent: &'a Presented<'a>, peer: &Peer) -> Facts<'a> {
+        self.route.facts(self.arrival(sent, peer))
+    }
+
+    pub(in crate::serve) fn arrival<'a>(&self, sent: &'a Presented<'a>, peer: &Peer) -> Arrival<'a> {
+        Arrival { presented: sent, local: peer.endpoint.address, visitor: self.visitor, file: None }
+    }
+}

@@ -1,0 +1,149 @@
+//! The filters, which map a response to another: includes, and then compression. What they make of a stored body
+//! is kept with it as a derived body, where that can be shared.
+
+mod compression;
+pub(super) mod derived;
+mod expansion;
+mod fragment;
+
+use super::deliver::Report;
+use super::exchange::RequestBody;
+use super::response::{Body, Head, Kind, Response};
+use super::{Exchange, Page, produce};
+use crate::filter::compress::{self, Encoder};
+use crate::filter::include;
+use crate::http::{Coding, Framing, Method, Name, etag, status_has_body};
+use crate::route::filters::Chain;
+use compression::Compression;
+use expansion::Expansion;
+
+/// Whether the request's range must go before it is known which filters the response needs.
+pub(super) fn needs_whole_from_the_start(exchange: &Exchange) -> bool {
+    let fields = exchange.request().fields();
+    // A multipart answer hides its type.
+    let is_doubtful = || fields.members(Name::Range).nth(1).is_some() || !can_be_repeated(exchange);
+    let may_need_whole = || {
+        exchange.profile().filters.may_include(exchange.route().name())
+            || exchange.with_facts(|facts| compress::may_resume_coded([true; 3], facts))
+    };
+    exchange.is_filtered() && fields.has(Name::Range) && is_doubtful() && may_need_whole()
+}
+
+pub(super) async fn apply(mut response: Response) -> Response {
+    let mut chain = chain_of(&response);
+    if needs_whole(&response, chain) {
+        response = for_whole(response).await;
+        chain = chain_of(&response);
+    }
+    let mut is_shared = derived::may_be_derived_from(&response);
+    if chain.syntaxes.any() {
+        let page = if is_shared && !chain.includes_for_each {
+            derived::expanded(&response, chain).await
+        } else {
+            None
+        };
+        is_shared = page.as_ref().is_some_and(|page| page.is_shared);
+        response = match page {
+            Some(page) => page.in_place_of(response),
+            None => expand_for_one_client(response, chain),
+        };
+    }
+    compressed(response, chain, is_shared).await
+}
+
+fn can_be_repeated(exchange: &Exchange) -> bool {
+    matches!(exchange.head().method, Method::Get | Method::Head) && exchange.head().framing == Framing::EMPTY
+}
+
+fn chain_of(response: &Response) -> Chain {
+    let route = response.exchange.route();
+    let mut chain = route.profile.filters.chain(route.name(), response.head.media_type());
+    let is_untouchable = || {
+        matches!(response.report, Report::Own(..))
+            || response.head.parsed().fields.view().has(Name::ContentEncoding)
+    };
+    if chain == Chain::default() || is_untouchable() {
+        return Chain::default();
+    }
+    if !status_has_body(response.head.status()) {
+        chain.syntaxes = Default::default();
+    }
+    chain
+}
+
+/// Whether the request's range would count bytes other than those that this client gets.
+fn needs_whole(response: &Response, chain: Chain) -> bool {
+    let exchange = &response.exchange;
+    let may_resume_coded = || {
+        exchange.with_facts(|facts| compress::may_resume_coded(chain.codings, facts))
+            && compress::may_apply(&response.head.parsed(), chain)
+    };
+    let is_partial = response.head.status() == 206;
+    let is_sliced = matches!(&response.head, Head::Stored(entry) if entry.is_sliced());
+    // A range of an expanded page is either served from its derived body, or ignored.
+    let is_part_of_source = chain.syntaxes.any() && (is_partial || is_sliced);
+    (is_partial || exchange.request().fields().has(Name::Range)) && (is_part_of_source || may_resume_coded())
+}
+
+async fn for_whole(response: Response) -> Response {
+    let exchange = response.exchange.without_range();
+    let is_sliced = matches!(&response.head, Head::Stored(entry) if entry.is_sliced());
+    if response.head.status() != 206 && !is_sliced {
+        return Response { exchange, ..response };
+    }
+    drop(response);
+    let whole = match can_be_repeated(&exchange) {
+        true => Some(Box::pin(produce(&exchange, &mut RequestBody::default())).await),
+        false => None,
+    };
+    whole.filter(|whole| whole.head.status() != 206).unwrap_or_else(|| {
+        Page::new(502, "origin-invalid", "the origin sent a part of a page whose whole is needed")
+            .respond(&exchange)
+    })
+}
+
+fn expand_for_one_client(response: Response, chain: Chain) -> Response {
+    let mut head = response.head.parsed().into_owned();
+    let expansion = Expansion::new(&response.exchange, &head, chain.syntaxes, response.body);
+    include::relabel(&mut head, true);
+    // The client's conditions say nothing about a page's source.
+    Response {
+        head: Head::Parsed(head),
+        body: Body::Made(Box::new(expansion)),
+        length: None,
+        kind: Kind::Final,
+        ..response
+    }
+}
+
+async fn compressed(mut response: Response, chain: Chain, is_shared: bool) -> Response {
+    let exchange = std::rc::Rc::clone(&response.exchange);
+    if response.head.status() == 304 {
+        response.coding = coding_held(&response);
+        return response;
+    }
+    let Some(coding) = exchange.with_facts(|facts| compress::choose(chain.codings, facts)) else {
+        return response;
+    };
+    if is_shared && !chain.compresses_for_each && derived::put_coded(&mut response, coding).await {
+        return response;
+    }
+    let head = response.head.parsed();
+    let applies = head.has_body() && head.status != 206 && compress::may_apply(&head, chain);
+    let store = exchange.service.shared.store;
+    match applies.then(|| Encoder::new(coding, &exchange.profile().filters, store)).flatten() {
+        Some(encoder) => {
+            let body = Body::Made(Box::new(Compression::new(encoder, response.body)));
+            Response { body, length: None, coding: Some(coding), ..response }
+        }
+        None => response,
+    }
+}
+
+/// For an origin's 304, the coding of the copy that the client has.
+fn coding_held(response: &Response) -> Option<Coding> {
+    let head = response.head.parsed();
+    let own = head.fields.view().first(Name::ETag)?;
+    let mut tags = compress::plain_tags(response.exchange.sent().fields(), Name::IfNoneMatch);
+    tags.find(|(tag, _)| etag::weak_match(own, tag)).map(|(_, coding)| coding)
+}

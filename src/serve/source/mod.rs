@@ -1,0 +1,9 @@
+//! Where a response comes from when the cache has none: an origin, a file, a page of our own, or a tunnel.
+
+pub(super) mod file;
+pub(super) mod origin;
+mod page;
+pub(super) mod pass;
+pub(super) mod tunnel;
+
+pub use page::Page;

@@ -1,0 +1,269 @@
+//! Asking a request's origin, and what a proxy changes in the messages that it forwards (RFC 9110 section 7.6).
+
+use std::rc::Rc;
+use std::sync::Once;
+use std::time::Duration;
+
+use crate::filter::{self, Maker, compress, reversal};
+use crate::http::range::RangeSpec;
+use crate::http::uri::{OwnedSite, Target};
+use crate::http::{Field, Fields, Method, Name, RequestCopy, ResponseHead, date, parse_decimal, write};
+use crate::origin::{self, Awaited, FieldList, Host, OriginError, Owner, RequestBody, Upload};
+use crate::policy::{Presented, redirects, validation};
+use crate::route::Destination;
+use crate::runtime::Moment;
+use crate::serve::Exchange;
+use crate::telemetry::log::Quoted;
+
+#[derive(Clone, Copy)]
+pub(in crate::serve) enum Question<'a> {
+    /// With the client's method, conditions and ranges.
+    AsAsked(RequestBody<'a>),
+    /// A GET of the cache's own.
+    Own {
+        /// Those of a stored response, which need not be sent if it is still current.
+        stored: Option<Fields<'a>>,
+        range: Option<RangeSpec>,
+        /// Servers of the pool that have been asked in vain.
+        avoided: &'a [usize],
+    },
+}
+
+/// For a request whose body, if any, is whole.
+pub(in crate::serve) async fn ask(
+    exchange: &Exchange,
+    question: Question<'_>,
+) -> Result<Box<origin::Response>, OriginError> {
+    let client = client_of(exchange)?;
+    let presented = exchange.presented();
+    let fields = |list: &mut FieldList<'_>| add_fields(exchange, &presented, question, list);
+    let request = compose(exchange, &presented, question, &fields);
+    let mut answer = client.request(&request, |interim| exchange.visit.add_interim(interim)).await?;
+    adopt(&mut answer, exchange).await;
+    Ok(answer)
+}
+
+/// For one whose body follows. Its response needs [`adopt`].
+pub(super) async fn begin(
+    exchange: &Exchange,
+    body: RequestBody<'_>,
+) -> Result<(Upload, Awaited), OriginError> {
+    let presented = exchange.presented();
+    let question = Question::AsAsked(body);
+    let fields = |list: &mut FieldList<'_>| add_fields(exchange, &presented, question, list);
+    client_of(exchange)?.begin(&compose(exchange, &presented, question, &fields)).await
+}
+
+pub(in crate::serve) fn client_of(exchange: &Exchange) -> Result<Rc<origin::Client>, OriginError> {
+    let service = &exchange.service;
+    match exchange.route().destination {
+        Destination::Origin(upstream) => Ok(Rc::clone(&service.origins[upstream])),
+        Destination::Forward { allows_private } => {
+            let trust = &exchange.profile().trust;
+            Ok(service.strangers.borrow_mut().client(exchange.sent().site, allows_private, trust)?)
+        }
+        _ => unreachable!("only requests for an origin get this far"),
+    }
+}
+
+/// The longest that the request's origin may be silent.
+pub(in crate::serve) fn timeout(exchange: &Exchange) -> Duration {
+    let usual = exchange.profile().origin_timeout;
+    match exchange.route().destination {
+        Destination::Origin(upstream) => exchange.service.origins[upstream].timeout(usual),
+        _ => usual,
+    }
+}
+
+/// How many more hops the request may take, for the two methods that count them.
+pub(super) fn hops_left(presented: &Presented<'_>) -> Option<u64> {
+    let counts = matches!(presented.request.head.method, Method::Options | Method::Trace);
+    parse_decimal(presented.fields().only(Name::MaxForwards).filter(|_| counts)?)
+}
+
+/// A field that names the site is the operator's if it has survived the edits.
+fn from_operator<'a>(presented: &Presented<'a>, name: Name) -> Option<&'a [u8]> {
+    presented.fields().first(name).filter(|_| presented.is_edited)
+}
+
+fn compose<'a>(
+    exchange: &'a Exchange,
+    presented: &Presented<'a>,
+    question: Question<'a>,
+    fields: &'a dyn Fn(&mut FieldList<'_>),
+) -> origin::Request<'a> {
+    let request = presented.request;
+    let profile = exchange.profile();
+    let host = match from_operator(presented, Name::Host) {
+        _ if !profile.preserve_host => Host::Server,
+        Some(name) => Host::Text(name),
+        None => Host::Site(presented.site),
+    };
+    let as_asked = origin::Request {
+        method: request.head.method,
+        method_text: request.method_text(),
+        target: match &exchange.route().target[..] {
+            [] => request.target(),
+            mapped => Target::parse(mapped),
+        },
+        host,
+        fields,
+        body: RequestBody::None,
+        offers_websocket: request.head.wants_websocket,
+        timeout: profile.origin_timeout,
+        caller: exchange.caller(),
+        progress: &exchange.visit.progress,
+        avoided: &[],
+    };
+    match question {
+        Question::AsAsked(body) => origin::Request { body, ..as_asked },
+        // A HEAD that sets off a refresh in the background must still fetch a body.
+        Question::Own { avoided, .. } => {
+            origin::Request { method: Method::Get, method_text: b"GET", avoided, ..as_asked }
+        }
+    }
+}
+
+fn add_fields(
+    exchange: &Exchange,
+    presented: &Presented<'_>,
+    question: Question<'_>,
+    list: &mut FieldList<'_>,
+) {
+    let profile = exchange.profile();
+    let is_as_asked = matches!(question, Question::AsAsked(_));
+    let hops = hops_left(presented);
+    // A fragment's request is a copy of its page's, whose login has been made by now.
+    let has_logged_in = exchange.routed.inclusion.is_some() && exchange.caller().owner == Owner::Client;
+    let passes = |field: &Field<'_>| match field.name {
+        Name::Host | Name::ContentLength | Name::Expect => false,
+        Name::XForwardedFor => profile.omits_forwarding_fields,
+        Name::XForwardedHost | Name::XForwardedProto => presented.is_edited,
+        Name::IfNoneMatch | Name::IfModifiedSince | Name::IfRange | Name::Range => is_as_asked,
+        Name::MaxForwards => hops.is_none(),
+        Name::Authorization => !(has_logged_in && origin::is_ntlm_message(field.value)),
+        _ => true,
+    };
+    let names_tags = [Name::IfNoneMatch, Name::IfMatch].iter().any(|name| presented.fields().has(*name));
+    let with_plain_tags = (is_as_asked && names_tags && presented.hides_codings).then(|| {
+        let mut copy = RequestCopy::of(presented.request);
+        compress::add_plain_tags(&mut copy.fields_mut());
+        copy
+    });
+    let forwarded =
+        with_plain_tags.as_ref().map_or(*presented, |copy| Presented { request: copy.view(), ..*presented });
+    forwarded.believed_fields().filter(passes).for_each(|field| list.add(field.spelling, field.value));
+
+    if let Some(hops) = hops {
+        list.add_with(b"Max-Forwards", |out| write::decimal(out, hops.saturating_sub(1)));
+    }
+    if let Question::Own { stored, range, .. } = question {
+        stored
+            .into_iter()
+            .flat_map(validation::conditions)
+            .for_each(|(name, value)| list.add(name.text(), value));
+        range.iter().for_each(|range| list.add_with(b"Range", |out| range.write(out)));
+    }
+    if presented.hides_codings {
+        list.add(b"Accept-Encoding", b"identity");
+    }
+    let is_forwarded = matches!(exchange.route().destination, Destination::Forward { .. });
+    let own_via = exchange.service.shared.via.as_deref().filter(|_| is_forwarded);
+    list.add(b"Via", own_via.unwrap_or(presented.request.head.version.via()));
+    if !profile.omits_forwarding_fields {
+        add_forwarding_fields(exchange, presented, list);
+    }
+}
+
+fn add_forwarding_fields(exchange: &Exchange, presented: &Presented<'_>, list: &mut FieldList<'_>) {
+    list.add_with(b"X-Forwarded-For", |out| {
+        let is_believed = presented.trusted || presented.is_edited;
+        for earlier in presented.fields().members(Name::XForwardedFor).filter(|_| is_believed) {
+            out.extend_from_slice(earlier);
+            out.extend_from_slice(b", ");
+        }
+        // The list of a proxy that only `RemoteIPHeader` believes is dropped, but not whom it spoke for.
+        if let Some(visitor) =
+            exchange.routed.visitor.filter(|visitor| !presented.trusted && *visitor != presented.client)
+        {
+            write::address(out, visitor);
+            out.extend_from_slice(b", ");
+        }
+        write::address(out, presented.client);
+    });
+    let site = presented.site;
+    if from_operator(presented, Name::XForwardedHost).is_none() {
+        list.add_with(b"X-Forwarded-Host", |out| site.authority.write(out, site.scheme));
+    }
+    if from_operator(presented, Name::XForwardedProto).is_none() {
+        list.add(b"X-Forwarded-Proto", site.scheme.text());
+    }
+}
+
+/// Makes a response from the origin fit to store and to send on, all but [`edit`].
+pub(super) async fn adopt(answer: &mut origin::Response, exchange: &Exchange) {
+    let fields = &mut answer.head.fields;
+    let profile = exchange.profile();
+    if !fields.view().has(Name::Date) {
+        fields.push(b"Date", &date::format(answer.timing.received.unix_seconds));
+    }
+    fields.push(b"Via", answer.head.version.via());
+    for (name, is_ours) in [(Name::XCache, profile.x_cache), (Name::XCacheDetail, profile.x_cache_detail)] {
+        if is_ours {
+            fields.remove(name);
+        }
+    }
+    if let Destination::Origin(upstream) = exchange.route().destination {
+        reversal::apply(fields, profile, &exchange.service.config().upstreams[upstream], exchange.own_site());
+    }
+    // A page waits for its fragments, so it must not hold the one connection on which they are logged in.
+    let may_have_fragments =
+        || exchange.is_filtered() && filter::chain_for(&answer.head, exchange.route()).syntaxes.any();
+    if answer.body.holds_login() && may_have_fragments() {
+        Box::pin(answer.body.make_way(exchange.service.shared.store.workspace())).await;
+    }
+}
+
+/// Applies the configuration's edits.
+pub(in crate::serve) fn edit(head: &mut ResponseHead, maker: Maker<'_>, exchange: &Exchange) {
+    exchange.with_facts(|facts| {
+        filter::edit_response(head, maker, exchange.route(), facts, Moment::now().unix_seconds)
+    });
+    // With a cookie it is a test of whether the client keeps cookies.
+    let is_fault = || is_redirect_loop(head, exchange) && !head.fields.view().has(Name::SetCookie);
+    if matches!(maker, Maker::Origin) && is_fault() {
+        static LOGGED: Once = Once::new();
+        LOGGED.call_once(|| {
+            let location = Quoted(head.fields.view().first(Name::Location).unwrap_or_default());
+            tracing::warn!(
+                "the origin redirects {location} to itself, so it probably expects another host or scheme. \
+                 --preserve-host passes on the client's host. Behind a proxy that ends TLS, give that proxy's \
+                 address to --trusted-proxy. This is logged once"
+            );
+        });
+    }
+}
+
+/// By any name that the client may have for this site, even one that a proxy claims and we do not believe.
+pub(in crate::serve) fn is_redirect_loop(head: &ResponseHead, exchange: &Exchange) -> bool {
+    redirects::is_redirect(head.status) && {
+        let sent = exchange.sent();
+        let claimed = Presented::new(sent.request, sent.site, sent.client, true).site;
+        [sent.site, claimed].into_iter().any(|site| redirects::leads_back(head, &sent, site))
+    }
+}
+
+pub(in crate::serve) fn log_failure(exchange: &Exchange, error: &OriginError) {
+    let mut subject = [exchange.request().method_text(), b" "].concat();
+    exchange.request().target().write(&mut subject);
+    match exchange.route().destination {
+        Destination::Origin(upstream) => {
+            log_failure_of(&exchange.service.origins[upstream].name, &subject, error)
+        }
+        _ => log_failure_of(&OwnedSite::from(exchange.sent().site), &subject, error),
+    }
+}
+
+pub(in crate::serve) fn log_failure_of(origin: &dyn std::fmt::Display, subject: &[u8], error: &OriginError) {
+    tracing::warn!("origin {origin} failed {}: {error}", Quoted(subject));
+}

@@ -22,6 +22,7 @@ use crate::telemetry::log;
 const USAGE_FAILURE: u8 = 2;
 
 pub fn main() -> ExitCode {
+    crate::runtime::heap::begin_small();
     let words: Vec<_> = std::env::args_os().collect();
     if words.first().is_some_and(|program| Path::new(program).ends_with("htcacheclean")) {
         return clean::main(words);

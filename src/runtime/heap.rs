@@ -10,10 +10,15 @@ const PURGE_DELAY_MILLISECONDS: libc::c_long = 10;
 const HUGE_PAGES_FROM_BYTES: u64 = 1 << 30;
 const TRIM_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Call it first of all. Reading the configuration would otherwise touch some nine huge pages, which then stay.
+pub fn begin_small() {
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
+}
+
 pub fn prepare_for(cache_bytes: u64) -> std::io::Result<()> {
     // SAFETY: it writes one number in a table that lasts as long as the process. No worker runs yet.
     unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, PURGE_DELAY_MILLISECONDS) };
-    // Set either way, as an upgrade inherits it. A kernel that refuses has no huge pages.
+    // A kernel that refuses has no huge pages.
     let _ = rustix::thread::disable_transparent_huge_pages(cache_bytes < HUGE_PAGES_FROM_BYTES);
     std::thread::Builder::new().name("trimmer".into()).spawn(trim_forever).map(drop)
 }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::io::{self, BufReader, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpStream};
 
+use super::queues::Queues;
 use super::{Message, PATIENCE, eventually};
 
 pub struct Client {
@@ -115,17 +116,10 @@ impl Client {
     /// A barrier: returns when the kernel holds none of what this client has sent.
     pub fn wait_until_read(&self) {
         let stream = self.input.get_ref();
-        let [own, server] =
-            [stream.local_addr(), stream.peer_addr()].map(|end| format!(":{:04X}", end.unwrap().port()));
+        let [own, server] = [stream.local_addr(), stream.peer_addr()].map(Result::unwrap);
         eventually("the server read the request", || {
-            let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
-            let queues = |from: &str, to: &str| {
-                let mut rows = table.lines().map(|row| row.split_whitespace().collect::<Vec<_>>());
-                rows.find(|row| row[1].ends_with(from) && row[2].ends_with(to) && row[3] == "01")
-                    .map(|row| row[4])
-            };
-            queues(&own, &server).is_some_and(|sizes| sizes.starts_with("00000000:"))
-                && queues(&server, &own).is_some_and(|sizes| sizes.ends_with(":00000000"))
+            Queues::of(own, server).is_some_and(|queues| queues.unacknowledged_bytes == 0)
+                && Queues::of(server, own).is_some_and(|queues| queues.unread_bytes == 0)
         });
     }
 }

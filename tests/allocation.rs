@@ -1,6 +1,9 @@
 //! Hits allocate nothing. The server runs in this process, on real sockets, under an allocator that
 //! counts on every thread but the test's own.
 
+#[path = "scenarios/harness/drivers.rs"]
+mod drivers;
+
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -135,7 +138,7 @@ fn round(connection: &mut BufReader<TcpStream>, depth: usize) -> usize {
 }
 
 /// The inodes of the sealed files that hot large bodies are sent from.
-fn twins() -> Vec<u64> {
+fn sendfile_copies() -> Vec<u64> {
     let descriptors = std::fs::read_dir("/proc/self/fd").unwrap().map(|entry| entry.unwrap().path());
     descriptors
         .filter(|path| path.read_link().is_ok_and(|target| target.to_string_lossy().contains("memfd:body")))
@@ -154,12 +157,9 @@ fn hits_allocate_nothing() {
         .collect();
     let directives = format!("{hosts}{}", SITE.replace("ORIGIN", &origin));
     let with_directives = [with_options[0], ("directive", &directives), ("admin", "127.0.0.1:0")];
-    for (driver, options) in [
-        ("auto", &with_options[..1]),
-        ("epoll", &with_options[..1]),
-        ("auto", &with_options),
-        ("auto", &with_directives),
-    ] {
+    let usual = drivers::drivers()[0];
+    let bare = drivers::drivers().iter().map(|driver| (*driver, &with_options[..1]));
+    for (driver, options) in bare.chain([(usual, &with_options[..]), (usual, &with_directives)]) {
         let flags =
             [("origin", origin.as_str()), ("listen", "127.0.0.1:0"), ("workers", "2"), ("io", driver)];
         let config = Config::load(&Flags::of(flags.iter().chain(options).copied()));
@@ -173,10 +173,14 @@ fn hits_allocate_nothing() {
         };
 
         // Pools and tables reach their size, and the misses show that the counter works.
-        let (at_start, earlier_twins) = (ALLOCATIONS.load(SeqCst), twins());
-        let has_twin =
-            (0..1000).any(|_| rounds(24) > 0 && twins().iter().any(|twin| !earlier_twins.contains(twin)));
-        assert!(has_twin);
+        let (at_start, earlier_sendfile_copies) = (ALLOCATIONS.load(SeqCst), sendfile_copies());
+        let has_sendfile_copy = (0..1000).any(|_| {
+            rounds(24) > 0
+                && sendfile_copies()
+                    .iter()
+                    .any(|sendfile_copy| !earlier_sendfile_copies.contains(sendfile_copy))
+        });
+        assert!(has_sendfile_copy);
         rounds(600);
         let warm = ALLOCATIONS.load(SeqCst);
         assert!(warm > at_start);

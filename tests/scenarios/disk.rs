@@ -140,7 +140,7 @@ fn a_body_far_larger_than_memory_is_filled_followed_and_served_in_constant_memor
             scene.hit(request).is(200, &body);
             scene.hit(&format!("{request}\nRange: bytes=-200")).is(206, &body[body.len() - 200..]);
         }
-        assert!(scene.cache.memory_bytes("VmHWM") < 60 << 20);
+        scene.cache.stayed_within_memory();
     });
 }
 

@@ -279,7 +279,7 @@ fn a_file_larger_than_the_memory_is_streamed_and_never_in_two_versions() {
         let path = folder.write("www/large", &body);
         ask(cache, "GET /large").is(200, &body).has_status("detail=too-large");
         ask(cache, "GET /large\nRange: bytes=50000000-50300000").is(206, &body[50_000_000..=50_300_000]);
-        assert!(cache.memory_bytes("VmHWM") < 50_000_000);
+        cache.stayed_within_memory();
 
         let mut client = cache.connect();
         let head = client.send("GET /large").head();

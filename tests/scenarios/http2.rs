@@ -292,3 +292,23 @@ fn a_connection_is_not_idle_while_the_end_of_a_body_waits_for_its_window() {
         }
     });
 }
+
+#[test]
+#[ignore = "needs the Debian package openssl"]
+fn streams_that_nobody_reads_fit_in_memory() {
+    tls_scenario("--memory 16M", |scene, pki| {
+        let body = pattern(1, 400_000);
+        scene.origin.answering(
+            |exchange| exchange.reply("200\nCache-Control: no-store", &body),
+            || {
+                let mut connections: Vec<_> = (0..12).map(|_| Frames::open(scene, pki)).collect();
+                for frames in &mut connections {
+                    (0..50).for_each(|number| assert!(frames.request(2 * number + 1, "GET /a", &[], true)));
+                }
+                connections[0].next(&[DATA]).unwrap();
+                eventually("the server had come to rest", || scene.cache.is_resting());
+                scene.cache.stayed_within_memory();
+            },
+        );
+    });
+}

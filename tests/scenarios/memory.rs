@@ -34,7 +34,7 @@ fn the_cache_stays_within_its_memory_as_it_turns_over() {
             }
         }
         assert!((8..=16).contains(&count_cached(scene, 0..400)));
-        assert!(scene.cache.memory_bytes("VmHWM") < 60 * MEBIBYTE);
+        scene.cache.stayed_within_memory();
     });
 }
 
@@ -83,23 +83,39 @@ fn a_body_larger_than_memory_is_passed_on_in_constant_memory() {
             }
         });
         assert!(!scene.is_cached("GET /chunked"));
-        assert!(scene.cache.memory_bytes("VmHWM") < 50 * MEBIBYTE);
+        scene.cache.stayed_within_memory();
     });
 }
 
 #[test]
-fn a_stopped_reader_of_an_unstorable_body_is_cut_off_for_the_others_sake() {
+fn a_reader_that_falls_behind_an_unstorable_body_holds_nobody_up_and_still_gets_all_of_it() {
     scenario("--memory 1M --lock-max-age 1m", |scene| {
         let body = pattern(1, 40 * MEBIBYTE);
         let mut clients = scene.send_all(["GET /a"; 2]);
         let mut exchange = scene.origin.next();
         exchange.chunked_head(FRESH);
-        let (stopped, reading) = (clients[0].head(), clients[1].head());
+        let stopped = clients[0].head();
+        let reading = clients[1].head();
         std::thread::scope(|scope| {
             scope.spawn(|| exchange.chunk(&body).chunk("").connection);
             clients[1].finish(reading).is(200, &body);
         });
-        clients[0].sees_break(stopped);
+        clients[0].finish(stopped).is(200, &body);
+        scene.cache.stayed_within_memory();
+    });
+}
+
+#[test]
+fn the_compressor_leaves_no_client_of_an_unstorable_body_behind() {
+    scenario("--memory 8M --compress", |scene| {
+        let body: Vec<_> = pattern(1, 12 * MEBIBYTE).iter().map(|byte| b'a' + byte % 16).collect();
+        let mut client = scene.send("GET /a\nAccept-Encoding: gzip");
+        let mut exchange = scene.origin.next();
+        exchange.chunked_head(&format!("{FRESH}\nContent-Type: text/plain"));
+        std::thread::scope(|scope| {
+            scope.spawn(|| exchange.chunk(&body).chunk("").connection);
+            client.response().decoded().is(200, &body);
+        });
     });
 }
 
@@ -131,18 +147,18 @@ fn fills_in_flight_count_against_memory() {
 }
 
 #[test]
-fn a_large_body_has_a_twin_only_while_it_is_hot_and_every_answer_is_right() {
+fn a_large_body_has_a_sendfile_copy_only_while_it_is_hot_and_every_answer_is_right() {
     scenario("--workers 1 --memory 128M", |scene| {
-        let twins = || scene.cache.descriptors("/memfd:body");
+        let sendfile_copies = || scene.cache.descriptors("/memfd:body");
         let (old, new, mut client) = (pattern(1, 9_000_000), pattern(2, 9_000_000), scene.cache.connect());
         scene.fetch("GET /a", FRESH, &old);
         let mut read_parts = || {
             (0..10).for_each(|_| _ = client.send("GET /a\nRange: bytes=70001-170000"));
             (0..10).for_each(|_| _ = client.response().is(206, &old[70_001..=170_000]));
         };
-        eventually("it had a twin", || {
+        eventually("it had a sendfile copy", || {
             read_parts();
-            twins() == 1
+            sendfile_copies() == 1
         });
         (0..5).for_each(|_| read_parts());
         scene.hit("GET /a").is(200, &old);
@@ -153,6 +169,6 @@ fn a_large_body_has_a_twin_only_while_it_is_hot_and_every_answer_is_right() {
         scene.fetch("GET /a\nCache-Control: no-cache", FRESH, &new);
         scene.hit("GET /a").is(200, &new);
         slow.response().is(200, &old);
-        eventually("the twin had gone", || twins() == 0);
+        eventually("the sendfile copy had gone", || sendfile_copies() == 0);
     });
 }

@@ -6,14 +6,6 @@ use std::time::Duration;
 
 use crate::harness::*;
 
-const LIMIT_BYTES: usize = 120_000_000;
-
-#[track_caller]
-fn stayed_small(cache: &Cache) {
-    println!("peak {} MB", cache.memory_bytes("VmHWM") / 1_000_000);
-    assert!(cache.memory_bytes("VmHWM") < LIMIT_BYTES, "{} bytes", cache.memory_bytes("VmHWM"));
-}
-
 /// Writes until the cache takes no more for a while, or has had `limit` bytes.
 fn pour(exchange: &mut Exchange, limit: usize) {
     let chunk = [b"10000\r\n", &[b'x'; 0x10000][..], b"\r\n"].concat();
@@ -32,7 +24,7 @@ fn sixty_downloads_that_nobody_reads_fit_in_memory() {
         scene.fetch("GET /page", FRESH, "page").has_status("stored");
         scene.hit("GET /page").is(200, "page");
         scene.fetch("GET /large", FRESH, pattern(1, 5_000_000)).is(200, pattern(1, 5_000_000));
-        stayed_small(&scene.cache);
+        scene.cache.stayed_within_memory();
     });
 }
 
@@ -48,7 +40,7 @@ fn a_body_without_end_flows_in_bounded_memory() {
             (0..400).for_each(|_| _ = exchange.chunk([0; 1_000_000]));
         });
         scene.fetch("GET /page", FRESH, "page").has_status("stored");
-        stayed_small(&scene.cache);
+        scene.cache.stayed_within_memory();
     });
 }
 
@@ -91,7 +83,7 @@ fn floods_of_urls_variants_tags_and_purges_fit_in_memory() {
                 .unwrap()
                 .contains("hit;")
         });
-        stayed_small(&cache);
+        cache.stayed_within_memory();
     });
 }
 
@@ -169,10 +161,10 @@ fn a_client_that_has_closed_its_side_and_does_not_read_costs_nothing_and_is_cut_
     scenario("--workers 1 --client-timeout 4", |scene| {
         let body = pattern(1, 16_000_000);
         scene.fetch("GET /copied", FRESH, &body);
-        scene.fetch("GET /twinned", FRESH, &body);
-        eventually("it had a twin", || {
+        scene.fetch("GET /hot", FRESH, &body);
+        eventually("it had a sendfile copy", || {
             let mut client = scene.cache.connect();
-            (0..20).for_each(|_| _ = client.send("GET /twinned\nRange: bytes=0-99999").response());
+            (0..20).for_each(|_| _ = client.send("GET /hot\nRange: bytes=0-99999").response());
             scene.cache.descriptors("/memfd:body") == 1
         });
         let half_closed = |request| {
@@ -180,11 +172,79 @@ fn a_client_that_has_closed_its_side_and_does_not_read_costs_nothing_and_is_cut_
             let head = client.close_write().head();
             (client, head)
         };
-        let [late, stopped] = [(); 2].map(|()| ["GET /copied", "GET /twinned"].map(half_closed));
+        let [late, stopped] = [(); 2].map(|()| ["GET /copied", "GET /hot"].map(half_closed));
         let sockets = scene.cache.descriptors("socket:");
         scene.cache.rests();
         late.into_iter().for_each(|(mut client, head)| _ = client.finish(head).is(200, &body));
         eventually("all four were closed", || scene.cache.descriptors("socket:") <= sockets - 4);
         stopped.into_iter().for_each(|(mut client, head)| client.sees_break(head));
+    });
+}
+
+#[test]
+fn range_clients_that_do_not_read_fit_in_memory() {
+    disk_scenario("--memory 16M", |scene| {
+        scene.get("/page/100");
+        let stalled: Vec<_> = (0..60)
+            .map(|number| {
+                let mut client = scene.cache.connect();
+                client.send(&format!(
+                    "GET /video{}/12000000\nRange: bytes={}-",
+                    number % 6,
+                    number / 6 * 500_000
+                ));
+                client
+            })
+            .collect();
+        stalled.iter().for_each(|client| _ = client.stream().peek(&mut [0]).unwrap());
+        eventually("the server had come to rest", || scene.cache.is_resting());
+        scene.get("/page/100").has_status("hit");
+        scene.cache.stayed_within_memory();
+
+        let mut last = stalled.into_iter().next_back().unwrap();
+        last.response().is(206, &scene.site.body("/video5/12000000")[4_500_000..]);
+    });
+}
+
+#[test]
+fn readers_of_the_disk_that_do_not_read_fit_in_memory() {
+    disk_scenario("--memory 4M", |scene| {
+        let path = "/large/12000000";
+        eventually("it was on the disk", || scene.get(path).cache_status().contains("hit"));
+        let mut stalled: Vec<_> = (0..150).map(|_| scene.cache.connect()).collect();
+        stalled.iter_mut().for_each(|client| client.send(&format!("GET {path}")).wait_until_read());
+        eventually("the server had come to rest", || scene.cache.is_resting());
+        scene.cache.stayed_within_memory();
+        stalled.truncate(1);
+        stalled[0].response().is(200, scene.site.body(path));
+    });
+}
+
+#[test]
+fn refreshes_in_the_background_have_a_limit() {
+    const LIMIT: usize = 128;
+    scenario("", |scene| {
+        let mut client = scene.cache.connect();
+        let requests: Vec<_> = (0..LIMIT + 20).map(|number| format!("GET /{number}")).collect();
+        for request in &requests {
+            client.send(request);
+            scene.origin.next().reply("200\nCache-Control: max-age=0, stale-while-revalidate=600", "old");
+            client.response();
+        }
+        requests.iter().for_each(|request| _ = client.send(request).response().is(200, "old"));
+        let refreshes: Vec<_> = (0..LIMIT).map(|_| scene.origin.next()).collect();
+        scene
+            .exchange("GET /other", FRESH, "")
+            .0
+            .line
+            .strip_prefix("GET /other")
+            .expect("no further refresh");
+
+        refreshes.into_iter().for_each(|exchange| exchange.reply(FRESH, "new"));
+        let last = || client.send(&requests[LIMIT + 19]).response().text() == "new";
+        scene.origin.answering(
+            |exchange| exchange.reply(FRESH, "new"),
+            || eventually("the last was refreshed", last),
+        );
     });
 }

@@ -7,10 +7,12 @@ mod client;
 mod configured;
 mod dice;
 mod disk;
+mod drivers;
 mod message;
 mod origin;
 mod pki;
 mod process;
+mod queues;
 mod services;
 
 use std::time::{Duration, Instant};
@@ -21,6 +23,7 @@ pub use client::Client;
 pub use configured::{Folder, Running, config_scenario, free_address, output_of};
 pub use dice::{Dice, setting};
 pub use disk::{DiskScene, Site, disk_scenario, files_in, flip_byte, truncate};
+pub use drivers::drivers;
 pub use message::{Message, pattern};
 pub use origin::{Exchange, Origin};
 pub use pki::{Pki, curl, tls_scenario};
@@ -47,14 +50,15 @@ pub fn scenario(flags: &str, script: impl Fn(&Scene) + Sync) {
     });
 }
 
-/// Gives `script` the flag that selects each driver. `auto` is io_uring wherever that is allowed.
+/// Gives `script` the flag that selects each driver.
 pub fn on_both_drivers(script: impl Fn(&str) + Sync) {
     std::thread::scope(|scope| {
-        for driver in ["--io auto", "--io epoll"] {
+        for driver in drivers() {
             let script = &script;
+            let flag = format!("--io {driver}");
             std::thread::Builder::new()
-                .name(driver.into())
-                .spawn_scoped(scope, move || script(driver))
+                .name(flag.clone())
+                .spawn_scoped(scope, move || script(&flag))
                 .unwrap();
         }
     });

@@ -10,6 +10,9 @@ use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, setrlimit};
 
 use super::{Client, Message, eventually, output_of};
 
+/// More than a release build ever has resident of its own file.
+const RELEASE_CODE_BYTES: usize = 8 << 20;
+
 pub fn command(flags: &str) -> Command {
     // A long run has a copy of its own, which no build replaces.
     let mut command =
@@ -28,6 +31,7 @@ pub struct Cache {
     pub address: SocketAddr,
     pub start_line: String,
     pub output: BufReader<ChildStdout>,
+    memory_limit_bytes: usize,
     child: Mutex<Child>,
     log: Arc<Mutex<String>>,
 }
@@ -60,7 +64,14 @@ impl Cache {
             logger.join().unwrap();
             panic!("quickhit did not start ({status}): {}", log.lock().unwrap());
         };
-        Self { address, start_line, output, child: Mutex::new(child), log }
+        Self {
+            address,
+            start_line,
+            output,
+            memory_limit_bytes: memory_limit_bytes(flags),
+            child: Mutex::new(child),
+            log,
+        }
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
@@ -133,6 +144,25 @@ impl Cache {
         line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() * 1024
     }
 
+    /// Asserts the documented bound on the resident size, for the whole life of the process so far.
+    #[track_caller]
+    pub fn stayed_within_memory(&self) {
+        // A build for tests has more code than a release, whose own is all that the bound allows for.
+        let debug_bytes = self.resident_code_bytes().saturating_sub(RELEASE_CODE_BYTES);
+        let peak_bytes = self.memory_bytes("VmHWM") - debug_bytes;
+        let bound_bytes = self.memory_limit_bytes + self.memory_limit_bytes / 10 + (32 << 20);
+        println!("peak {} of {} MiB", peak_bytes >> 20, bound_bytes >> 20);
+        assert!(peak_bytes <= bound_bytes, "{peak_bytes} bytes are over {bound_bytes}");
+    }
+
+    fn resident_code_bytes(&self) -> usize {
+        let program = std::fs::read_link(format!("/proc/{}/exe", self.id())).unwrap();
+        let maps = std::fs::read_to_string(format!("/proc/{}/smaps", self.id())).unwrap();
+        let resident =
+            |map: &str| map.split_once("\nRss:")?.1.split_whitespace().next()?.parse::<usize>().ok();
+        maps.split(program.to_str().unwrap()).skip(1).filter_map(resident).sum::<usize>() * 1024
+    }
+
     /// How many it has open whose target begins with `kind`.
     pub fn descriptors(&self, kind: &str) -> usize {
         let entries = std::fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap();
@@ -140,9 +170,13 @@ impl Cache {
         links.filter(|link| link.to_string_lossy().starts_with(kind)).count()
     }
 
-    /// Checks that it uses less than a fifth of a core for a second.
     #[track_caller]
     pub fn rests(&self) {
+        assert!(self.is_resting());
+    }
+
+    /// Whether it uses less than a fifth of a core for a second.
+    pub fn is_resting(&self) -> bool {
         let ticks = || {
             let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.id())).unwrap();
             let times = stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2);
@@ -150,8 +184,14 @@ impl Cache {
         };
         let before = ticks();
         std::thread::sleep(std::time::Duration::from_secs(1));
-        assert!(ticks() - before < 20);
+        ticks() - before < 20
     }
+}
+
+/// From a last `--memory` in mebibytes, or else the default.
+fn memory_limit_bytes(flags: &str) -> usize {
+    let value = flags.rsplit_once("--memory ").and_then(|(_, rest)| rest.split_once('M')?.0.parse().ok());
+    value.unwrap_or(256) << 20
 }
 
 fn addresses(start_line: &str) -> Vec<SocketAddr> {

@@ -206,3 +206,54 @@ fn a_trickling_fill_that_nobody_reads_is_given_up() {
         eventually("the fetch was given up", || !exchange.try_write("a"));
     });
 }
+
+#[test]
+fn personal_requests_do_not_wait_for_each_others_long_polls() {
+    scenario("--lock-max-age 1m", |scene| {
+        let requests: Vec<_> = (0..8).map(|user| format!("GET /poll\nCookie: session={user}")).collect();
+        let clients = scene.send_all(requests.iter().map(String::as_str));
+        let at_once: Vec<_> = (0..8).map(|_| scene.origin.next()).collect();
+        for exchange in at_once {
+            let cookie = exchange.request.field("Cookie").unwrap();
+            exchange.reply("200\nCache-Control: private", cookie);
+        }
+        for (user, mut client) in clients.into_iter().enumerate() {
+            client.response().is(200, format!("session={user}"));
+        }
+    });
+}
+
+#[test]
+fn a_purge_ends_the_sharing_of_only_the_fetches_that_it_covers() {
+    scenario("--lock-max-age 1m --admin 127.0.0.1:0", |scene| {
+        let tagged = format!("{FRESH}\nxkey: news");
+        let mut clients = scene.send_all(["GET /a"]);
+        let mut exchange = scene.origin.next();
+        let mut join_after_other_purges = || {
+            for purge in
+                ["tag=sport", "tag=sport&soft=1", "prefix=http://site.test/b", "url=http://site.test/c"]
+            {
+                scene.cache.purge(purge);
+                clients.extend(scene.send_all(["GET /a"]));
+            }
+        };
+        join_after_other_purges();
+        exchange.chunked_head(&tagged).chunk("o");
+        join_after_other_purges();
+        exchange.chunk("ld").chunk("");
+        exchange.keep();
+        clients.iter_mut().for_each(|client| _ = client.response().is(200, "old"));
+        scene.origin.has_no_request();
+
+        // Its tags are not known until the head comes, so one who asks after the purge waits, and then asks again.
+        let mut early = scene.send("GET /d");
+        let exchange = scene.origin.next();
+        scene.cache.purge("tag=news");
+        let mut late = scene.send_all(["GET /d"]).remove(0);
+        exchange.reply(&tagged, "old");
+        scene.origin.next().reply(&tagged, "new");
+        assert_eq!(early.response().status(), 200);
+        late.response().is(200, "new");
+        scene.hit("GET /d").is(200, "new");
+    });
+}

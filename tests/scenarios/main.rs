@@ -14,6 +14,7 @@ mod compression;
 mod configuration;
 mod connection_logins;
 mod controls;
+mod departures;
 mod differential;
 mod disk;
 mod disk_faults;

@@ -208,3 +208,46 @@ fn a_proxy_header_counts_only_from_a_trusted_balancer() {
         scene.exchange("GET /", "200", "").0.has("X-Forwarded-For", "127.0.0.1");
     });
 }
+
+#[test]
+fn the_queue_for_connections_is_served_in_order_across_workers() {
+    scenario("--origin-max-connections 1 --workers 3", |scene| {
+        let _first = scene.send("GET /first");
+        let mut exchange = scene.origin.next();
+        let mut join = |number| {
+            let client = scene.send_all([format!("GET /{number}").as_str()]).remove(0);
+            // It has been read, but may not have joined the queue yet.
+            std::thread::sleep(std::time::Duration::from_millis(40));
+            client
+        };
+        let _clients: Vec<_> = (0..12).map(&mut join).collect();
+        for number in 0..12 {
+            exchange.reply("200", "");
+            exchange = scene.origin.next();
+            assert_eq!(exchange.request.line, format!("GET /{number} HTTP/1.1"));
+        }
+    });
+}
+
+#[test]
+fn a_page_does_not_wait_for_the_connection_that_it_holds_itself() {
+    scenario("--origin-max-connections 1 --esi", |scene| {
+        let padding = "x".repeat(2_000_000);
+        let page = format!("<esi:include src=\"/one\"/>{padding}<esi:include src=\"/two\"/>");
+        let respond = |exchange: Exchange| match exchange.request.line.split(' ').nth(1).unwrap().to_owned() {
+            path if path == "/page" => {
+                exchange.reply("200\nCache-Control: no-store\nContent-Type: text/html", &page)
+            }
+            path => exchange.reply("200\nCache-Control: no-store", path),
+        };
+        scene.origin.answering(respond, || {
+            let clients = [(); 3].map(|()| scene.send("GET /page"));
+            std::thread::scope(|scope| {
+                for mut client in clients {
+                    let expected = format!("/one{padding}/two");
+                    scope.spawn(move || _ = client.response().is(200, expected));
+                }
+            });
+        });
+    });
+}

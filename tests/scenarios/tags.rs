@@ -55,3 +55,21 @@ fn hidden_tags_survive_slices_revalidation_and_a_restart() {
         }
     });
 }
+
+#[test]
+fn the_tag_of_a_fragment_purges_the_page_that_was_made_with_it() {
+    let text = "ProxyPass / ${ORIGIN}/\nCacheEnable mem /\nCacheQuickHandler off\nAddOutputFilterByType INCLUDES;CACHE text/html";
+    config_scenario(text, &[], |scene, _| {
+        let fragment = format!("{FRESH}\nxkey: menu");
+        let mut client = scene.send("GET /page");
+        scene
+            .origin
+            .next()
+            .reply(&format!("{FRESH}\nContent-Type: text/html"), "<!--#include virtual=\"/menu\" -->");
+        scene.origin.next().reply(&fragment, "old");
+        client.response().is(200, "old");
+        scene.hit("GET /page").is(200, "old");
+        scene.cache.purge("tag=menu");
+        scene.fetch("GET /page", &fragment, "new").is(200, "new");
+    });
+}

@@ -1,155 +1,159 @@
-//! What the origin holds, and so what a client may see.
+//! Which versions the origin has had, and which of them each node has promised to forget.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::time::Instant;
 
-use crate::harness::*;
+use super::faults::Faults;
+use super::features::{Feature, Features};
+use super::resource::{LARGE, Resource, TAGS, URLS, path};
+use crate::harness::Dice;
 
-pub const URLS: usize = 48;
-pub const TAGS: usize = 5;
+/// For each URL and tag, the oldest version with that tag that no acknowledged write or purge has done away with.
+type Floors = [[usize; TAGS]; URLS];
 
-pub fn path(url: usize) -> String {
-    format!("/{}/{url}", url % 7)
+#[derive(Clone, Copy, Debug)]
+pub enum Range {
+    Between(usize, usize),
+    From(usize),
+    Last(usize),
 }
 
-fn control(url: usize) -> &'static str {
-    ["max-age=600", "max-age=600", "max-age=1, stale-while-revalidate=5", "no-cache", "max-age=1"][url % 5]
-}
-
-/// Every line names its URL, its variant, its version and its place.
-fn body(url: usize, variant: usize, version: u32) -> Vec<u8> {
-    let usual = [0, 90, 1500, 5000, 15_000, 40_000, 150_000, 700, 3000][url % 9];
-    let length = if url % 23 == 22 { 2_300_000 } else { usual + version as usize % 5 * 611 };
-    let mut body = Vec::with_capacity(length + 1024);
-    while body.len() < length {
-        body.extend(format!("{url} {variant} {version} {} ", body.len()).repeat(16).bytes());
+impl Range {
+    pub fn parse(text: &str) -> Option<Self> {
+        Some(match text.strip_prefix("bytes=")?.split_once('-')? {
+            ("", length) => Self::Last(length.parse().ok()?),
+            (first, "") => Self::From(first.parse().ok()?),
+            (first, last) => Self::Between(first.parse().ok()?, last.parse().ok()?),
+        })
     }
-    body.truncate(length);
-    body
+
+    /// Empty if it cannot be satisfied.
+    pub fn within(self, length: usize) -> std::ops::Range<usize> {
+        match self {
+            Self::Between(first, last) => first..length.min(last + 1),
+            Self::From(first) => first..length,
+            Self::Last(count) => length.saturating_sub(count)..length,
+        }
+    }
 }
 
 /// What one client asked for.
 #[derive(Clone, Debug)]
 pub struct Question {
+    /// The origin sees it in every fetch that is made for this request.
+    pub number: u64,
     pub url: usize,
     pub variant: usize,
-    /// The oldest version that no acknowledged write or purge had done away with by then.
-    pub floor: u32,
-    pub range: Option<(usize, usize)>,
+    pub user: usize,
+    pub coding: &'static str,
+    pub range: Option<Range>,
+    pub began: Instant,
+}
+
+impl Question {
+    /// Without spaces, so that they can be given to curl.
+    pub fn fields(&self) -> String {
+        let Self { number, variant, user, coding, .. } = self;
+        let cookie = if *user == 0 { String::new() } else { format!("\nCookie:user={user}") };
+        let range = match self.range {
+            None => String::new(),
+            Some(Range::Between(first, last)) => format!("\nRange:bytes={first}-{last}"),
+            Some(Range::From(first)) => format!("\nRange:bytes={first}-"),
+            Some(Range::Last(count)) => format!("\nRange:bytes=-{count}"),
+        };
+        format!("X-Question:{number}\nX-Variant:{variant}\nAccept-Encoding:{coding}{cookie}{range}")
+    }
+
+    pub fn request(&self) -> String {
+        format!("GET {}\n{}", path(self.url), self.fields())
+    }
+}
+
+/// What a node had acknowledged at one moment.
+pub struct Promised(Box<Floors>);
+
+impl Promised {
+    pub fn floor(&self, resource: &Resource, version: usize) -> usize {
+        self.0[resource.url][resource.tag(version)]
+    }
 }
 
 pub struct World {
-    versions: [AtomicU32; URLS],
-    floors: [AtomicU32; URLS],
+    pub features: Features,
+    pub resources: Vec<Resource>,
+    pub faults: Faults,
+    versions: [AtomicUsize; URLS],
+    /// A purge binds the node that acknowledged it. The others only follow soon.
+    floors: Vec<Mutex<Floors>>,
+    questions: AtomicU64,
     rolls: AtomicU64,
 }
 
 impl World {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(seed: u64, features: Features, nodes: usize) -> Self {
         Self {
-            versions: [0; URLS].map(AtomicU32::new),
-            floors: [0; URLS].map(AtomicU32::new),
+            resources: (0..URLS).map(|url| Resource::new(url, &features)).collect(),
+            features,
+            faults: Faults::default(),
+            versions: [0; URLS].map(AtomicUsize::new),
+            floors: (0..nodes).map(|_| Mutex::new([[0; TAGS]; URLS])).collect(),
+            questions: 0.into(),
             rolls: (seed << 32).into(),
         }
     }
 
+    /// For one answer of the origin's.
+    pub fn dice(&self) -> Dice {
+        Dice(self.rolls.fetch_add(1, SeqCst))
+    }
+
+    pub fn version(&self, url: usize) -> usize {
+        self.versions[url].load(SeqCst)
+    }
+
     /// Returns the new version.
-    pub fn change(&self, url: usize) -> u32 {
+    pub fn change(&self, url: usize) -> usize {
         self.versions[url].fetch_add(1, SeqCst) + 1
     }
 
-    pub fn acknowledge(&self, url: usize, version: u32) {
-        self.floors[url].fetch_max(version, SeqCst);
+    /// `node` has forgotten all versions before `version`, or only those with `tag`.
+    pub fn acknowledge(&self, node: usize, url: usize, tag: Option<usize>, version: usize) {
+        let floors = &mut self.floors[node].lock().unwrap()[url];
+        for floor in &mut floors[tag.map_or(0..TAGS, |tag| tag..tag + 1)] {
+            *floor = version.max(*floor);
+        }
     }
 
-    pub fn question(&self, dice: &mut Dice) -> Question {
+    pub fn promised(&self, node: usize) -> Promised {
+        Promised(Box::new(*self.floors[node].lock().unwrap()))
+    }
+
+    /// One in `large_odds` is for a large body, on top of their usual share.
+    pub fn question(&self, dice: &mut Dice, large_odds: usize) -> Question {
         // Low numbers are popular.
-        let url = dice.below(URLS).min(dice.below(URLS));
-        let first = dice.below(if url % 23 == 22 { 2_300_000 } else { 3000 });
-        let range = (dice.below(4) == 0).then(|| (first, first + dice.below(90_000)));
-        Question { url, variant: dice.below(3), floor: self.floors[url].load(SeqCst), range }
-    }
-
-    /// `response` is whole. Returns false if it is an error, which the origin's faults allow.
-    #[track_caller]
-    pub fn check(&self, question: &Question, response: Message) -> bool {
-        // Where nothing stale may be served, an origin that hangs up gives 504.
-        let is_cut_off = response.status() == 504
-            && control(question.url) == "no-cache"
-            && response.cache_status().ends_with("origin-closed");
-        if is_cut_off || matches!(response.status(), 416 | 500 | 502) {
-            return false;
-        }
-        let (Question { url, variant, floor, range }, response) = (question.clone(), response.decoded());
-        let version = response
-            .field("X-Version")
-            .unwrap_or_else(|| panic!("{question:?}: {response:?}"))
-            .parse()
-            .unwrap();
-        assert!(
-            (floor..=self.versions[url].load(SeqCst)).contains(&version),
-            "a purged version for {question:?}: {response:?}"
-        );
-        let whole = body(url, if url.is_multiple_of(3) { variant } else { 0 }, version);
-        let expected = match (response.status(), range) {
-            (206, Some((first, last))) => &whole[first..whole.len().min(last + 1)],
-            (status, _) => {
-                assert_eq!(status, 200, "{question:?}: {response:?}");
-                &whole
-            }
+        let usual = dice.below(URLS).min(dice.below(URLS));
+        let url = if dice.below(large_odds) == 0 { dice.pick(&LARGE) } else { usual };
+        let resource = &self.resources[url];
+        let first = dice.below(resource.length(0) + 500);
+        let range = match dice.below(8) {
+            0 => Range::From(first),
+            1 => Range::Last(1 + dice.below(90_000)),
+            2 => Range::Between(first, first + dice.below(1_500_000)),
+            _ => Range::Between(first, first + dice.below(90_000)),
         };
-        assert!(response.body == expected, "a wrong body for {question:?}: {response:?}");
-        true
-    }
-
-    /// The origin.
-    pub fn respond(&self, mut exchange: Exchange) {
-        let (request, mut dice) = (exchange.request.clone(), Dice(self.rolls.fetch_add(1, SeqCst)));
-        let url: usize = request.line.split([' ', '/']).nth(3).unwrap().parse().unwrap();
-        if request.line.starts_with("POST") {
-            return exchange.reply(&format!("204\nX-Version: {}", self.change(url)), "");
-        }
-        let (version, varies) = (self.versions[url].load(SeqCst), url.is_multiple_of(3));
-        let variant = request.field("X-Variant").filter(|_| varies).map_or(0, |text| text.parse().unwrap());
-        // Time for a purge to overtake this response.
-        std::thread::sleep(Duration::from_millis([0, 0, 0, 1, 15][dice.below(5)]));
-        let control = control(url);
-        let (etag, mut body) = (format!("\"{url}-{variant}-{version}\""), body(url, variant, version));
-        let mut fields = format!(
-            "Cache-Control: {control}\nETag: {etag}\nX-Version: {version}\nSurrogate-Key: tag{}\nContent-Type: {}\n{}",
-            url % TAGS,
-            if url.is_multiple_of(2) { "text/plain" } else { "image/png" },
-            if varies { "Vary: X-Variant" } else { "" }
-        );
-        if request.field("If-None-Match") == Some(etag.clone()) {
-            return exchange.reply(&format!("304\n{fields}"), "");
-        }
-        let range =
-            request.field("Range").filter(|_| request.field("If-Range").is_none_or(|tag| tag == etag));
-        let range = range.and_then(|text| {
-            let (first, last) = text.strip_prefix("bytes=")?.split_once('-')?;
-            Some(first.parse().ok()?..body.len().min(last.parse::<usize>().ok()? + 1))
-                .filter(|range| !range.is_empty())
-        });
-        if let Some(range) = range.clone() {
-            fields += &format!("\nContent-Range: bytes {}-{}/{}", range.start, range.end - 1, body.len());
-            body = body[range].into();
-        }
-        let (head, (front, back)) =
-            (format!("{}\n{fields}", if range.is_some() { 206 } else { 200 }), body.split_at(body.len() / 2));
-        match dice.below(40) {
-            0 => {}
-            1 => exchange.reply("500", ""),
-            _ if front.is_empty() => exchange.reply(&head, &body),
-            2 => _ = exchange.head(&format!("{head}\nContent-Length: {}", body.len())).write(front),
-            3 => _ = exchange.chunked_head(&head).chunk(front),
-            4..12 => {
-                exchange.chunked_head(&head).chunk(front);
-                std::thread::sleep(Duration::from_millis(dice.below(30) as u64));
-                exchange.chunk(back).chunk("");
-                exchange.keep();
-            }
-            _ => exchange.reply(&head, &body),
+        // A part of an expanded page does not say which versions of its fragments it has.
+        let has_range =
+            dice.below(4) < if resource.is_large() { 3 } else { 1 } && !resource.keeps_fragments();
+        let codings = ["identity", "gzip", "br", "zstd"];
+        Question {
+            number: self.questions.fetch_add(1, SeqCst),
+            url,
+            variant: dice.below(3),
+            user: if self.features.has(Feature::Cookies) { dice.pick(&[0, 0, 1, 2, 3]) } else { 0 },
+            coding: if self.features.has(Feature::Compression) { dice.pick(&codings) } else { codings[0] },
+            range: Some(range).filter(|_| has_range && self.features.has(Feature::Ranges)),
+            began: Instant::now(),
         }
     }
 }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+use super::resource::Stamp;
 use super::world::Question;
 use crate::harness::PATIENCE;
 
@@ -16,9 +17,7 @@ pub enum Cause {
     ServerError,
     CutBody,
     /// No fault, unless a client is in the middle of another version: the rest of that is no longer to be had.
-    SliceOf {
-        version: usize,
-    },
+    SliceOf(Stamp),
 }
 
 #[derive(Clone, Copy, Debug)]

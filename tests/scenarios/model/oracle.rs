@@ -80,10 +80,11 @@ impl Oracle<'_> {
                 is_continuation || response.is_none_or(is_that_body)
             }
             Cause::HangUp | Cause::ServerError => is_continuation,
-            Cause::SliceOf { version } => match response.and_then(stamp_of) {
-                Some(stamp) => stamp.version != version,
-                None => false,
-            },
+            Cause::SliceOf(given) => response.and_then(stamp_of).is_some_and(|begun| {
+                // A user who shared an anonymous slice that was cut can get only a personal copy from the origin.
+                let has_met_cut = self.faults().iter().any(|fault| fault.cause == Cause::CutBody);
+                given.version != begun.version || (given.user != begun.user && has_met_cut)
+            }),
         }
     }
 

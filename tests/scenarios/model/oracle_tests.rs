@@ -50,12 +50,12 @@ fn a_break_needs_a_cut_in_that_body_or_a_slice_of_another_version() {
     let oracle = oracle(&world, &question);
     let head = response(200, Stamp::default(), Vec::new());
     world.faults.record(Cause::CutBody, LARGE[0], 2);
-    world.faults.record(Cause::SliceOf { version: 0 }, LARGE[0], 1);
+    world.faults.record(Cause::SliceOf(Stamp::default()), LARGE[0], 1);
     assert!(oracle.judge_break(Some(&head)).is_err());
     let mut cut = head.clone();
     cut.fields.push(("X-Cut".into(), "2".into()));
     assert_eq!(oracle.judge_break(Some(&cut)), Ok(()));
-    world.faults.record(Cause::SliceOf { version: 1 }, LARGE[0], 1);
+    world.faults.record(Cause::SliceOf(Stamp { version: 1, ..Stamp::default() }), LARGE[0], 1);
     assert_eq!(oracle.judge_break(Some(&head)), Ok(()));
 }
 

@@ -20,7 +20,7 @@ pub fn respond(world: &World, server: usize, mut exchange: Exchange) {
     let question = request.field("X-Question").unwrap().parse().unwrap();
     let record = |cause| world.faults.record(cause, url, question);
     if resource.is_large() && request.field("Range").is_some() {
-        record(Cause::SliceOf { version: stamp.version });
+        record(Cause::SliceOf(stamp));
     }
     let mut dice = world.dice();
     std::thread::sleep(delay(&mut dice));

@@ -5,12 +5,19 @@ import os
 import re
 import shutil
 import subprocess
+import threading
 from dataclasses import dataclass, replace
 from pathlib import Path
+
+import tls
+from clients import BROWSER_REQUEST, MeasurementError, http2_fields
+from servers import CACHE_CONTROL, FILE_FIELDS, PAGE_FIELDS, PAGE_TYPE
 
 KIB = 1024
 SCRIPT = Path(__file__).with_name("wrk.lua")
 FILL_ATTEMPTS = 6
+# For connections to come up. The second is tried if the first was too short.
+WARM_UP_SECONDS = (1, 3)
 MEMORY_FILES = "/dev/shm"
 run_numbers = itertools.count()
 
@@ -40,7 +47,9 @@ class Load:
     fields: tuple = ()
     # The body is prose, not noise.
     is_text: bool = False
-    # "https" or "h2". Only nginx takes part beside quickhit.
+    # The response has a dozen fields.
+    is_page: bool = False
+    # Over TLS, "https" or "h2".
     protocol: str = "http"
     # A connection for each request, and over TLS a full handshake.
     reconnects: bool = False
@@ -49,13 +58,18 @@ class Load:
         """Where the servers keep their files. On a disk, nginx is very slow to store a million."""
         return MEMORY_FILES if self.is_zipf and shutil.disk_usage(MEMORY_FILES).free > 8 * KIB * self.urls else None
 
+    def alpn(self):
+        return "h2" if self.protocol == "h2" else "http/1.1"
+
     def suits(self, server):
         if self.features or server.is_feature:
             return server.name in ("quickhit", *self.features)
         if self.is_zipf:
             return server.name in ("quickhit", "nginx", "HAProxy")
         if self.protocol != "http":
-            return server.name in ("quickhit", "nginx")
+            return server.speaks_tls
+        if not server.speaks_plain:
+            return False
         if not server.caches:
             return self.kind == "hit" and not self.has_disk and not self.reconnects
         return (server.stores_on_disk or not self.has_disk) and (server.serves_files or not self.is_static)
@@ -76,6 +90,7 @@ BROWSER = (
     CODINGS,
 )
 ZIPF = {"urls": 1_000_000, "is_zipf": True, "fields": BROWSER, "memory_mib": 3000}
+PAGE = {"fields": BROWSER_REQUEST, "is_page": True}
 TEN_TIMES_MEMORY = {"has_disk": True, "urls": 40_960, "memory_mib": 64}
 LOADS = [
     Load("hit", "1 KiB hit, 256 connections", KIB, 256),
@@ -89,6 +104,10 @@ LOADS = [
     Load("compressed", "16 KiB hit of text", 16 * KIB, 256, features=("compressed",), fields=(CODINGS,), is_text=True),
     Load("https", "1 KiB hit over TLS 1.3, 256 connections", KIB, 256, protocol="https"),
     Load("h2", "1 KiB hit over HTTP/2, 32 connections of 8 streams", KIB, 32, depth=8, protocol="h2"),
+    Load("h2-single", "1 KiB hit over HTTP/2, 128 connections of 1 stream", KIB, 128, protocol="h2"),
+    Load("h2-browser", "a browser's 1 KiB hit over HTTP/2, 32 connections of 8 streams", KIB, 32, depth=8, protocol="h2", **PAGE),
+    Load("h2-100k", "100 KiB hit over HTTP/2, 16 connections of 4 streams", 100 * KIB, 16, depth=4, protocol="h2"),
+    Load("h2-1m", "1 MiB hit over HTTP/2, 16 connections of 1 stream", KIB * KIB, 16, protocol="h2"),
     Load("handshake", "a full TLS 1.3 handshake for each 1 KiB hit", KIB, 16, protocol="https", reconnects=True),
     Load("connect", "a new connection for each 1 KiB hit", KIB, 64, reconnects=True),
     Load("100k", "100 KiB hit, 64 connections", 100 * KIB, 64),
@@ -111,25 +130,57 @@ class Sample:
     fault: str = ""
 
 
-def h2load(server, load, path, seconds, core):
-    """Returns what `wrk` does."""
+def h2load_command(load, url, core, *options):
+    command = ["taskset", "-c", str(core), "h2load", f"-c{load.connections}", f"-m{load.depth}", *options]
+    # It ignores OpenSSL's configuration for these two.
+    command += [f"--groups={tls.GROUP}", f"--tls13-ciphers={tls.CIPHER}"]
+    command += [word for name, value in http2_fields(load.fields) for word in ["-H", f"{name}: {value}"]]
+    return [*command, *["--h1"] * (load.protocol != "h2"), url]
+
+
+def h2load(server, load, path, seconds, core, warm_up_seconds):
+    """Hits over TLS, of which only those after the warm-up count. Returns nothing if a handshake came later than that."""
     log = server.directory / "latencies"
     log.unlink(missing_ok=True)
-    command = ["taskset", "-c", str(core), "h2load", f"-c{load.connections}", f"-m{load.depth}", f"-D{seconds}", f"--log-file={log}"]
-    output = subprocess.run([*command, server.url(path)], check=True, capture_output=True, text=True, timeout=seconds + 60).stdout
+    command = h2load_command(load, server.url(path), core, f"-D{seconds}", f"--warm-up-time={warm_up_seconds}", f"--log-file={log}")
+    output, cpu = "", []
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=tls.ENVIRONMENT) as process:
+        watchdog = threading.Timer(seconds + 60, process.kill)
+        watchdog.start()
+        try:
+            for line in process.stdout:
+                if line.startswith(("Main benchmark duration is started", "Main benchmark duration is over")):
+                    cpu.append(server.cpu_seconds())
+                output += line
+            process.wait()
+        finally:
+            watchdog.cancel()
+            process.kill()
+    if process.returncode or len(cpu) != 2 or f"Application protocol: {load.alpn()}\n" not in output:
+        raise SystemExit(f"h2load failed to measure {server.name} over {load.alpn()}:\n{output}")
+    # h2load forgets the connections that were made during the warm-up.
+    if re.search(r"time for connect: +\S+ +(\S+)", output)[1] != "0us":
+        return None
     requests, failed = map(int, re.search(r"(\d+) succeeded, (\d+) failed", output).groups())
+    if not requests:
+        raise SystemExit(f"{server.name} answered no request:\n{output}")
     latencies = sorted(int(line.split()[2]) for line in log.read_text().splitlines())
-    return [requests, int(re.search(r"\((\d+)\) total", output)[1]), seconds * 1e6, latencies[len(latencies) * 99 // 100], failed]
+    sample = Sample(requests / seconds, (cpu[1] - cpu[0]) / requests * 1e6, latencies[len(latencies) * 99 // 100] / 1000, failed)
+    # The responses that were under way at the start are counted without their first bytes.
+    if int(re.search(r"\((\d+)\) total", output)[1]) < (requests - load.connections * load.depth) * load.size:
+        sample.fault = "short bodies"
+    # h2load goes on without an HTTP/2 connection that the server has closed.
+    elif float(re.search(r"req/s +: +(\S+)", output)[1]) == 0:
+        sample.fault = "a connection got no response"
+    return sample
 
 
-def wrk(server, load, path, seconds, core, first=0):
-    if load.protocol == "h2":
-        return h2load(server, load, path, seconds, core)
+def wrk(server, load, path, seconds, core, first=0, port=None):
     command = ["taskset", "-c", str(core), "wrk", "-t1", f"-c{load.connections}", f"-d{seconds}s", "--timeout", "10s"]
     command += [word for field in load.fields + ("Connection: close",) * load.reconnects for word in ["-H", field]]
-    command += ["-s", SCRIPT, server.url(path), "--", str(load.connections), str(load.depth)]
+    command += ["-s", SCRIPT, server.url(path, port), "--", str(load.connections), str(load.depth)]
     command += [str(0 if load.kind == "store" else load.urls), "zipf" if load.is_zipf else str(first)]
-    output = subprocess.run(command, check=True, capture_output=True, text=True, timeout=seconds + 60).stdout
+    output = subprocess.run(command, check=True, capture_output=True, text=True, timeout=seconds + 60, env=tls.ENVIRONMENT).stdout
     return [int(word) for word in output.split("RESULT")[1].split()]
 
 
@@ -153,7 +204,58 @@ def fill(server, load, path, count, core):
     return done
 
 
+def check_response(server, response):
+    """It must have the origin's body, and for a page the dozen fields."""
+    if response.status != 200 or response.body != server.origin.body(server.load.size):
+        raise SystemExit(f"{server.name} sent a wrong body, with status {response.status}")
+    if server.load.is_page:
+        fields = {"Cache-Control": CACHE_CONTROL, "Content-Type": PAGE_TYPE, **PAGE_FIELDS}
+        wrong = [name for name, value in fields.items() if response.fields.get(name.lower()) != value]
+        wrong += [name for name in FILE_FIELDS if name.lower() not in response.fields]
+        # What a cache says about itself is its own cost.
+        wrong += response.fields.keys() - {name.lower() for name in [*fields, *FILE_FIELDS]} - {"age", "cache-status", "via", "connection"}
+        if wrong:
+            raise SystemExit(f"{server.name} differs from the others in {', '.join(wrong)}: {response.fields}")
+
+
+def prepare_tls(server, load, core):
+    """Fills the cache. Exits unless the response, and the handshake with the load's own client, are those of every server."""
+    path = f"/{load.size}/hit/object"
+    fields = load.fields or (f"Host: 127.0.0.1:{server.port}",)
+    try:
+        with server.connect() as client:
+            for _ in range(3):
+                check_response(server, client.get(path, fields))
+    except (MeasurementError, OSError) as error:
+        raise SystemExit(f"{server.name}: {error}")
+
+    def run_h2load(port):
+        command = h2load_command(replace(load, connections=1, depth=1), server.url(path, port), core, "-n1")
+        subprocess.run(command, check=True, capture_output=True, timeout=60, env=tls.ENVIRONMENT)
+
+    if load.reconnects:
+        # Only a second connection can show that sessions are not resumed.
+        tls.check(f"wrk and {server.name}", server.port, lambda port: wrk(server, replace(load, connections=1), path, 1, core, port=port), 2)
+    else:
+        tls.check(f"h2load and {server.name}", server.port, run_h2load)
+
+
+def measure_tls_hits(server, origin, load, seconds, load_core):
+    fetches = origin.requests()
+    for warm_up_seconds in WARM_UP_SECONDS:
+        if sample := h2load(server, load, f"/{load.size}/hit/object", seconds, load_core, warm_up_seconds):
+            break
+    else:
+        raise SystemExit(f"{server.name} still had handshakes after {warm_up_seconds} seconds: it is too slow, or closes connections")
+    if misses := origin.requests() - fetches:
+        sample.fault = f"{misses} misses"
+    return sample
+
+
 def measure(server, origin, load, seconds, load_core):
+    if server.is_secure() and not load.reconnects:
+        return measure_tls_hits(server, origin, load, seconds, load_core)
+
     def new_path():
         return f"/{load.size}/{load.kind}/" + (f"{next(run_numbers)}-" if load.kind == "store" else "object")
 

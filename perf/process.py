@@ -11,6 +11,9 @@ import subprocess
 import time
 from pathlib import Path
 
+import tls
+from clients import CLIENTS
+
 START_LIMIT_SECONDS = 60
 SETTLE_SECONDS = 2
 
@@ -25,7 +28,10 @@ class Server:
 
     name = ""
     is_peer = True
-    caches = True
+    caches = speaks_plain = True
+    speaks_tls = False
+    # What scripts/install-packages needs for it.
+    packages = ()
     stores_on_disk = serves_files = is_feature = is_filled = is_beside_load = False
     workers = 1
 
@@ -35,7 +41,7 @@ class Server:
         # A second worker has to share its core with the load.
         self.cores = {core} if self.workers == 1 else {core, origin.core}
         self.core, self.origin, self.port = core, origin, free_port()
-        self.load, self.process = load, None
+        self.load, self.process, self.context = load, None, None
 
     def make_directory(self, name=""):
         """Writable by all, because servers that start as root go on as other users."""
@@ -52,7 +58,8 @@ class Server:
         self.make_directory()
         command = ["taskset", "-c", ",".join(map(str, self.cores)), *map(str, self.command())]
         with open(self.directory / "output", "wb") as output:
-            self.process = subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True)
+            environment = tls.ENVIRONMENT if self.is_secure() else None
+            self.process = subprocess.Popen(command, stdout=output, stderr=output, env=environment, start_new_session=True)
         deadline = time.monotonic() + START_LIMIT_SECONDS
         while True:
             with contextlib.suppress(OSError, http.client.HTTPException):
@@ -70,18 +77,25 @@ class Server:
                 os.kill(process, signal.SIGKILL)
         self.process.wait()
 
-    def url(self, path):
-        return f"{'https' if self.is_secure() else 'http'}://127.0.0.1:{self.port}{path}"
+    def url(self, path, port=None):
+        return f"{'https' if self.is_secure() else 'http'}://127.0.0.1:{port or self.port}{path}"
 
     def is_secure(self):
         return self.load is not None and self.load.protocol != "http"
 
     def certificate(self):
         """Returns its file, which holds the key too."""
-        path = self.directory / "site.pem"
-        words = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=perf -addext subjectAltName=IP:127.0.0.1"
-        subprocess.run([*words.split(), "-keyout", path, "-out", path], check=True, capture_output=True)
-        return path
+        return tls.make_certificate(self.directory / "site.pem")
+
+    @contextlib.contextmanager
+    def connect(self, port=None):
+        """A client that speaks the load's protocol over TLS."""
+        protocol = self.load.alpn()
+        self.context = self.context or tls.client_context(self.directory / "site.pem", protocol)
+        with tls.secure(socket.create_connection(("127.0.0.1", port or self.port), 10), self.context, protocol) as connection:
+            client = CLIENTS[protocol](connection)
+            with client.input:
+                yield client
 
     def get(self, path):
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=10)
@@ -92,7 +106,7 @@ class Server:
             # The fields that wrk sends, so that both get the same entry, but the body as it is.
             connection.putrequest("GET", path, skip_accept_encoding=True)
             for field in self.load.fields if self.load else ():
-                if not field.startswith("Accept-Encoding"):
+                if not field.startswith(("Accept-Encoding", "Host")):
                     connection.putheader(*field.split(": ", 1))
             connection.endheaders()
             response = connection.getresponse()
@@ -113,6 +127,11 @@ class Server:
         # The allocator returns freed memory to the system after a delay.
         time.sleep(SETTLE_SECONDS)
         return int(re.search(rf"{kind}:\s*(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[1]) * 1024
+
+    def total_resident_bytes(self):
+        """Of all its processes, without mapped files."""
+        statuses = "".join(Path(f"/proc/{process}/status").read_text() for process in self.processes())
+        return sum(map(int, re.findall(r"Rss(?:Anon|Shmem):\s*(\d+)", statuses))) * 1024
 
     def cpu_seconds(self):
         """User and system time so far. It also pins every thread again: Traffic Server moves its own."""

@@ -1,16 +1,35 @@
 """How each server is set up: one worker, logs off, origin connections kept, and its own fastest options."""
 
+import argparse
 import os
 import random
 import resource
+import subprocess
 from pathlib import Path
 
 from process import Server
 
 PROJECT = Path(__file__).resolve().parent.parent
 RELEASE = Path(os.environ.get("CARGO_TARGET_DIR", PROJECT / "target")) / "release"
-PACKAGES = ["wrk=wrk", "nginx=nginx-light", "haproxy=haproxy", "varnishd=varnish", "traffic_server=trafficserver", "apache2=apache2"]
-PACKAGES += ["h2load=nghttp2-client", "openssl=openssl"]
+PACKAGES = ["wrk=wrk", "nginx=nginx-light", "h2load=nghttp2-client", "openssl=openssl"]
+CACHE_CONTROL = "public, max-age=86400"
+PAGE_TYPE = "text/html; charset=utf-8"
+PAGE_FIELDS = {"Content-Language": "en-GB", "Vary": "Accept-Encoding", "X-Content-Type-Options": "nosniff", "X-Frame-Options": "SAMEORIGIN"}
+# Each server gives these values of its own. With the above, a page has a dozen fields.
+FILE_FIELDS = ["Server", "Date", "Content-Length", "Last-Modified", "ETag", "Accept-Ranges"]
+
+
+def install(kinds):
+    """The clients, the origin and these servers."""
+    os.environ["PATH"] += ":/usr/sbin"
+    subprocess.run([PROJECT / "scripts/install-packages", *PACKAGES, *(pair for kind in kinds for pair in kind.packages)], check=True)
+
+
+def executable(text):
+    path = Path(text).absolute()
+    if not (path.is_file() and os.access(path, os.X_OK)):
+        raise argparse.ArgumentTypeError(f"{text} is not an executable file")
+    return path
 
 
 class NginxBase(Server):
@@ -37,8 +56,10 @@ class Origin(NginxBase):
     name = "origin"
     extra = ""
 
-    def __init__(self, directory, core, sizes, is_text=False):
+    def __init__(self, directory, core, sizes, is_text=False, is_page=False):
         super().__init__(directory, core)
+        if is_page:
+            self.extra = f'default_type "{PAGE_TYPE}";' + "".join(f'add_header {name} "{value}";' for name, value in PAGE_FIELDS.items())
         self.sizes, self.is_text, self.questions = {1024, *sizes}, is_text, 0
 
     def body(self, size):
@@ -53,7 +74,7 @@ class Origin(NginxBase):
             for path in ["hit/object", "pass/ready"]:
                 (self.directory / f"www/{size}/{path}").parent.mkdir(parents=True)
                 (self.directory / f"www/{size}/{path}").write_bytes(self.body(size))
-            for prefix, control in [("pass/", "no-store"), ("", "public, max-age=86400")]:
+            for prefix, control in [("pass/", "no-store"), ("", CACHE_CONTROL)]:
                 locations += f'location /{size}/{prefix} {{ try_files /{size} =404; add_header Cache-Control "{control}"; {self.extra} }}'
         return self.nginx(
             f"server {{ listen 127.0.0.1:{self.port} backlog=4096; root {self.directory}; {locations}"
@@ -68,7 +89,8 @@ class Origin(NginxBase):
 
 class Quickhit(Server):
     name = "quickhit"
-    stores_on_disk = serves_files = True
+    binary = RELEASE / "quickhit"
+    stores_on_disk = serves_files = speaks_tls = True
     is_peer = False
     flags = directives = ""
 
@@ -77,8 +99,9 @@ class Quickhit(Server):
         # wrk would resume its session on a new connection.
         tls = f"--tls-cert {self.certificate()} --tls-tickets off --tls-session-cache none --tls-listen" if self.is_secure() else "--listen"
         flags = f"{source} {tls} 127.0.0.1:{self.port} --workers {self.workers} --memory {self.load.memory_mib}M"
+        flags += " --keep-alive-timeout 600s" * self.is_secure()
         disk = ["--cache-dir", self.directory / "cache"] if self.load.has_disk else []
-        return [RELEASE / "quickhit", *flags.split(), *disk, *self.flags.format(directory=self.directory).split(), "-c", self.directives]
+        return [self.binary, *flags.split(), *disk, *self.flags.format(directory=self.directory).split(), "-c", self.directives]
 
 
 def feature(name, flags, directives="", **traits):
@@ -91,15 +114,16 @@ def login(more):
 
 class Responder(Server):
     name = "do-nothing"
+    binary = RELEASE / "examples/responder"
     is_peer = caches = False
 
     def command(self):
-        return [RELEASE / "examples/responder", self.port]
+        return [self.binary, self.port]
 
 
 class Nginx(NginxBase):
     name = "nginx"
-    stores_on_disk = serves_files = True
+    stores_on_disk = serves_files = speaks_tls = True
 
     def command(self):
         # sendfile helps large bodies and costs small ones a second write. tcp_nopush stalls on loopback.
@@ -108,6 +132,8 @@ class Nginx(NginxBase):
         if self.is_secure():
             path = self.certificate()
             tls = f"ssl http2; ssl_certificate {path}; ssl_certificate_key {path}; ssl_protocols TLSv1.3; ssl_session_tickets off;"
+            # Whole frames, and fewer reads of a large file, which TLS keeps from sendfile.
+            tls += "http2_chunk_size 16k; output_buffers 2 128k;"
         return self.nginx(f"""
             proxy_cache_path {self.make_directory("cache")} levels=1:2 keys_zone=all:256m inactive=1d use_temp_path=off;
             upstream origin {{ server 127.0.0.1:{self.origin.port}; keepalive 256; keepalive_requests 100000000; }}
@@ -121,12 +147,20 @@ class Nginx(NginxBase):
 
 class Haproxy(Server):
     name = "HAProxy"
+    packages = ("haproxy=haproxy",)
+    speaks_tls = True
 
     def command(self):
+        tls = tuning = ""
+        if self.is_secure():
+            tls = f"ssl crt {self.certificate()} alpn h2,http/1.1 ssl-min-ver TLSv1.3 no-tls-tickets"
+            # A larger tune.bufsize makes large bodies dearer, not cheaper.
+            tuning = "tune.ssl.cachesize 0"
         configuration = f"""
 global
     nbthread 1
     maxconn 4096
+    {tuning}
 defaults
     mode http
     timeout connect 10s
@@ -136,8 +170,9 @@ cache all
     total-max-size {self.load.memory_mib}
     max-object-size 2000000
     max-age 86400
+    process-vary {"on" if self.load.is_page else "off"}
 listen proxy
-    bind 127.0.0.1:{self.port}
+    bind 127.0.0.1:{self.port} {tls}
     http-reuse always
     http-request cache-use all
     http-response cache-store all
@@ -146,8 +181,45 @@ listen proxy
         return ["haproxy", "-db", "-f", self.write("haproxy.cfg", configuration)]
 
 
+class H2o(Server):
+    """It has no cache, so it serves the origin's files, with the origin's fields."""
+
+    name = "H2O"
+    packages = ("h2o=h2o",)
+    speaks_plain, speaks_tls = False, True
+
+    def command(self):
+        path = self.certificate()
+        fields = {"Cache-Control": CACHE_CONTROL, **(PAGE_FIELDS if self.load.is_page else {})}
+        additions = "".join(f'\n        header.add: "{name}: {value}"' for name, value in fields.items())
+        configuration = f"""
+{"user: nobody" if os.geteuid() == 0 else ""}
+num-threads: 1
+max-connections: 4096
+http1-request-timeout: 600
+http2-idle-timeout: 600
+ssl-session-resumption:
+  mode: off
+file.mime.setdefaulttype: "{PAGE_TYPE if self.load.is_page else "text/plain"}"
+listen:
+  host: 127.0.0.1
+  port: {self.port}
+  ssl:
+    certificate-file: {path}
+    key-file: {path}
+    ocsp-update-interval: 0
+hosts:
+  default:
+    paths:
+      /:
+        file.dir: {self.origin.directory}/www{additions}
+"""
+        return ["h2o", "-c", self.write("h2o.conf", configuration)]
+
+
 class Varnish(Server):
     name = "Varnish"
+    packages = ("varnishd=varnish",)
 
     def command(self):
         flags = f"-F -j none -T none -a 127.0.0.1:{self.port} -b 127.0.0.1:{self.origin.port} -s malloc,{self.load.memory_mib}m"
@@ -157,6 +229,7 @@ class Varnish(Server):
 
 class TrafficServer(Server):
     name = "Traffic Server"
+    packages = ("traffic_server=trafficserver",)
     stores_on_disk = True
 
     def command(self):
@@ -189,6 +262,7 @@ class TrafficServer(Server):
 
 class Httpd(Server):
     name = "httpd"
+    packages = ("apache2=apache2",)
     serves_files = True
 
     def command(self):
@@ -233,4 +307,4 @@ FEATURES = [
     feature("with one worker beside wrk", "", is_beside_load=True),
     feature("compressed", "--compress"),
 ]
-SERVERS = [Quickhit, *FEATURES, Responder, Nginx, Haproxy, Varnish, TrafficServer, Httpd]
+SERVERS = [Quickhit, *FEATURES, Responder, Nginx, Haproxy, H2o, Varnish, TrafficServer, Httpd]

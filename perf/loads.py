@@ -164,7 +164,12 @@ def h2load(server, load, path, seconds, core, warm_up_seconds):
     requests, failed = map(int, re.search(r"(\d+) succeeded, (\d+) failed", output).groups())
     if not requests:
         raise SystemExit(f"{server.name} answered no request:\n{output}")
-    latencies = sorted(int(line.split()[2]) for line in log.read_text().splitlines())
+    times = [(int(words[0]), int(words[2])) for words in map(str.split, log.read_text().splitlines())]
+    # A request from the warm-up may have waited behind handshakes. Those that begin after the first response cannot have.
+    first_end = min(start + latency for start, latency in times)
+    latencies = sorted(latency for start, latency in times if start >= first_end)
+    if not latencies:
+        raise SystemExit(f"{server.name} answered no request that began after the warm-up")
     sample = Sample(requests / seconds, (cpu[1] - cpu[0]) / requests * 1e6, latencies[len(latencies) * 99 // 100] / 1000, failed)
     # The responses that were under way at the start are counted without their first bytes.
     if int(re.search(r"\((\d+)\) total", output)[1]) < (requests - load.connections * load.depth) * load.size:

@@ -9,6 +9,7 @@ use super::blocks::{self, BLOCK_BYTES};
 use super::budget::Charge;
 use super::{Blocks, Entry, Store};
 use crate::http::Coding;
+use crate::runtime::transit::{self, Reservation};
 use crate::runtime::{Flights, Lead, Tick};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -118,9 +119,22 @@ pub struct Workspace {
     store: &'static Store,
     memory: Charge,
     allowance: Charge,
+    /// What the cache had no room for.
+    overflow: Reservation,
 }
 
 impl Workspace {
+    /// For what a response cannot do without. Downloads may have taken all that arriving bodies are allowed.
+    pub async fn grow_or_wait(&mut self, bytes: u64) -> bool {
+        if self.grow_to(bytes) {
+            self.overflow = Reservation::default();
+            return true;
+        }
+        transit::room().await;
+        self.overflow = Reservation::of(bytes.saturating_sub(self.memory.amount()) as usize);
+        transit::has_room()
+    }
+
     /// Beyond a block it counts as a body that is arriving, so slow clients cannot take all of the memory.
     pub fn grow_to(&mut self, bytes: u64) -> bool {
         let missing = bytes.saturating_sub(self.memory.amount());
@@ -152,6 +166,7 @@ impl Store {
             store: self,
             memory: self.memory.charge_regardless(0),
             allowance: self.filling.charge_regardless(0),
+            overflow: Reservation::default(),
         }
     }
 

@@ -249,3 +249,19 @@ fn a_write_is_not_sent_again_to_get_the_whole_page() {
         scene.origin.has_no_request();
     });
 }
+
+#[test]
+fn a_download_that_is_arriving_leaves_room_for_a_fragment() {
+    scenario("--memory 8M --esi", |scene| {
+        let mut download = scene.send("GET /download");
+        let mut unfinished = scene.origin.next();
+        unfinished.head(&format!("{FRESH}\nContent-Length: 4150000"));
+        download.head().has_status("stored");
+
+        let fragment = "x".repeat(150_000);
+        let mut client = scene.send("GET /page");
+        scene.origin.next().reply(HTML, "<esi:include src=\"/part\"/>");
+        scene.origin.next().reply("200\nCache-Control: private", &fragment);
+        client.response().is(200, &fragment);
+    });
+}

@@ -104,7 +104,7 @@ async fn read_whole(mut body: Body, workspace: &mut Workspace) -> Result<VecDequ
     let mut length = 0;
     while let Frame::Data(data) = body.next().await.map_err(|_| "it broke off")? {
         length += data.bytes().len();
-        if length > LIMIT_BYTES || !(is_resident || workspace.grow_to(length as u64)) {
+        if length > LIMIT_BYTES || !(is_resident || workspace.grow_or_wait(length as u64).await) {
             return Err(format!("it is larger than {} MiB, or does not fit in memory", LIMIT_BYTES >> 20));
         }
         // A copy, as what waits in transit would keep other fragments from being read.

@@ -2,37 +2,54 @@
 //!
 //! A cache must read them in any letter case (RFC 9111 section 4.2), which the date crates do not.
 
-use super::parse_decimal;
-
 const DAYS: [&str; 7] = ["Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday"];
 const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 const DAY_SECONDS: i64 = 86_400;
 
+const DAY_CODES: [u32; 7] = codes(DAYS);
+const MONTH_CODES: [u32; 12] = codes(MONTHS);
+
+/// The first three letters of a name, in any case, as one number.
+const fn code(name: &[u8]) -> u32 {
+    u32::from_le_bytes([name[0], name[1], name[2], 0]) | 0x20_20_20
+}
+
+const fn codes<const N: usize>(names: [&str; N]) -> [u32; N] {
+    let mut codes = [0; N];
+    let mut position = 0;
+    while position < N {
+        codes[position] = code(names[position].as_bytes());
+        position += 1;
+    }
+    codes
+}
+
 /// Reads the three formats and nothing looser. `now` places two-digit years.
 pub fn parse(text: &[u8], now: i64) -> Option<i64> {
-    let name_length = text.iter().position(|byte| !byte.is_ascii_alphabetic())?;
-    let (day_name, rest) = text.split_at(name_length);
-    let abbreviated = day_name.len() == 3;
-    DAYS.iter()
-        .find(|day| day_name.eq_ignore_ascii_case(if abbreviated { &day[..3] } else { day }.as_bytes()))?;
-
-    let (year, month, day, time) = if abbreviated && fits(rest, b", __ ___ ____ __:__:__ GMT") {
-        (number(&rest[9..13])?, &rest[5..8], &rest[2..4], &rest[14..22])
-    } else if abbreviated && fits(rest, b" ___ __ __:__:__ ____") {
+    let (day_name, rest) = text.split_at_checked(3)?;
+    let weekday = DAY_CODES.iter().position(|known| *known == code(day_name))?;
+    let (year, month, day, time) = if fits(rest, b", __ ___ ____ __:__:__ GMT") {
+        (number(&rest[9..13])?, &rest[5..8], number(&rest[2..4])?, &rest[14..22])
+    } else if fits(rest, b" ___ __ __:__:__ ____") {
         let day = rest[5..7].strip_prefix(b" ").unwrap_or(&rest[5..7]);
-        (number(&rest[17..])?, &rest[1..4], day, &rest[8..16])
-    } else if !abbreviated && fits(rest, b", __-___-__ __:__:__ GMT") {
-        (widen_year(number(&rest[9..11])?, now), &rest[5..8], &rest[2..4], &rest[12..20])
+        (number(&rest[17..])?, &rest[1..4], number(day)?, &rest[8..16])
     } else {
-        return None;
+        let (day_name, rest) = text.split_at_checked(DAYS[weekday].len())?;
+        if !day_name.eq_ignore_ascii_case(DAYS[weekday].as_bytes())
+            || !fits(rest, b", __-___-__ __:__:__ GMT")
+        {
+            return None;
+        }
+        (widen_year(number(&rest[9..11])?, now), &rest[5..8], number(&rest[2..4])?, &rest[12..20])
     };
 
-    let month = MONTHS.iter().position(|name| month.eq_ignore_ascii_case(name.as_bytes()))?;
-    let date = (year, month as i64 + 1, number(day)?);
+    let month = MONTH_CODES.iter().position(|known| *known == code(month))?;
+    let date = (year, month as i64 + 1, day);
     let (hour, minute, second) = (number(&time[..2])?, number(&time[3..5])?, number(&time[6..])?);
     let days = days_since_epoch(date);
-    (calendar_date(days) == date && hour < 24 && minute < 60 && second <= 60)
+    let is_day = (1..=28).contains(&day) || calendar_date(days) == date;
+    (is_day && hour < 24 && minute < 60 && second <= 60)
         .then_some(days * DAY_SECONDS + hour * 3600 + minute * 60 + second)
 }
 
@@ -55,13 +72,17 @@ pub fn format(seconds: i64) -> Vec<u8> {
 }
 
 /// Whether `text` has the pattern's length and punctuation. `_` stands for any byte.
-fn fits(text: &[u8], pattern: &[u8]) -> bool {
-    text.len() == pattern.len()
-        && text.iter().zip(pattern).all(|(byte, want)| *want == b'_' || byte.eq_ignore_ascii_case(want))
+#[inline(always)]
+fn fits<const N: usize>(text: &[u8], pattern: &[u8; N]) -> bool {
+    text.len() == N && (0..N).all(|at| pattern[at] == b'_' || text[at].eq_ignore_ascii_case(&pattern[at]))
 }
 
+/// For one to four digits.
+#[inline(always)]
 fn number(digits: &[u8]) -> Option<i64> {
-    parse_decimal(digits).map(|number| number as i64)
+    digits
+        .iter()
+        .try_fold(0, |number, digit| digit.is_ascii_digit().then(|| number * 10 + i64::from(digit - b'0')))
 }
 
 /// The latest year with these last digits that is at most 50 years ahead.

@@ -5,7 +5,16 @@
 fn spells<const N: usize>(spelling: &[u8], text: &[u8; N]) -> bool {
     let differs =
         |at: usize| (spelling[at] ^ text[at]) & if text[at].is_ascii_alphabetic() { !0x20 } else { !0 };
-    spelling.len() == N && differs(0) == 0 && (1..N).fold(0, |all, at| all | differs(at)) == 0
+    spelling.len() == N && (0..N).fold(0, |all, at| all | differs(at)) == 0
+}
+
+/// A hash under which no two known names collide, and which ignores letter case.
+#[inline(always)]
+const fn slot(spelling: &[u8]) -> usize {
+    let ([first, ..], [.., last]) = (spelling, spelling) else { return 0 };
+    let middle = spelling[spelling.len() / 2];
+    (spelling.len() + 2 * (*first | 0x20) as usize + 10 * (middle | 0x20) as usize + (*last | 0x20) as usize)
+        % 256
 }
 
 macro_rules! names {
@@ -19,10 +28,18 @@ macro_rules! names {
         impl Name {
             /// Recognises a field name in any letter case.
             pub fn of(spelling: &[u8]) -> Self {
-                $(if spells(spelling, $text) {
-                    return Self::$variant;
-                })*
-                Self::Other
+                static CANDIDATES: [Name; 256] = {
+                    let mut candidates = [Name::Other; 256];
+                    $(
+                        assert!(matches!(candidates[slot($text)], Name::Other), "change the factors in `slot`");
+                        candidates[slot($text)] = Name::$variant;
+                    )*
+                    candidates
+                };
+                match CANDIDATES[slot(spelling)] {
+                    $(Self::$variant if spells(spelling, $text) => Self::$variant,)*
+                    _ => Self::Other,
+                }
             }
 
             /// The usual spelling. Empty for [`Name::Other`].

@@ -31,6 +31,17 @@ impl Scheme {
     }
 }
 
+static IS_IN_HOST: [bool; 256] = {
+    let mut table = [false; 256];
+    let mut byte = 0_u8;
+    while byte < 128 {
+        table[byte as usize] =
+            byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_' | b'~' | b'%');
+        byte += 1;
+    }
+    table
+};
+
 /// A valid `host[:port]`. It holds no `/`, `?` or `@`, so it cannot run into the rest of a key.
 #[derive(Clone, Copy, Debug)]
 pub struct Authority<'a> {
@@ -46,8 +57,7 @@ impl<'a> Authority<'a> {
             std::str::from_utf8(address).ok()?.parse::<std::net::Ipv6Addr>().ok()?;
             address.len() + 2
         } else {
-            let is_name = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-' | b'A'..=b'Z' | b'_' | b'~' | b'%');
-            text.iter().position(|byte| !is_name(byte)).unwrap_or(text.len())
+            text.iter().position(|byte| !IS_IN_HOST[usize::from(*byte)]).unwrap_or(text.len())
         };
         let (host, rest) = text.split_at_checked(host_length)?;
         let port = match rest {
@@ -60,7 +70,11 @@ impl<'a> Authority<'a> {
 
     /// Writes the one spelling: lower case, without the scheme's default port.
     pub fn write(self, out: &mut Vec<u8>, scheme: Scheme) {
-        out.extend(self.host.iter().map(u8::to_ascii_lowercase));
+        let start = out.len();
+        out.extend_from_slice(self.host);
+        if self.host.iter().any(u8::is_ascii_uppercase) {
+            out[start..].make_ascii_lowercase();
+        }
         if let Some(port) = self.port.filter(|&port| port != scheme.default_port()) {
             out.push(b':');
             write::decimal(out, port);

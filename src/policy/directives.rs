@@ -30,8 +30,9 @@ impl<'a> Directive<'a> {
         })
     }
 
+    #[inline]
     pub fn is(self, name: &str) -> bool {
-        self.name.eq_ignore_ascii_case(name.as_bytes())
+        self.name.len() == name.len() && self.name.eq_ignore_ascii_case(name.as_bytes())
     }
 
     pub fn seconds(self) -> Option<u32> {
@@ -64,15 +65,26 @@ impl Directives {
         Self::targeted(fields).unwrap_or_else(|| {
             let mut directives = Self::default();
             Directive::all(fields).for_each(|directive| directives.add(directive));
-            // `private; max-age=0` is malformed, but there is no doubt about what its author wanted.
-            let unquoted = fields.members(Name::CacheControl).filter(|member| !member.contains(&b'"'));
-            let words = unquoted.flat_map(|member| member.split(|byte| b"; \t".contains(byte)));
-            let words = words.map(|name| Directive { name, argument: None });
-            words
-                .filter(|word| word.is("private") || word.is("no-store") || word.is("no-cache"))
-                .for_each(|ban| directives.add(ban));
+            let has_inner_space = |value: &[u8]| {
+                value
+                    .windows(2)
+                    .any(|pair| pair[1] == b';' || (matches!(pair[1], b' ' | b'\t') && pair[0] != b','))
+            };
+            if fields.all(Name::CacheControl).any(|value| value.starts_with(b";") || has_inner_space(value)) {
+                directives.add_misplaced_bans(fields);
+            }
             directives
         })
+    }
+
+    /// `private; max-age=0` is malformed, but there is no doubt about what its author wanted.
+    fn add_misplaced_bans(&mut self, fields: Fields<'_>) {
+        let unquoted = fields.members(Name::CacheControl).filter(|member| !member.contains(&b'"'));
+        let words = unquoted.flat_map(|member| member.split(|byte| b"; \t".contains(byte)));
+        let words = words.map(|name| Directive { name, argument: None });
+        words
+            .filter(|word| word.is("private") || word.is("no-store") || word.is("no-cache"))
+            .for_each(|ban| self.add(ban));
     }
 
     /// Whether a request with `Authorization` may store the response, and be served from it (section 3.5).

@@ -35,7 +35,9 @@ impl std::ops::Add<Duration> for Tick {
     type Output = Self;
 
     fn add(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add(i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)))
+        // Over a million years, and no sum of a few overflows.
+        let seconds = duration.as_secs().min(1 << 45) as i64;
+        Self(self.0.saturating_add(seconds * 1000 + i64::from(duration.subsec_millis())))
     }
 }
 

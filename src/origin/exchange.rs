@@ -1,5 +1,6 @@
 //! Sending one request, and reading up to its response's head.
 
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 
 use super::client::Lease;
@@ -105,7 +106,8 @@ impl Awaited {
         &mut self,
         interim: impl FnMut(ResponseHead),
     ) -> Result<ResponseHead, OriginError> {
-        let (result, backend) = (transit::with_room(self.read_head(interim)).await, &self.lease.pool.backend);
+        let result = transit::with_room(pin!(self.read_head(interim))).await;
+        let backend = &self.lease.pool.backend;
         match &result {
             Ok(head) if backend.member.tuning.failing_statuses.contains(&head.status) => {
                 self.lease.note_failure(&OriginError::Status(head.status));
@@ -137,7 +139,7 @@ impl Awaited {
                 return if is_unwanted { Err(ResponseError::UnwantedUpgrade.into()) } else { Ok(head) };
             }
             parsed_bytes = self.input.bytes().len();
-            let read = self.link.socket.read(&mut self.input, transit::read_size());
+            let read = pin!(self.link.socket.read(&mut self.input, transit::read_size()));
             if unless_silent(&self.link, read).await?? == 0 {
                 return Err(OriginError::Closed);
             }
@@ -161,8 +163,11 @@ impl Awaited {
 }
 
 /// Runs a read, unless the origin stays silent for too long after it has the request.
-pub(super) async fn unless_silent<T>(link: &Link, read: impl Future<Output = T>) -> Result<T, OriginError> {
-    let (mut read, timeout) = (std::pin::pin!(read), link.timeout.get());
+pub(super) async fn unless_silent<F: Future>(
+    link: &Link,
+    mut read: Pin<&mut F>,
+) -> Result<F::Output, OriginError> {
+    let timeout = link.timeout.get();
     let mut deadline = Tick::after(timeout);
     loop {
         if let Ok(output) = until(deadline, read.as_mut()).await {

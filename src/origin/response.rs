@@ -1,5 +1,6 @@
 //! A response from the origin. Dropping it returns the connection to the pool, if that is safe.
 
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -91,14 +92,15 @@ impl Body {
             return Ok(());
         }
         self.failure.take().map_or(Ok(()), |failure| Err(*failure))?;
-        Ok(transit::with_room(unless_silent(&self.link, self.incoming.fill(&self.link.socket))).await??)
+        let read = pin!(self.incoming.fill(&self.link.socket));
+        Ok(transit::with_room(pin!(unless_silent(&self.link, read))).await??)
     }
 
     pub async fn fill_untimed(&mut self) -> Result<(), OriginError> {
         if self.ahead.is_some() {
             return Ok(());
         }
-        Ok(transit::with_room(self.incoming.fill(&self.link.socket)).await?)
+        Ok(transit::with_room(pin!(self.incoming.fill(&self.link.socket))).await?)
     }
 
     /// Whether its client's other requests to the origin wait for it to end.

@@ -31,14 +31,10 @@ pub struct Presented<'a> {
 
 impl<'a> Presented<'a> {
     /// `listener` supplies the scheme, and the authority of an HTTP/1.0 request without `Host`.
+    #[inline(always)]
     pub fn new(request: Request<'a>, listener: Site<'a>, client: IpAddr, trusted: bool) -> Self {
-        let mut site = Site { authority: request.authority().unwrap_or(listener.authority), ..listener };
-        if trusted {
-            let claimed = |name| request.fields().members(name).next();
-            site.scheme = claimed(Name::XForwardedProto).and_then(Scheme::parse).unwrap_or(site.scheme);
-            site.authority =
-                claimed(Name::XForwardedHost).and_then(Authority::parse).unwrap_or(site.authority);
-        }
+        let named = Site { authority: request.authority().unwrap_or(listener.authority), ..listener };
+        let site = if trusted { claimed_site(request, named) } else { named };
         Self {
             request,
             site,
@@ -72,6 +68,15 @@ impl<'a> Presented<'a> {
         self.fields().iter().filter(move |field| {
             (trusted || !is_forwarding_claim(field)) && !(hides_codings && field.name == Name::AcceptEncoding)
         })
+    }
+}
+
+#[inline(never)]
+fn claimed_site<'a>(request: Request<'a>, named: Site<'a>) -> Site<'a> {
+    let claimed = |name| request.fields().members(name).next();
+    Site {
+        scheme: claimed(Name::XForwardedProto).and_then(Scheme::parse).unwrap_or(named.scheme),
+        authority: claimed(Name::XForwardedHost).and_then(Authority::parse).unwrap_or(named.authority),
     }
 }
 

@@ -46,7 +46,7 @@ pub use queue::{Full, Queue};
 pub use sealed_file::SealedFile;
 pub use socket::{Hangup, Socket};
 pub use spool::Spool;
-pub use task::{Task, outlasting, spawn, start};
+pub use task::{Task, boxed, outlasting, spawn, start};
 pub use tls::TlsNames;
 pub use watch::Watch;
 

@@ -47,15 +47,21 @@ impl<T> Drop for Task<T> {
     }
 }
 
+/// `Box::pin` would make a large future on the stack first, and then copy it.
+#[inline(always)]
+pub fn boxed<F>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
+    Box::into_pin(Box::write(Box::new_uninit(), make()))
+}
+
+type Work<T> = Pin<Box<dyn Future<Output = T>>>;
+
 /// Runs `work` in the caller's task. If the caller stops waiting, `goes_on` is asked. Whatever it returns is
 /// held while the work goes on in a task of its own.
 pub fn outlasting<T: 'static, P: 'static>(
-    work: impl Future<Output = T> + 'static,
+    work: Work<T>,
     goes_on: impl FnOnce() -> Option<P>,
 ) -> impl Future<Output = T> {
-    struct Unfinished<T: 'static, P: 'static, G: FnOnce() -> Option<P>>(
-        Option<(Pin<Box<dyn Future<Output = T>>>, G)>,
-    );
+    struct Unfinished<T: 'static, P: 'static, G: FnOnce() -> Option<P>>(Option<(Work<T>, G)>);
 
     impl<T, P, G: FnOnce() -> Option<P>> Drop for Unfinished<T, P, G> {
         fn drop(&mut self) {
@@ -67,7 +73,7 @@ pub fn outlasting<T: 'static, P: 'static>(
         }
     }
 
-    let mut unfinished = Unfinished(Some((Box::pin(work), goes_on)));
+    let mut unfinished = Unfinished(Some((work, goes_on)));
     std::future::poll_fn(move |context| {
         let unfinished = &mut unfinished;
         let poll = unfinished.0.as_mut().map_or(Poll::Pending, |(work, _)| work.as_mut().poll(context));

@@ -5,7 +5,7 @@
 //! waits holds nothing, and a hit, which reads nothing, never waits.
 
 use std::cell::Cell;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
@@ -105,8 +105,7 @@ pub async fn room() {
 }
 
 /// Runs a read that takes its buffer only when data has come. By then the room may be gone, so each poll asks.
-pub async fn with_room<F: Future>(read: F) -> F::Output {
-    let mut read = pin!(read);
+pub async fn with_room<F: Future>(mut read: Pin<&mut F>) -> F::Output {
     let mut has_turn = false;
     loop {
         let attempt = std::future::poll_fn(|context| match std::mem::take(&mut has_turn) || may_go_on() {

@@ -22,6 +22,7 @@ use futures_lite::future;
 use crate::http::{Method, Name};
 use crate::policy::{RequestDirectives, scope};
 use crate::route::Destination;
+use crate::runtime::boxed;
 use deliver::{Observed, Record, Subject};
 use exchange::RequestBody;
 use response::Response;
@@ -46,7 +47,7 @@ pub async fn handle(
     let mut conclusion = Conclusion { exchange, observed: Observed { outlet, record } };
     let Conclusion { exchange, observed } = &mut conclusion;
     let mut body = RequestBody::of(inlet);
-    let response = {
+    let mut response = {
         let mut responding = std::pin::pin!(respond(exchange, &mut body));
         future::poll_fn(|context| {
             let poll = responding.as_mut().poll(context);
@@ -56,8 +57,8 @@ pub async fn handle(
         .await
     };
     match body.into_rest() {
-        None => deliver::send(response, observed).await,
-        Some(rest) => Box::pin(rest.accompany(response, observed)).await,
+        None => deliver::send(&mut response, observed).await,
+        Some(rest) => Box::pin(rest.accompany(&mut response, observed)).await,
     }
 }
 
@@ -85,6 +86,9 @@ impl<O> Drop for Conclusion<'_, O> {
         if let Some(popular) = &mut exchange.service.lasting.borrow_mut().popular {
             popular.count(exchange.key().hash(), exchange.key().text, record.outcome().is_hit());
         }
+        if exchange.profile().logs.is_empty() {
+            return record.count();
+        }
         exchange.service.conclude(exchange.routed.subject(record, &exchange.sent(), &exchange.peer));
     }
 }
@@ -98,8 +102,11 @@ async fn respond(exchange: &mut Rc<Exchange>, body: &mut RequestBody<'_>) -> Res
         return page.respond(exchange);
     }
     let without_range = filter::needs_whole_from_the_start(exchange).then(|| exchange.without_range());
-    let response = produce(without_range.as_ref().unwrap_or(exchange), body).await;
-    if response.exchange.is_filtered() { Box::pin(filter::apply(response)).await } else { response }
+    let mut response = produce(without_range.as_ref().unwrap_or(exchange), body).await;
+    if response.exchange.is_filtered() {
+        response = Box::pin(filter::apply(response)).await;
+    }
+    response
 }
 
 /// The response to a request that is made on behalf of another, before any filter. Its audience includes that
@@ -133,7 +140,7 @@ async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Respons
             match route.profile.outcome.refusal.or_else(|| scope::bypass(&presented, &directives)) {
                 None => return cache::respond(exchange, directives).await,
                 Some(_) if directives.only_if_cached && is_read => Page::NOT_CACHED,
-                Some(refusal) => return Box::pin(source::pass::respond(exchange, refusal, body)).await,
+                Some(refusal) => return boxed(|| source::pass::respond(exchange, refusal, body)).await,
             }
         }
     };

@@ -14,7 +14,7 @@ use super::presence::Presence;
 use crate::front::{Front, proxy_protocol};
 use crate::http::{self, Framing, Method, Version};
 use crate::runtime::{
-    BufferSize, Incoming, Input, Output, SealedFile, Socket, Tick, transit, until, until_or_shed,
+    BufferSize, Incoming, Input, Output, SealedFile, Socket, Tick, boxed, transit, until, until_or_shed,
 };
 use crate::serve::{self, Broken, Cursor, Exchange, Outlet, Page, Peer, Quick};
 use crate::telemetry::counters::{self, Event};
@@ -134,7 +134,7 @@ impl Connection {
                         None => persistence.next(&self.input),
                     }
                 }
-                Next::Handle(declined) => Box::pin(self.handle(*declined)).await?,
+                Next::Handle(declined) => boxed(|| self.handle(*declined)).await?,
                 Next::Close => {
                     self.socket.end_tls();
                     return Ok(());

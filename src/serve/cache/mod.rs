@@ -16,7 +16,7 @@ use super::{Exchange, Page, source};
 use crate::origin::{self, OriginError, Stage};
 use crate::policy::reuse::{self, Reuse};
 use crate::policy::{Presented, Refusal, RequestDirectives, conditions};
-use crate::runtime::{Tick, outlasting, transit};
+use crate::runtime::{Tick, boxed, outlasting, transit};
 use crate::store::{Claim, Content, Entry, Fill, Found, Need, Progress, Store, Ticket};
 use fetch::{Fetch, Outcome};
 use machine::{Action, Case, Event, Fetched, Joining, Machine, Plan, Source, Summary, Terms};
@@ -242,7 +242,7 @@ impl Lookup<'_> {
             asking: slices::asking_for(plan.asking, exchange),
             stand_in: plan.has_stand_in.then(|| self.found.clone()),
         };
-        let fetched = match outlasting(fetch.run(ticket), goes_on).await {
+        let fetched = match outlasting(boxed(|| fetch.run(ticket)), goes_on).await {
             Err(error) => return self.fail(error),
             Ok(Outcome::ServerError(status)) => {
                 let is_withdrawn = self.store.has_withdrawn(&self.found);

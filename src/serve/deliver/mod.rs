@@ -35,9 +35,8 @@ const BATCH_BYTES: usize = 256 * 1024;
 const SCARCE_BATCH_BYTES: usize = 8 * 1024;
 
 /// Leaves the end of the response in `outlet`.
-pub(super) async fn send(mut response: Response, outlet: &mut impl Outlet) -> Result<(), Broken> {
-    let Response { exchange, head, own_fields, body, length, coding, freshness, kind, report, .. } =
-        &mut response;
+pub(super) async fn send(response: &mut Response, outlet: &mut impl Outlet) -> Result<(), Broken> {
+    let Response { exchange, head, own_fields, body, length, coding, freshness, kind, report, .. } = response;
     own_fields.extend_from_slice(&exchange.route().vary);
     let request = exchange.request();
     let answer = Answer {

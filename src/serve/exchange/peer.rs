@@ -56,7 +56,7 @@ impl Peer {
 
     /// Call it on the connection's own peer, with each request that is no quick hit, before that is shared.
     pub fn note_login(&mut self, request: &mut Rc<Exchange>) {
-        if !origin::has_connection_login(request.presented().fields()) {
+        if !origin::has_connection_login(request.request().fields()) {
             return;
         }
         let logins = self.endpoint.logins.clone().unwrap_or_default();
@@ -83,7 +83,7 @@ impl Exchange {
     }
 
     pub(in crate::serve) fn caller(&self) -> Caller<'_> {
-        let logs_in = origin::has_connection_login(self.presented().fields());
+        let logs_in = origin::has_connection_login(self.request().fields());
         let Some(logins) = &self.peer.endpoint.logins else { return Caller { logs_in, ..Caller::ANONYMOUS } };
         let owner = if logins.has_own.get() && !self.is_from_proxy() {
             Owner::Client

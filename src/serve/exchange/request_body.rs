@@ -61,7 +61,7 @@ impl Rest<'_> {
     /// Delivers the response meanwhile: either side may wait for the other.
     pub(in crate::serve) async fn accompany(
         self,
-        response: Response,
+        response: &mut Response,
         outlet: &mut impl Outlet,
     ) -> Result<(), Broken> {
         let sending = async { self.sending.await.map_err(|_| Broken) };

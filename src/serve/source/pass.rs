@@ -1,6 +1,7 @@
 //! A request that the cache cannot answer: it goes to the origin as it is, body and all.
 
 use std::cell::Cell;
+use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
@@ -97,7 +98,7 @@ pub(in crate::serve) async fn respond(
         let result = pass.ask(content).await;
         pass.conclude(result).await
     };
-    outlasting(writing, is_sent).await
+    outlasting(Box::pin(writing), is_sent).await
 }
 
 impl Pass {
@@ -126,7 +127,7 @@ impl Pass {
             future::pending().await
         };
         let may_have_acted = || (duplex.is_uploaded.get() || duplex.status.get().is_some()).then_some(());
-        let receiving = outlasting(self.receive(awaited, Rc::clone(&duplex)), may_have_acted);
+        let receiving = outlasting(Box::pin(self.receive(awaited, Rc::clone(&duplex))), may_have_acted);
         let outcome: Result<Response, Page> = future::or(failure, async { Ok(receiving.await) }).await;
         if outcome.is_ok() && !duplex.is_uploaded.get() {
             let is_accepted = duplex.status.get().is_some_and(|status| status < 300);
@@ -239,7 +240,7 @@ async fn send_body(
         if upload.flush().await.is_err() {
             break;
         }
-        let filled = transit::with_room(until(Tick::after(stall_limit), inlet.fill())).await;
+        let filled = transit::with_room(pin!(until(Tick::after(stall_limit), inlet.fill()))).await;
         filled.map_err(|_| Page::SLOW_BODY)?.map_err(Page::bad_request)?;
     }
     duplex.is_uploaded.set(true);

@@ -1,6 +1,7 @@
 //! Copying bytes both ways after a WebSocket handshake or a `CONNECT`.
 
 use std::cell::Cell;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -60,7 +61,7 @@ async fn to_origin(
     active_at: Rc<Cell<Tick>>,
 ) -> Result<(), Page> {
     while !inlet.is_last() {
-        transit::with_room(inlet.fill()).await.map_err(|_| ENDED)?;
+        transit::with_room(pin!(inlet.fill())).await.map_err(|_| ENDED)?;
         active_at.set(Tick::now());
         upstream.queue(inlet.data());
         inlet.consume();

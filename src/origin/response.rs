@@ -146,6 +146,11 @@ impl Body {
         &self.lease.pool.backend.member
     }
 
+    /// Whether requests wait for a connection to its server.
+    pub fn holds_up_others(&self) -> bool {
+        !self.lease.pool.backend.queue.is_empty()
+    }
+
     /// Which of its client's servers it comes from.
     pub fn server_position(&self) -> usize {
         self.lease.position

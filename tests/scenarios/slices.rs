@@ -253,3 +253,53 @@ fn with_slices_off_a_far_range_goes_to_the_origin_as_it_is() {
         assert_eq!(scene.site.take_requests(), [format!("{VIDEO} whole")]);
     });
 }
+
+#[test]
+fn an_origin_that_gives_less_than_a_piece_at_a_time_still_gives_the_whole_download() {
+    scenario("", |scene| {
+        let body = pattern(1, 5 * MEBIBYTE);
+        let is_capping = AtomicUsize::new(0);
+        let respond = |exchange: Exchange| {
+            let range = exchange.request.field("Range").unwrap();
+            let first: usize = range.split(['=', '-']).nth(1).unwrap().parse().unwrap();
+            let limit = if is_capping.swap(1, SeqCst) == 1 { 300_000 } else { MEBIBYTE };
+            let end = body.len().min(first + limit);
+            let head = format!("206\n{TAGGED}\nContent-Range: bytes {first}-{}/{}", end - 1, body.len());
+            exchange.reply(&head, &body[first..end]);
+        };
+        scene.origin.answering(respond, || {
+            scene.send("GET /a\nRange: bytes=1500000-").response().is(206, &body[1_500_000..]);
+            scene.send("GET /a\nRange: bytes=900000-900009").response().is(206, &body[900_000..900_010]);
+        });
+    });
+}
+
+#[test]
+fn a_run_gives_up_its_connection_to_a_request_that_waits_for_one() {
+    disk_scenario("--origin-max-connections 1", |scene| {
+        let film = "/film/40000000";
+        let mut paused = scene.cache.connect();
+        let head = paused.send(&format!("GET {film}\nRange: bytes=0-")).head();
+        scene.get("/page/100");
+        paused.finish(head).is(206, scene.site.body(film));
+
+        // Here the request that waits is the one that began the run.
+        let resuming = format!("GET {VIDEO}\nRange: bytes=2000000-\nIf-Range: \"old\"");
+        scene.cache.connect().send(&resuming).response().is(200, scene.site.body(VIDEO));
+    });
+}
+
+#[test]
+fn a_personal_request_does_not_wait_for_a_piece_that_another_has_asked_for() {
+    scenario("", |scene| {
+        let body = pattern(1, 3 * MEBIBYTE);
+        let fields = TAGGED.replace("max-age", "public, max-age");
+        let mut first = scene.send("GET /a\nRange: bytes=1100000-1100009");
+        reply_with_range(scene.origin.next(), &fields, &body);
+        first.response().has_status("stored");
+        let _slow = (scene.send("GET /a\nRange: bytes=0-9\nCookie: user=1"), scene.origin.next());
+        let mut other = scene.send("GET /a\nRange: bytes=0-9\nCookie: user=2");
+        reply_with_range(scene.origin.next(), &fields, &body);
+        other.response().is(206, &body[..10]);
+    });
+}

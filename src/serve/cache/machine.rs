@@ -21,6 +21,11 @@ const SLICE_TRIES: u8 = 2;
 /// What another's fetch brings is seldom of use to a personal request. A timer may be 25 ms late.
 const PERSONAL_WAIT: Duration = Duration::from_millis(450);
 
+/// How long a request waits for what another has asked the origin for.
+pub(in crate::serve) fn patience_for_others(presented: &Presented<'_>, usual: Duration) -> Duration {
+    if presented.is_personal() { usual.min(PERSONAL_WAIT) } else { usual }
+}
+
 /// All that stays the same.
 #[derive(Clone, Copy)]
 pub(super) struct Case<'a> {
@@ -458,8 +463,7 @@ impl<'a> Machine<'a> {
 
     fn deadline(&mut self, now: Tick) -> Tick {
         let Case { presented, patience, .. } = self.case;
-        let limit = if presented.is_personal() { patience.min(PERSONAL_WAIT) } else { patience };
-        *self.lessons.deadline.get_or_insert(now + limit)
+        *self.lessons.deadline.get_or_insert_with(|| now + patience_for_others(presented, patience))
     }
 
     fn still_pending(&mut self, lack: Lack, now: Tick) -> (State, Action) {

@@ -22,6 +22,7 @@ use fetch::{Fetch, Outcome};
 use machine::{Action, Case, Event, Fetched, Joining, Machine, Plan, Source, Summary, Terms};
 
 pub(super) use admission::{Admitted, admit};
+pub(super) use machine::patience_for_others;
 pub(super) use slices::PieceReader;
 
 /// The things that the machine's events tell of.

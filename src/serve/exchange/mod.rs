@@ -24,7 +24,7 @@ pub use peer::{Endpoint, Peer};
 pub use request_body::{Inlet, Pending};
 pub(super) use request_body::{RequestBody, Rest};
 pub(super) use routed::{Inclusion, Routed};
-pub(super) use visit::Visit;
+use visit::Visit;
 
 /// For requests that are made on behalf of each other. Includes have a lower limit of their own.
 const DEPTH_LIMIT: u8 = 16;

@@ -15,6 +15,7 @@ use crate::route::Route;
 use crate::route::facts::Facts;
 use crate::route::filters::Chain;
 use crate::runtime::{Tick, spawn};
+use crate::serve::cache::patience_for_others;
 use crate::serve::response::{Body, Frame, Head, Held, Producer, Response, StoredBody};
 use crate::serve::{Broken, Exchange, Service};
 use crate::store::{Blocks, Content, Derived, Description, Duty, Entry, Form, Gathering};
@@ -153,7 +154,7 @@ pub(super) async fn expanded(response: &Response, chain: Chain) -> Option<Expand
     if let Some(duty) = bodies.claim(Form::Expanded) {
         return expand_once(exchange, source, chain, duty).await;
     }
-    let deadline = Tick::after(exchange.profile().lock_max_age);
+    let deadline = Tick::after(patience_for_others(&exchange.presented(), exchange.profile().lock_max_age));
     let Derived::Expanded(page, number) = bodies.wait(Form::Expanded, deadline).await? else { return None };
     // A reload may have put a rule on one of its parts.
     if *number < shared.number {

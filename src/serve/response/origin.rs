@@ -27,6 +27,10 @@ impl OriginBody {
         self.body.origin()
     }
 
+    pub(in crate::serve) fn holds_up_others(&self) -> bool {
+        self.body.holds_up_others()
+    }
+
     pub(in crate::serve) async fn next(&mut self) -> Result<Frame<'_>, OriginError> {
         while !self.wanted.is_empty() {
             let end = self.position + self.body.data().len() as u64;

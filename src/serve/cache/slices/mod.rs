@@ -81,9 +81,10 @@ pub(super) async fn admit_part(
     let whole = slicing::whole_head(&answer.head, stated.total);
     let own_head = std::mem::replace(&mut answer.head, whole);
     let mut refusal = Refusal::Status(206);
-    if can_be_sliced(&answer.head, stated.total) {
-        // The answer to a probe holds no whole piece.
-        let part = if matches!(asked, RangeSpec::Suffix { .. }) { 0..0 } else { stated.part.clone() };
+    let is_probe = matches!(asked, RangeSpec::Suffix { .. });
+    let holds_piece = stated.part.end >= stated.total.min(stated.part.start.saturating_add(PIECE_BYTES));
+    if can_be_sliced(&answer.head, stated.total) && (is_probe || holds_piece) {
+        let part = if is_probe { 0..0 } else { stated.part.clone() };
         (answer, refusal) = match begin_body(exchange, answer, part, ticket).await {
             Admitted::Refused(answer, refusal) => (answer, refusal),
             entry => return Outcome::New(entry),

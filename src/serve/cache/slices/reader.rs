@@ -16,7 +16,7 @@ use crate::origin::{self, OriginError};
 use crate::policy::slicing::{self, PartVerdict};
 use crate::policy::{storability, vary};
 use crate::runtime::{Lead, Part, Tick, spawn, transit};
-use crate::serve::cache::machine::Readiness;
+use crate::serve::cache::machine::{Readiness, patience_for_others};
 use crate::serve::response::{Frame, OriginBody};
 use crate::serve::source::origin::{self as source, Question};
 use crate::serve::{Broken, Exchange};
@@ -57,6 +57,10 @@ pub(in crate::serve) struct PieceReader {
     ready: VecDeque<Bytes>,
     supply: Option<Supply>,
     failures: u8,
+    /// The origin gives less than a piece at a time.
+    is_capped: bool,
+    /// The run that this reader last began waits for it for as long as it holds this.
+    interest: Rc<()>,
 }
 
 impl PieceReader {
@@ -69,6 +73,8 @@ impl PieceReader {
             ready: VecDeque::new(),
             supply: None,
             failures: 0,
+            is_capped: false,
+            interest: Rc::default(),
         })
     }
 
@@ -162,7 +168,7 @@ impl PieceReader {
         Err(Broken)
     }
 
-    /// A supply for the front of `wanted`. `None` if the piece has been stored meanwhile.
+    /// A supply for the front of `wanted`. `None` if it is worth looking again.
     async fn obtain(
         &mut self,
         wanted: Range<u64>,
@@ -177,11 +183,13 @@ impl PieceReader {
         let index = wanted.start / PIECE_BYTES;
         let lead = match self.pieces.arrivals().join(index) {
             // After a failure, nothing more is left to depend on others or on memory.
-            _ if self.failures > 0 => None,
+            _ if self.failures > 0 || self.is_capped => None,
             Part::Leader(_) if !is_damaged && self.pieces.has(index).await => return Ok(None),
             Part::Leader(lead) => Some(lead),
             Part::Follower(flight) => {
-                let arrival = flight.wait(Tick::after(source::timeout(&self.exchange))).await.flatten();
+                let patience =
+                    patience_for_others(&self.exchange.presented(), source::timeout(&self.exchange));
+                let arrival = flight.wait(Tick::after(patience)).await.flatten();
                 match arrival.and_then(|arrival| arrival.stream.reader()) {
                     Some(reader) => {
                         return Ok(Some(Supply {
@@ -195,7 +203,12 @@ impl PieceReader {
         };
         let start = if lead.is_some() { self.pieces.range_of(index).start } else { wanted.start };
         let end = self.end_of_run(index, wanted.end).await;
+        self.interest = Rc::default();
         let (answer, part) = self.ask(start..end, phase).await?;
+        self.is_capped |= part.end < self.pieces.range_of(index).end;
+        if !part.contains(&wanted.start) {
+            return Ok(None);
+        }
         let is_shared = self.may_be_shared(&answer);
         // A date and a length can match although this piece was made for one user alone.
         let is_proven = answer.head.fields.view().has(Name::ETag) || !self.exchange.presented().is_personal();
@@ -289,9 +302,9 @@ impl PieceReader {
         let Some((reader, writer)) = writer.and_then(|writer| Some((writer.stream.reader()?, writer))) else {
             return Supply { covers: part, channel: Channel::Own(body.into()) };
         };
-        let visit = Rc::downgrade(&self.exchange.visit);
+        let interest = Rc::downgrade(&self.interest);
         let key = self.entry.key().text.to_vec();
-        spawn(Run { store, pieces: self.pieces.clone(), body, end: part.end, visit, key }.pump(writer));
+        spawn(Run { store, pieces: self.pieces.clone(), body, end: part.end, interest, key }.pump(writer));
         Supply { covers: first, channel: Channel::Shared(reader) }
     }
 }

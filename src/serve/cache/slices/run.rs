@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use crate::origin::OriginError;
 use crate::runtime::{Tick, spawn};
-use crate::serve::exchange::Visit;
 use crate::serve::response::{Frame, OriginBody};
 use crate::serve::source::origin::log_failure_of;
 use crate::store::{PieceWriter, Pieces, Store, Stream};
@@ -20,8 +19,8 @@ pub(super) struct Run {
     pub(super) body: OriginBody,
     /// Where the response ends within the whole body.
     pub(super) end: u64,
-    /// The request that it was begun for.
-    pub(super) visit: Weak<Visit>,
+    /// That of the reader which it was begun for.
+    pub(super) interest: Weak<()>,
     /// For the log.
     pub(super) key: Vec<u8>,
 }
@@ -64,9 +63,10 @@ impl Run {
     /// The clients' own timeouts bound this wait.
     async fn is_wanted(&self, next: &Stream, finished: &std::sync::Weak<Stream>) -> bool {
         while !next.wait_for_reader(Tick::after(LOOK_INTERVAL)).await {
-            let may_come = self.visit.strong_count() > 0
+            let may_come = self.interest.strong_count() > 0
                 || finished.upgrade().is_some_and(|stream| stream.has_readers());
-            if !may_come {
+            // A player may pause for an hour, and can ask again.
+            if !may_come || self.body.holds_up_others() {
                 return false;
             }
         }

@@ -2,7 +2,9 @@
 //!
 //! Whatever holds such memory holds a [`Reservation`], which never fails. The limit is kept by whoever is
 //! about to read more, from an origin, a disk or a client: it waits for [`room`] first. So a task that only
-//! waits holds nothing, and a hit, which reads nothing, never waits.
+//! waits holds no buffer, and a hit, which reads nothing, never waits.
+//!
+//! Requests that wait free nothing until some read goes on, so their state can never take all the room.
 
 use std::cell::Cell;
 use std::pin::Pin;
@@ -17,22 +19,32 @@ use super::{BufferSize, Full, Queue, Tick, sleep, spawn, yield_to_others};
 
 /// This much is not taken from the cache, so that a small one can still carry traffic.
 const FREE_BYTES: u64 = 6 << 20;
-/// A thread adds to the shared count only in steps of this size, so hits write nothing that is shared.
+/// A thread adds to a shared count only in steps of this size, so hits write nothing that is shared.
 const STEP_BYTES: i64 = 256 * 1024;
-/// Requests that may wait on one worker to begin. Those that have begun always may.
-const NEWCOMER_LIMIT: usize = 512;
+/// In eighths of all the room: the state from which a request for an origin waits, from which it is refused, and
+/// from which one for the disk is refused too.
+const WAITING_FROM: u64 = 6;
+const REFUSING_FROM: u64 = 8;
+const REFUSING_ALL_FROM: u64 = 9;
 const LOOK_INTERVAL: Duration = Duration::from_millis(5);
-/// The first in the queue then goes on regardless: those who hold the memory may be waiting for it.
+/// The first in a queue then goes on regardless: those who hold the memory may be waiting for it.
 const FIRST_WAIT_LIMIT: Duration = Duration::from_millis(500);
 
-static SHARED_BYTES: AtomicI64 = AtomicI64::new(0);
+/// What memory is for. Those who want more of each have a queue of their own.
+#[derive(Clone, Copy)]
+enum Use {
+    Buffers,
+    State,
+}
+
+static SHARED_BYTES: [AtomicI64; 2] = [const { AtomicI64::new(0) }; 2];
 static TERMS: OnceLock<Terms> = OnceLock::new();
 
 thread_local! {
-    static OWN_BYTES: Cell<i64> = const { Cell::new(0) };
-    static QUEUE: &'static Queue = Box::leak(Box::default());
+    static OWN_BYTES: [Cell<i64>; 2] = const { [const { Cell::new(0) }; 2] };
+    static QUEUES: &'static [Queue; 2] = Box::leak(Box::default());
     /// Whether [`give_turns`] runs, which it does for as long as anyone waits.
-    static HAS_WAITERS: Cell<bool> = const { Cell::new(false) };
+    static HAS_WAITERS: [Cell<bool>; 2] = const { [const { Cell::new(false) }; 2] };
 }
 
 /// The budget that pays for what exceeds the free amount.
@@ -55,22 +67,37 @@ pub fn limit(payer: &'static dyn Payer, share_bytes: u64) {
 
 #[inline]
 pub(super) fn count(change: i64) {
-    let own = OWN_BYTES.get() + change;
-    if own.abs() < STEP_BYTES {
-        OWN_BYTES.set(own);
-    } else {
-        SHARED_BYTES.fetch_add(own, Relaxed);
-        OWN_BYTES.set(0);
-    }
+    count_for(Use::Buffers, change);
+}
+
+#[inline]
+fn count_for(purpose: Use, change: i64) {
+    OWN_BYTES.with(|own| {
+        let own = &own[purpose as usize];
+        own.set(own.get() + change);
+        if own.get().abs() >= STEP_BYTES {
+            SHARED_BYTES[purpose as usize].fetch_add(own.take(), Relaxed);
+        }
+    });
+}
+
+#[inline]
+fn bytes_for(purpose: Use) -> u64 {
+    let own = OWN_BYTES.with(|own| own[purpose as usize].get());
+    (SHARED_BYTES[purpose as usize].load(Relaxed) + own).max(0) as u64
 }
 
 pub fn used_bytes() -> u64 {
-    (SHARED_BYTES.load(Relaxed) + OWN_BYTES.get()).max(0) as u64
+    bytes_for(Use::Buffers) + bytes_for(Use::State)
 }
 
 /// Whether to read in small pieces, so that many can go on.
 pub fn is_scarce() -> bool {
     TERMS.get().is_some_and(|terms| used_bytes() > FREE_BYTES / 2 + terms.share_bytes / 4)
+}
+
+fn is_state_over(eighths: u64) -> bool {
+    TERMS.get().is_some_and(|terms| bytes_for(Use::State) > (FREE_BYTES + terms.share_bytes) / 8 * eighths)
 }
 
 pub fn read_size() -> BufferSize {
@@ -85,22 +112,45 @@ pub fn has_room() -> bool {
         return true;
     }
     terms.paid_bytes.store(excess, Relaxed);
-    (terms.payer.pay(excess) && excess <= terms.share_bytes) || excess == 0
+    let is_within_share = terms.payer.pay(excess) && excess <= terms.share_bytes;
+    is_within_share || excess == 0 || bytes_for(Use::Buffers) <= FREE_BYTES / 3
 }
 
-fn may_go_on() -> bool {
-    !HAS_WAITERS.get() && has_room()
+impl Use {
+    fn has_room(self) -> bool {
+        has_room() && (matches!(self, Self::Buffers) || !is_state_over(WAITING_FROM))
+    }
+
+    #[inline]
+    fn may_go_on(self) -> bool {
+        !HAS_WAITERS.with(|has| has[self as usize].get()) && self.has_room()
+    }
 }
 
-/// For a request that is about to begin something that needs buffers.
+/// For a request that is about to wait for an origin, which can take long.
 pub async fn admit() -> Result<(), Full> {
-    if may_go_on() { Ok(()) } else { Box::pin(queue_up(NEWCOMER_LIMIT)).await }
+    if is_state_over(REFUSING_FROM) {
+        return Err(Full);
+    }
+    if !Use::State.may_go_on() {
+        Box::pin(queue_up(Use::State)).await;
+    }
+    Ok(())
+}
+
+/// For one that is about to look on the disk.
+pub async fn admit_briefly() -> Result<(), Full> {
+    if is_state_over(REFUSING_ALL_FROM) {
+        return Err(Full);
+    }
+    room().await;
+    Ok(())
 }
 
 /// For one that has begun. Take the memory before the next wait.
 pub async fn room() {
-    if !may_go_on() {
-        let _ = Box::pin(queue_up(usize::MAX)).await;
+    if !Use::Buffers.may_go_on() {
+        Box::pin(queue_up(Use::Buffers)).await;
     }
 }
 
@@ -108,10 +158,11 @@ pub async fn room() {
 pub async fn with_room<F: Future>(mut read: Pin<&mut F>) -> F::Output {
     let mut has_turn = false;
     loop {
-        let attempt = std::future::poll_fn(|context| match std::mem::take(&mut has_turn) || may_go_on() {
-            true => read.as_mut().poll(context).map(Some),
-            false => Poll::Ready(None),
-        });
+        let attempt =
+            std::future::poll_fn(|context| match std::mem::take(&mut has_turn) || Use::Buffers.may_go_on() {
+                true => read.as_mut().poll(context).map(Some),
+                false => Poll::Ready(None),
+            });
         if let Some(output) = attempt.await {
             return output;
         }
@@ -120,27 +171,44 @@ pub async fn with_room<F: Future>(mut read: Pin<&mut F>) -> F::Output {
     }
 }
 
-async fn queue_up(limit: usize) -> Result<(), Full> {
-    let queue = QUEUE.with(|queue| *queue);
-    let place = queue.join(limit)?;
-    if !HAS_WAITERS.replace(true) {
-        spawn(give_turns(queue));
+/// The refusals of [`admit`] bound it.
+async fn queue_up(purpose: Use) {
+    let queue = QUEUES.with(|queues| &queues[purpose as usize]);
+    let Ok(place) = queue.join(usize::MAX) else { return };
+    if !HAS_WAITERS.with(|has| has[purpose as usize].replace(true)) {
+        spawn(give_turns(queue, purpose));
     }
     place.released().await;
-    Ok(())
 }
 
-async fn give_turns(queue: &Queue) {
+async fn give_turns(queue: &Queue, purpose: Use) {
     while !queue.is_empty() {
         // Giving memory back wakes nobody, as that would cost every hit something.
         let deadline = Tick::after(FIRST_WAIT_LIMIT);
-        while !has_room() && Tick::now() < deadline {
+        while !purpose.has_room() && Tick::now() < deadline {
             sleep(LOOK_INTERVAL).await;
         }
         queue.release_first();
         yield_to_others().await;
     }
-    HAS_WAITERS.set(false);
+    HAS_WAITERS.with(|has| has[purpose as usize].set(false));
+}
+
+/// The state of one request, which counts for as long as this is held.
+#[derive(Default)]
+pub struct StateReservation(usize);
+
+impl StateReservation {
+    pub fn of(bytes: usize) -> Self {
+        count_for(Use::State, bytes as i64);
+        Self(bytes)
+    }
+}
+
+impl Drop for StateReservation {
+    fn drop(&mut self) {
+        count_for(Use::State, -(self.0 as i64));
+    }
 }
 
 /// Counts for as long as it is held.

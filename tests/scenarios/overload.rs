@@ -248,3 +248,17 @@ fn refreshes_in_the_background_have_a_limit() {
         );
     });
 }
+
+#[test]
+fn a_herd_starves_neither_its_own_fetch_nor_a_stale_hit() {
+    scenario("--memory 16M --lock-max-age 1m", |scene| {
+        scene.fetch("GET /stale", "200\nCache-Control: max-age=0, stale-while-revalidate=600", "stale");
+        let body = pattern(1, 100_000);
+        let herd = scene.send_all(["GET /cold"; 1600]);
+        let exchange = scene.origin.next();
+        scene.hit("GET /stale").is(200, "stale");
+        exchange.reply(FRESH, &body);
+        herd.into_iter().for_each(|mut client| _ = client.response().is(200, &body));
+        scene.cache.stayed_within_memory();
+    });
+}

@@ -287,6 +287,7 @@ impl Connection {
         let head = exchange.head();
         let is_body_read = Cell::new(head.framing == Framing::EMPTY);
         let presence = Presence::default();
+        input.release_if_empty();
         let incoming = Incoming::new(std::mem::take(input), head.framing);
         let mut inlet = RequestInlet { socket, incoming, is_body_read: &is_body_read };
         let mut outlet = ResponseOutlet::new(front, socket, output, tenure, head.version, may_persist);

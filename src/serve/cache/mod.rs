@@ -72,7 +72,12 @@ pub(super) async fn respond(exchange: &Rc<Exchange>, directives: RequestDirectiv
         failure: None,
     };
     let mut action = Action::Search;
+    let mut is_admitted = false;
     loop {
+        let may_wait = matches!(action, Action::Claim(_) | Action::CheckPieces { .. });
+        if may_wait && !std::mem::replace(&mut is_admitted, true) && transit::admit().await.is_err() {
+            return Page::NO_MEMORY.respond(exchange);
+        }
         let event = match action {
             Action::Search => match lookup.search().await {
                 Some(event) => event,
@@ -107,15 +112,11 @@ impl Lookup<'_> {
         self.refused = None;
         let key = self.exchange.key();
         self.found = self.store.find(key, self.presented);
-        let is_in_memory =
-            self.found.entry.as_ref().is_some_and(|entry| Tick::now() < entry.freshness.stale_at());
-        if !is_in_memory {
-            transit::admit().await.ok()?;
-        }
         if self.found.entry.is_none()
             && self.exchange.profile().outcome.uses_disk
             && self.store.disk.is_some()
         {
+            transit::admit_briefly().await.ok()?;
             self.found = Box::pin(self.search_disk()).await;
         }
         let stored = self.found.entry.as_deref().map(summarise);

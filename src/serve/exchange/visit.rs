@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::http::{Request, ResponseHead};
 use crate::origin::{Progress, Stage};
-use crate::runtime::transit::Reservation;
+use crate::runtime::transit::StateReservation;
 use crate::serve::Outlet;
 
 /// About what a request in progress takes, beside its head and its buffers.
@@ -21,7 +21,7 @@ const QUEUED_HALF_CLOSE_GRACE: Duration = Duration::from_millis(150);
 pub(in crate::serve) struct Visit {
     pub(in crate::serve) progress: Progress,
     interims: RefCell<Vec<ResponseHead>>,
-    memory: Cell<Reservation>,
+    memory: Cell<StateReservation>,
 }
 
 impl Visit {
@@ -30,7 +30,7 @@ impl Visit {
         Rc::new(Self {
             progress: Progress { page_is_stuck, ..Progress::default() },
             interims: RefCell::default(),
-            memory: Reservation::of(STATE_BYTES + request.bytes.len()).into(),
+            memory: StateReservation::of(STATE_BYTES + request.bytes.len()).into(),
         })
     }
 

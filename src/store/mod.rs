@@ -55,7 +55,7 @@ pub use hot::HotTable;
 pub use inspect::{Fullness, Variant};
 pub use key::{Key, OwnedKey};
 pub use local::{FileSource, Room};
-pub use pieces::{Arrival, Arrivals, MemoryPieces, PIECE_BYTES, PieceWriter, Pieces};
+pub use pieces::{Arrival, Arrivals, MemoryPieces, PIECE_BYTES, PieceWriter, Pieces, lend};
 pub use purge::{Purge, PurgeError, Selector};
 pub use sendfile_copy::{SENDFILE_COPY_MINIMUM_BYTES, SendfileCopies, SendfileCopy};
 pub use stream::{Backing, Reader, Step, Stream};

@@ -127,11 +127,10 @@ impl Pieces {
                 if transit::is_scarce() {
                     wanted.end = wanted.end.min((wanted.start + 1).next_multiple_of(BLOCK_BYTES as u64));
                 }
-                // A part of a block holds on to all of it.
-                let pay = |block| transit::counted(block, BLOCK_BYTES);
-                open.read(&mut wanted).await?.into_iter().map(pay).collect()
+                open.read(&mut wanted).await?.into_iter().map(lend).collect()
             }
             Self::Memory(pieces) => {
+                transit::room().await;
                 let index = range.start / PIECE_BYTES;
                 let entry = pieces.find(index).ok_or(Unreadable::Missing)?;
                 let Content::Blocks(blocks) = entry.content() else { return Err(Unreadable::Missing) };
@@ -141,7 +140,8 @@ impl Pieces {
                 }
                 let mut rest = range.start - offset..blocks.length().min(range.end - offset);
                 let taken = std::iter::from_fn(|| (!rest.is_empty()).then(|| blocks.take(&mut rest)))
-                    .take(4)
+                    .take(if transit::is_scarce() { 1 } else { 4 })
+                    .map(lend)
                     .collect();
                 wanted.start = offset + rest.start;
                 taken
@@ -170,9 +170,14 @@ impl Pieces {
     }
 }
 
+/// For a part of a block that goes to a client. It holds on to all of the block, whatever becomes of its piece.
+pub fn lend(part: Bytes) -> Bytes {
+    transit::counted(part, BLOCK_BYTES)
+}
+
 enum Payment {
     /// With its share of what bodies may take while they arrive.
-    Cache { memory: Charge, _allowance: Charge },
+    Cache { memory: Charge, allowance: Charge },
     /// The cache is too small or too busy, but little else is in transit.
     Transit { _reservation: Reservation },
 }
@@ -216,8 +221,8 @@ impl PieceWriter {
     pub fn reserve(&mut self) -> bool {
         let bytes = self.stream.announced_length.unwrap_or(PIECE_BYTES);
         let from_cache = || {
-            let _allowance = self.store.filling.charge(bytes)?;
-            Some(Payment::Cache { memory: self.store.make_room(bytes, 0)?, _allowance })
+            let allowance = self.store.filling.charge(bytes)?;
+            Some(Payment::Cache { memory: self.store.make_room(bytes, 0)?, allowance })
         };
         let in_transit = || {
             (!transit::is_scarce())
@@ -241,13 +246,24 @@ impl PieceWriter {
             let charge = pay(&mut self.payment, rest.len());
             blocks.push(blocks::seal_or_count(rest, charge));
         }
-        let is_paid_by_cache = matches!(self.payment.take(), Some(Payment::Cache { .. }));
-        match &self.pieces {
+        let allowance = match self.payment.take() {
+            Some(Payment::Cache { allowance, .. }) => Some(allowance),
+            _ => None,
+        };
+        let is_on_disk = match &self.pieces {
             Pieces::Disk(open) => open.keep_piece(self.index * PIECE_BYTES, &blocks).await,
-            Pieces::Memory(pieces) if is_paid_by_cache && !self.pieces.is_discarded() => {
-                pieces.keep(self.index, Blocks::new(blocks.into()))
+            Pieces::Memory(pieces) if allowance.is_some() && !self.pieces.is_discarded() => {
+                pieces.keep(self.index, Blocks::new(blocks.into()));
+                false
             }
-            Pieces::Memory(_) => {}
+            Pieces::Memory(_) => false,
+        };
+        // A reader may pause for long. It holds on to a piece that could be evicted, but within a limit for all.
+        if is_on_disk {
+            self.lead = None;
+            self.stream.send_readers_away();
+        } else if let Some(allowance) = allowance {
+            self.stream.keep_allowance(allowance);
         }
     }
 }

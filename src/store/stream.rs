@@ -201,6 +201,16 @@ impl Stream {
         {}
     }
 
+    /// For a complete body that they can now find elsewhere. To them it is broken.
+    pub(super) fn send_readers_away(&self) {
+        self.state.lock().drop_blocks_before(u64::MAX);
+    }
+
+    /// It then counts as arriving until its last reader has gone.
+    pub(super) fn keep_allowance(&self, allowance: Charge) {
+        self.state.lock().allowance.absorb(allowance);
+    }
+
     /// Appends without showing it to readers. `pay` is asked for each block that fills up. Without a charge,
     /// the block counts as memory in transit.
     pub(super) fn write(&self, mut data: &[u8], mut pay: impl FnMut() -> Option<Charge>) {

@@ -303,3 +303,46 @@ fn a_personal_request_does_not_wait_for_a_piece_that_another_has_asked_for() {
         other.response().is(206, &body[..10]);
     });
 }
+
+#[test]
+fn paused_players_leave_room_for_hits_and_keep_the_version_that_they_began_with() {
+    scenario("--memory 16M", |scene| {
+        let body = pattern(1, 12 * MEBIBYTE);
+        let requests = AtomicUsize::new(0);
+        let respond = |exchange: Exchange| match exchange.request.line.contains("/page") {
+            true => exchange.reply(FRESH, &body[..100_000]),
+            false if requests.fetch_add(1, SeqCst) < 40 => reply_with_range(exchange, TAGGED, &body),
+            false => exchange.reply("404", ""),
+        };
+        scene.origin.answering(respond, || {
+            let play = |number| scene.send(&format!("GET /{number}\nRange: bytes=2000000-"));
+            let mut players: Vec<_> = (0..40).map(play).collect();
+            players.iter().for_each(|player| _ = player.stream().peek(&mut [0]).unwrap());
+            eventually("the server had come to rest", || scene.cache.is_resting());
+            scene.send("GET /page").response();
+            scene.hit("GET /page");
+            scene.cache.stayed_within_memory();
+            players.truncate(4);
+            players.iter_mut().for_each(|player| _ = player.response().is(206, &body[2_000_000..]));
+        });
+    });
+}
+
+#[test]
+fn a_piece_is_not_kept_from_a_request_that_may_store_nothing() {
+    let text =
+        "ProxyPass / ${ORIGIN}/\nCacheEnable mem /\nCacheQuickHandler off\nSetEnvIf X-Preview . no-cache";
+    config_scenario(text, &[], |scene, _| {
+        let fields = format!("Cache-Control: max-age=600\nLast-Modified: {}", date(-100));
+        let [public, preview] = [1, 2].map(|seed| pattern(seed, 3 * MEBIBYTE));
+        let respond = |exchange: Exchange| {
+            let body = if exchange.request.field("X-Preview").is_some() { &preview } else { &public };
+            reply_with_range(exchange, &fields, body);
+        };
+        scene.origin.answering(respond, || {
+            scene.send("GET /a\nRange: bytes=2500000-2500009").response().has_status("stored");
+            scene.send("GET /a\nRange: bytes=0-9\nX-Preview: 1").response().is(206, &preview[..10]);
+            scene.send("GET /a").response().is(200, &public);
+        });
+    });
+}

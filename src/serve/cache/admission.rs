@@ -27,7 +27,7 @@ pub(in crate::serve) enum Admitted {
 /// A head as it will be stored.
 pub(super) struct Draft<'a> {
     head: Cow<'a, ResponseHead>,
-    variant: Vec<u8>,
+    pub(super) variant: Vec<u8>,
     freshness: Freshness,
     modified: Modified,
     /// The lines that were left out, for the client that caused the fetch.

@@ -16,21 +16,24 @@ impl OpenBody {
         self.has_block(position / BLOCK_BYTES as u64).await
     }
 
-    /// Writes it, if there is room.
-    pub(in crate::store) async fn keep_piece(&self, position: u64, blocks: &[Bytes]) {
+    /// Writes it, if there is room. Returns whether it did.
+    pub(in crate::store) async fn keep_piece(&self, position: u64, blocks: &[Bytes]) -> bool {
         let volume = self.body.volume;
         let bytes = blocks.iter().map(|block| block.len() as u64).sum();
         let has_room = self.body.state.lock().charge.amount() + bytes <= volume.space.largest_body_bytes();
         if !self.is_sliced() || !has_room || self.is_discarded() || !volume.accepts_writes() {
-            return;
+            return false;
         }
         // Readers run on to further pieces, so those that wait for the disk need a bound.
         let waiting = volume.backlog.bodies.charge(bytes);
         if !volume.troubles.is_keeping_up(waiting.is_some()) {
-            return volume.troubles.count_skipped(1);
+            volume.troubles.count_skipped(1);
+            return false;
         }
-        if self.write(position / BLOCK_BYTES as u64, blocks).await.is_ok() {
+        let is_written = self.write(position / BLOCK_BYTES as u64, blocks).await.is_ok();
+        if is_written {
             self.finish(self.length());
         }
+        is_written
     }
 }

@@ -8,20 +8,21 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::run::Run;
+use super::run::{Remainder, Run};
 use crate::filter::Maker;
 use crate::http::Name;
 use crate::http::range::RangeSpec;
 use crate::origin::{self, OriginError};
 use crate::policy::slicing::{self, PartVerdict};
-use crate::policy::{storability, vary};
+use crate::policy::vary;
 use crate::runtime::{Lead, Part, Tick, spawn, transit};
+use crate::serve::cache::admission;
 use crate::serve::cache::machine::{Readiness, patience_for_others};
 use crate::serve::response::{Frame, OriginBody};
 use crate::serve::source::origin::{self as source, Question};
 use crate::serve::{Broken, Exchange};
 use crate::store::disk::Unreadable;
-use crate::store::{Arrival, Entry, PIECE_BYTES, PieceWriter, Pieces, Reader, Step};
+use crate::store::{Arrival, Entry, PIECE_BYTES, PieceWriter, Pieces, Reader, Step, lend};
 
 /// Pieces that are looked for before the head is sent, and to find where a run ends.
 const SURVEY_PIECES: usize = 256;
@@ -60,7 +61,7 @@ pub(in crate::serve) struct PieceReader {
     /// The origin gives less than a piece at a time.
     is_capped: bool,
     /// The run that this reader last began waits for it for as long as it holds this.
-    interest: Rc<()>,
+    interest: Rc<Remainder>,
 }
 
 impl PieceReader {
@@ -88,7 +89,7 @@ impl PieceReader {
             return Readiness::Fetching;
         }
         // What a personal request fetches may not be fit to join the rest, and that must show before the head.
-        let is_thorough = !may_fetch || self.exchange.presented().is_personal();
+        let is_thorough = !may_fetch || self.is_for_one();
         let mut unsurveyed = if is_thorough { usize::MAX } else { SURVEY_PIECES };
         let mut readiness = Readiness::Stored;
         for range in ranges {
@@ -160,7 +161,13 @@ impl PieceReader {
                     // Or it might hold the connection that the next needs.
                     self.supply = None;
                     self.supply =
-                        self.obtain(range.clone(), cause == Unreadable::Failed, Phase::WithinBody).await?;
+                        match self.interest.take().filter(|(covers, _)| covers.contains(&range.start)) {
+                            Some((covers, body)) => Some(Supply { covers, channel: Channel::Own(body) }),
+                            None => {
+                                self.obtain(range.clone(), cause == Unreadable::Failed, Phase::WithinBody)
+                                    .await?
+                            }
+                        };
                     self.failures += u8::from(self.supply.is_none());
                 }
             }
@@ -211,7 +218,7 @@ impl PieceReader {
         }
         let is_shared = self.may_be_shared(&answer);
         // A date and a length can match although this piece was made for one user alone.
-        let is_proven = answer.head.fields.view().has(Name::ETag) || !self.exchange.presented().is_personal();
+        let is_proven = answer.head.fields.view().has(Name::ETag) || !self.is_for_one();
         if !is_shared && (phase == Phase::BeforeHead || !is_proven) {
             return Err(Broken);
         }
@@ -280,12 +287,15 @@ impl PieceReader {
         Err(Broken)
     }
 
+    /// Whether the origin may make something else for this request than for others.
+    fn is_for_one(&self) -> bool {
+        self.exchange.presented().is_personal() || !self.exchange.may_store()
+    }
+
     fn may_be_shared(&self, answer: &origin::Response) -> bool {
-        let presented = self.exchange.presented();
-        let rules = &self.exchange.profile().rules;
         let head = slicing::whole_head(&answer.head, self.pieces.length());
-        storability::assess(&head, &presented, self.entry.key().text, answer.timing, rules).is_ok()
-            && !vary::conflict(&vary::variant(&head, &presented, rules), self.entry.variant())
+        admission::draft(&self.exchange, &head, answer.timing, u64::MAX)
+            .is_ok_and(|draft| !vary::conflict(&draft.variant, self.entry.variant()))
     }
 
     /// With `lead`, the bytes of `part` become pieces for all, as far as memory allows.
@@ -317,7 +327,7 @@ impl Supply {
             Channel::Shared(reader) => loop {
                 transit::room().await;
                 match reader.take(&mut (range.start - self.covers.start..end - self.covers.start)) {
-                    Step::Data(data) => break data,
+                    Step::Data(data) => break lend(data),
                     // The run's own timeout bounds this.
                     Step::Wait(parker) => parker.park().await,
                     _ => return None,

@@ -1,5 +1,7 @@
 //! One response that brings a run of pieces. Each is read at the origin's pace, but only once a client wants it.
 
+use std::cell::Cell;
+use std::ops::Range;
 use std::rc::Weak;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +15,9 @@ use crate::store::{PieceWriter, Pieces, Store, Stream};
 /// How often a run that waits for a reader looks whether one can still come.
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 
+/// Where a run that has no memory for its next piece leaves its response, and which bytes that still holds.
+pub(super) type Remainder = Cell<Option<(Range<u64>, Box<OriginBody>)>>;
+
 pub(super) struct Run {
     pub(super) store: &'static Store,
     pub(super) pieces: Pieces,
@@ -20,7 +25,7 @@ pub(super) struct Run {
     /// Where the response ends within the whole body.
     pub(super) end: u64,
     /// That of the reader which it was begun for.
-    pub(super) interest: Weak<()>,
+    pub(super) interest: Weak<Remainder>,
     /// For the log.
     pub(super) key: Vec<u8>,
 }
@@ -37,9 +42,16 @@ impl Run {
             spawn(writer.finish());
             let Some(next) = next else { return };
             writer = next;
-            // Without memory, its readers go on by themselves.
-            if !(self.is_wanted(&writer.stream, &finished).await && writer.reserve()) {
+            if !self.is_wanted(&writer.stream, &finished).await {
                 return;
+            }
+            if !writer.reserve() {
+                // Asking again might find another version.
+                let rest = self.pieces.range_of(writer.index).start..self.end;
+                return self
+                    .interest
+                    .upgrade()
+                    .map_or((), |reader| reader.set(Some((rest, self.body.into()))));
             }
         }
     }

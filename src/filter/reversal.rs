@@ -8,10 +8,6 @@ use crate::route::profile::Reversal;
 
 /// `site` is how the server names itself to this client.
 pub fn apply(fields: &mut OwnedFields, profile: &Profile, upstream: &Upstream, site: Site<'_>) {
-    let names = [Name::Location, Name::ContentLocation, Name::SetCookie];
-    if profile.reversals.is_empty() || !names.iter().any(|name| fields.view().has(*name)) {
-        return;
-    }
     let rewritten = fields.view().iter().enumerate().filter_map(|(position, field)| match field.name {
         Name::Location | Name::ContentLocation => {
             Some((position, public_url(field.value, profile, upstream, site)?))
@@ -22,6 +18,11 @@ pub fn apply(fields: &mut OwnedFields, profile: &Profile, upstream: &Upstream, s
     for (position, value) in rewritten.collect::<Vec<_>>() {
         fields.edit().replace(position, &value);
     }
+}
+
+pub fn may_apply(fields: &OwnedFields, profile: &Profile) -> bool {
+    let names = [Name::Location, Name::ContentLocation, Name::SetCookie];
+    !profile.reversals.is_empty() && names.iter().any(|name| fields.view().has(*name))
 }
 
 fn public_url(url: &[u8], profile: &Profile, upstream: &Upstream, site: Site<'_>) -> Option<Vec<u8>> {

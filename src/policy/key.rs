@@ -27,6 +27,15 @@ impl KeyBuilder {
         &self.key
     }
 
+    pub fn forget(&mut self) {
+        self.key.clear();
+    }
+
+    /// The last that was built, unless it has been forgotten.
+    pub fn last(&self) -> Option<&[u8]> {
+        (!self.key.is_empty()).then_some(&self.key)
+    }
+
     fn append_query(&mut self, query: &[u8], rules: &Rules) {
         self.parameters.clear();
         let mut start = 0;

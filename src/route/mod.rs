@@ -212,8 +212,10 @@ impl Router {
             None => self.map(hosts, arrival, route),
         };
         route.destination = destination.unwrap_or_else(Destination::Rejected);
-        self.ranks.sort_unstable();
-        self.ranks.dedup();
+        if self.ranks.len() > 1 {
+            self.ranks.sort_unstable();
+            self.ranks.dedup();
+        }
 
         let scope = &hosts.all[self.host].scope;
         let sent = presented.request.target().path;

@@ -245,9 +245,11 @@ impl Socket {
         limit: Duration,
         mut write: Pin<&mut F>,
     ) -> io::Result<F::Output> {
-        let (mut queued, mut idle_checks) = (None, 0);
+        let interval = (Tick(0) + limit).0 / i64::from(STALL_CHECKS);
+        let mut queued = None;
+        let mut idle_checks = 0;
         while idle_checks < STALL_CHECKS {
-            if let Ok(output) = until(Tick::after(limit / STALL_CHECKS), write.as_mut()).await {
+            if let Ok(output) = until(Tick(Tick::now().0 + interval), write.as_mut()).await {
                 return Ok(output);
             }
             let now_queued = self.unacknowledged_bytes();

@@ -34,6 +34,7 @@ impl Service {
         outlet: &mut impl Outlet,
     ) -> Quick {
         let local = &mut *self.local.borrow_mut();
+        local.keys.forget();
         local.routed.route(request, peer, None, &mut local.router, self.config());
         let may_pass =
             !local.routed.route.profile.outcome.is_protected || self.passes_at_once(request, peer, local);
@@ -41,7 +42,7 @@ impl Service {
         let head = self.shared.logs_response_fields.then(|| std::mem::take(&mut local.logs.spare_head));
         let mut observed = Observed { outlet, record: Record::new(began, head) };
         let quick = if may_pass { self.hit(request, peer, local, &mut observed) } else { None };
-        let Local { routed, logs, .. } = local;
+        let Local { routed, logs, keys, .. } = local;
         let mut record = observed.record;
         if let Some(quick) = &quick {
             record.body_bytes += if let Quick::Sending(rest) = quick { rest.remaining_bytes() } else { 0 };
@@ -51,7 +52,7 @@ impl Service {
             }
         }
         logs.spare_head = record.head.unwrap_or_default();
-        quick.unwrap_or_else(|| Quick::Declined(Exchange::new(self, request, peer, routed)))
+        quick.unwrap_or_else(|| Quick::Declined(Exchange::new(self, request, peer, routed, keys.last())))
     }
 
     /// Whether the access rules admit the request, if need be with a login that is cached.

@@ -94,17 +94,17 @@ impl<O> Drop for Conclusion<'_, O> {
 }
 
 /// After a login, `exchange` is one that knows its user.
-async fn respond(exchange: &mut Rc<Exchange>, body: &mut RequestBody<'_>) -> Response {
+async fn respond(exchange: &mut Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Response> {
     if exchange.request().method_text() == b"PURGE" {
-        return Box::pin(purge::answer(exchange)).await.respond(exchange);
+        return Box::pin(purge::answer(exchange)).await.respond(exchange).into();
     }
     if let Err(page) = exchange::check_access(exchange).await {
-        return page.respond(exchange);
+        return page.respond(exchange).into();
     }
     let without_range = filter::needs_whole_from_the_start(exchange).then(|| exchange.without_range());
     let mut response = produce(without_range.as_ref().unwrap_or(exchange), body).await;
     if response.exchange.is_filtered() {
-        response = Box::pin(filter::apply(response)).await;
+        response = Box::pin(async { Box::new(filter::apply(*response).await) }).await;
     }
     response
 }
@@ -113,15 +113,15 @@ async fn respond(exchange: &mut Rc<Exchange>, body: &mut RequestBody<'_>) -> Res
 /// of the request.
 async fn respond_to_subrequest(mut exchange: Rc<Exchange>, body: &mut RequestBody<'_>) -> Response {
     let response = match exchange::check_access(&mut exchange).await {
-        Ok(()) => produce(&exchange, body).await,
+        Ok(()) => *produce(&exchange, body).await,
         Err(page) => page.respond(&exchange),
     };
     response.audience.include(exchange.audience());
     response
 }
 
-/// For a request that has passed the access rules.
-async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Response {
+/// For a request that has passed the access rules. In a box, as every return would copy it.
+async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Response> {
     let route = exchange.route();
     let has_passed = |own: &[u8]| exchange.request().fields().lists(Name::Via, own);
     let page = match route.destination {
@@ -129,9 +129,9 @@ async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Respons
         _ if exchange.is_too_deep() => Page::TOO_DEEP,
         Destination::Rejected(rejection) => Page::rejected(rejection),
         Destination::Redirect { status, .. } => Page::redirect(status, &route.target, exchange),
-        Destination::File(_) => return Box::pin(source::file::respond(exchange, body)).await,
+        Destination::File(_) => return Box::pin(source::file::respond(exchange, body)).await.into(),
         _ if exchange.head().method == Method::Connect => {
-            return Box::pin(source::tunnel::connect(exchange, body)).await;
+            return Box::pin(source::tunnel::connect(exchange, body)).await.into();
         }
         Destination::Origin(_) | Destination::Forward { .. } => {
             let presented = exchange.presented();
@@ -140,9 +140,11 @@ async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Respons
             match route.profile.outcome.refusal.or_else(|| scope::bypass(&presented, &directives)) {
                 None => return cache::respond(exchange, directives).await,
                 Some(_) if directives.only_if_cached && is_read => Page::NOT_CACHED,
-                Some(refusal) => return boxed(|| source::pass::respond(exchange, refusal, body)).await,
+                Some(refusal) => {
+                    return boxed(|| source::pass::respond(exchange, refusal, body)).await.into();
+                }
             }
         }
     };
-    page.respond(exchange)
+    page.respond(exchange).into()
 }

@@ -44,7 +44,7 @@ struct Lookup<'a> {
     failure: Option<OriginError>,
 }
 
-pub(super) async fn respond(exchange: &Rc<Exchange>, directives: RequestDirectives) -> Response {
+pub(super) async fn respond(exchange: &Rc<Exchange>, directives: RequestDirectives) -> Box<Response> {
     let presented = exchange.presented();
     let profile = exchange.profile();
     let mut machine = Machine::new(Case {
@@ -76,12 +76,12 @@ pub(super) async fn respond(exchange: &Rc<Exchange>, directives: RequestDirectiv
     loop {
         let may_wait = matches!(action, Action::Claim(_) | Action::CheckPieces { .. });
         if may_wait && !std::mem::replace(&mut is_admitted, true) && transit::admit().await.is_err() {
-            return Page::NO_MEMORY.respond(exchange);
+            return Page::NO_MEMORY.respond(exchange).into();
         }
         let event = match action {
             Action::Search => match lookup.search().await {
                 Some(event) => event,
-                None => return Page::NO_MEMORY.respond(exchange),
+                None => return Page::NO_MEMORY.respond(exchange).into(),
             },
             Action::Claim(terms) => lookup.claim(terms),
             Action::TakeTicket => lookup.hold(lookup.store.ticket(exchange.key()), false),
@@ -91,7 +91,7 @@ pub(super) async fn respond(exchange: &Rc<Exchange>, directives: RequestDirectiv
             Action::Adopt => lookup.adopt(),
             Action::Fetch(plan) => lookup.fetch(plan).await,
             Action::CheckPieces { of, may_fetch } => Box::pin(lookup.check_pieces(of, may_fetch)).await,
-            ending => return lookup.end(ending),
+            ending => return Box::write(Box::new_uninit(), lookup.end(ending)),
         };
         action = machine.step(event, Tick::now());
         if std::mem::take(&mut machine.wants_refresh) {

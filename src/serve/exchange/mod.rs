@@ -40,8 +40,14 @@ pub struct Exchange {
 }
 
 impl Exchange {
-    /// `routed` is what has been made of `request`.
-    pub(super) fn new(service: &Rc<Service>, request: Request<'_>, peer: &Peer, routed: &Routed) -> Rc<Self> {
+    /// `routed` is what has been made of `request`, and `key` is its key if that has been built.
+    pub(super) fn new(
+        service: &Rc<Service>,
+        request: Request<'_>,
+        peer: &Peer,
+        routed: &Routed,
+        key: Option<&[u8]>,
+    ) -> Rc<Self> {
         Rc::new(Self {
             service: Rc::clone(service),
             sent: RequestCopy::of(request),
@@ -49,7 +55,7 @@ impl Exchange {
             routed: routed.detach(request, peer),
             visit: Visit::new(request, None),
             depth: 0,
-            key: OnceCell::new(),
+            key: key.map_or_else(OnceCell::new, |text| OwnedKey::from(service.shared.store.key(text)).into()),
         })
     }
 
@@ -63,6 +69,7 @@ impl Exchange {
     }
 
     /// As the client sent it, as far as any rule can tell.
+    #[inline]
     pub(super) fn sent(&self) -> Presented<'_> {
         self.routed.sent(self.sent.view(), &self.peer)
     }

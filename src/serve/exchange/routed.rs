@@ -47,7 +47,8 @@ impl Routed {
         router: &mut Router,
         config: &Config,
     ) {
-        user.unwrap_or_default().clone_into(&mut self.user);
+        self.user.clear();
+        user.into_iter().for_each(|user| self.user.extend_from_slice(user));
         self.selectors.clear();
         self.is_trusted = config.trusts(peer.address);
         let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
@@ -94,6 +95,7 @@ impl Routed {
     }
 
     /// A copy that outlasts the next request, with the variables that a hit does without.
+    #[inline]
     pub(in crate::serve) fn detach(&self, request: Request<'_>, peer: &Peer) -> Self {
         let has_variables = self.facts(&self.sent(request, peer), peer).run_setters();
         let profile = &self.route.profile;
@@ -137,6 +139,7 @@ impl Routed {
     }
 
     /// The request as the client sent it, as far as any rule can tell.
+    #[inline(always)]
     pub(in crate::serve) fn sent<'a>(&'a self, request: Request<'a>, peer: &'a Peer) -> Presented<'a> {
         let request = if self.route.profile.early_edits.is_empty() { request } else { self.early.view() };
         let mut sent = Presented::new(request, peer.endpoint.site.view(), peer.address, self.is_trusted);
@@ -149,6 +152,7 @@ impl Routed {
     }
 
     /// The request as the cache and the origin see it.
+    #[inline(always)]
     pub(in crate::serve) fn present<'a>(&'a self, sent: Presented<'a>) -> Presented<'a> {
         let profile = &*self.route.profile;
         let is_edited = !profile.request_edits.is_empty();
@@ -180,10 +184,12 @@ impl Routed {
         }
     }
 
+    #[inline(always)]
     pub(in crate::serve) fn facts<'a>(&'a self, sent: &'a Presented<'a>, peer: &Peer) -> Facts<'a> {
         self.route.facts(self.arrival(sent, peer))
     }
 
+    #[inline(always)]
     pub(in crate::serve) fn arrival<'a>(&self, sent: &'a Presented<'a>, peer: &Peer) -> Arrival<'a> {
         Arrival { presented: sent, local: peer.endpoint.address, visitor: self.visitor, file: None }
     }

@@ -93,7 +93,7 @@ async fn for_whole(response: Response) -> Response {
     }
     drop(response);
     let whole = match can_be_repeated(&exchange) {
-        true => Some(Box::pin(produce(&exchange, &mut RequestBody::default())).await),
+        true => Some(*Box::pin(produce(&exchange, &mut RequestBody::default())).await),
         false => None,
     };
     whole.filter(|whole| whole.head.status() != 206).unwrap_or_else(|| {

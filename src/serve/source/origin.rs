@@ -213,7 +213,9 @@ pub(super) async fn adopt(answer: &mut origin::Response, exchange: &Exchange) {
             fields.remove(name);
         }
     }
-    if let Destination::Origin(upstream) = exchange.route().destination {
+    if let Destination::Origin(upstream) = exchange.route().destination
+        && reversal::may_apply(fields, profile)
+    {
         reversal::apply(fields, profile, &exchange.service.config().upstreams[upstream], exchange.own_site());
     }
     // A page waits for its fragments, so it must not hold the one connection on which they are logged in.

@@ -14,7 +14,7 @@ use x509_cert::der::Decode;
 use crate::config::tls::PROVIDER;
 use crate::config::upstream::Member;
 use crate::route::tls::Trust;
-use crate::runtime::{Input, Socket};
+use crate::runtime::Socket;
 
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     let roots = store_of(&rustls_native_certs::load_native_certs().certs);
@@ -59,7 +59,7 @@ impl Connector {
 
     pub(super) async fn secure(&self, socket: &mut Socket) -> io::Result<()> {
         let connection = ClientConnection::new(Arc::clone(&self.config), self.name.clone());
-        socket.start_tls(connection.map_err(io::Error::other)?.into(), Input::default()).await
+        socket.connect_tls(connection.map_err(io::Error::other)?).await
     }
 }
 

@@ -80,6 +80,15 @@ impl Input {
         &mut self.storage[held..]
     }
 
+    /// Returns how much of `bytes` there was room for.
+    pub(super) fn append(&mut self, bytes: &[u8], size: BufferSize) -> usize {
+        let spare = self.spare(size);
+        let count = bytes.len().min(spare.len());
+        spare[..count].copy_from_slice(&bytes[..count]);
+        self.advance(count);
+        count
+    }
+
     /// Accepts `count` bytes that were written to [`Input::spare`].
     pub(super) fn advance(&mut self, count: usize) {
         self.end += count;

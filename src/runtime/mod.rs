@@ -47,7 +47,7 @@ pub use sealed_file::SealedFile;
 pub use socket::{Hangup, Socket};
 pub use spool::Spool;
 pub use task::{Task, boxed, outlasting, spawn, start};
-pub use tls::TlsNames;
+pub use tls::{Agreement, TlsNames};
 pub use watch::Watch;
 
 /// Sizes the pools of idle buffers that each worker keeps. They lie outside the memory for the cache.

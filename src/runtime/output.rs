@@ -115,6 +115,10 @@ impl Batch {
 
     /// Shows `look` up to `limit` of the unsent bytes.
     pub(super) fn with_front<T>(&self, mut limit: usize, look: impl FnOnce(&[IoSlice<'_>]) -> T) -> T {
+        if self.0.shared.is_empty() {
+            let unsent = self.unsent_copied();
+            return look(&[IoSlice::new(&unsent[..unsent.len().min(limit)])]);
+        }
         let (mut parts, mut count) = ([IoSlice::new(&[]); 32], 0);
         for (slot, part) in parts.iter_mut().zip(self.unsent()) {
             *slot = IoSlice::new(&part[..part.len().min(limit)]);

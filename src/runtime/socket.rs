@@ -20,6 +20,7 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, Shutdown, recv, send, sockopt};
 
 use super::mailbox::yield_to_others;
+use super::output::Batch;
 use super::standing::Standing;
 use super::tls::Tls;
 use super::{BufferSize, Driver, Input, Output, SealedFile, Tick, until};
@@ -163,38 +164,41 @@ impl Socket {
 
     /// Sends all of `output`. Fails if the peer accepts nothing for `stall_limit`.
     pub async fn flush(&self, output: &mut Output, stall_limit: Duration) -> io::Result<()> {
-        match &self.tls {
-            None => self.send(output, stall_limit).await,
-            // Boxed, so that a plain connection is no larger for it.
-            Some(tls) => Box::pin(self.flush_sealed(tls, output, stall_limit)).await,
+        let mut rest = output.take();
+        while let Some(mut batch) = self.next_batch(&mut rest)? {
+            while !batch.is_sent() {
+                if Driver::current() == Driver::Epoll && self.turn_is_over() {
+                    yield_to_others().await;
+                }
+                let result;
+                (result, batch) = if batch.gather() {
+                    self.unless_stalled(stall_limit, pin!(self.stream_to_submit().writev(batch))).await?
+                } else {
+                    self.unless_stalled(stall_limit, pin!(self.stream_to_submit().write(batch))).await?
+                };
+                match result {
+                    Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                    Ok(count) => batch.advance(count),
+                    Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                    // The ring does not always wait on a non-blocking socket.
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                        Box::pin(self.writable(stall_limit)).await?
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+            batch.recycle();
         }
+        Ok(())
     }
 
-    pub(super) async fn send(&self, output: &mut Output, stall_limit: Duration) -> io::Result<()> {
-        let Some(mut batch) = output.take() else { return Ok(()) };
-        while !batch.is_sent() {
-            if Driver::current() == Driver::Epoll && self.turn_is_over() {
-                yield_to_others().await;
-            }
-            let result;
-            (result, batch) = if batch.gather() {
-                self.unless_stalled(stall_limit, pin!(self.stream_to_submit().writev(batch))).await?
-            } else {
-                self.unless_stalled(stall_limit, pin!(self.stream_to_submit().write(batch))).await?
-            };
-            match result {
-                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
-                Ok(count) => batch.advance(count),
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                // The ring does not always wait on a non-blocking socket.
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    Box::pin(self.writable(stall_limit)).await?
-                }
-                Err(error) => return Err(error),
-            }
-        }
-        batch.recycle();
-        Ok(())
+    /// What goes on the wire next: all of `rest`, or the records for its front.
+    #[inline]
+    fn next_batch(&self, rest: &mut Option<Batch>) -> io::Result<Option<Batch>> {
+        let (Some(tls), Some(plain)) = (&self.tls, &mut *rest) else { return Ok(rest.take()) };
+        let mut sealed = tls.borrow_mut().seal_front(plain)?;
+        rest.take_if(|plain| plain.is_sent()).into_iter().for_each(Batch::recycle);
+        Ok(sealed.take())
     }
 
     /// Like [`Socket::send_now`], but the bytes wait to share a packet with what follows. Not for TLS.
@@ -258,11 +262,17 @@ impl Socket {
         Err(io::ErrorKind::TimedOut.into())
     }
 
-    fn unacknowledged_bytes(&self) -> libc::c_int {
+    /// What has been written and the peer's kernel does not have yet.
+    pub fn unacknowledged_bytes(&self) -> u32 {
         let mut bytes: libc::c_int = 0;
         // SAFETY: the descriptor is open, and this request writes one `int` through the pointer.
         unsafe { libc::ioctl(self.stream().as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
-        bytes
+        bytes.unsigned_abs()
+    }
+
+    /// Makes writes wait while the kernel has this much that it cannot send yet.
+    pub fn limit_unsent(&self, bytes: u32) {
+        let _ = socket2::SockRef::from(self).set_tcp_notsent_lowat(bytes);
     }
 
     /// Sends as much of `output` as the kernel takes at once. An error is left for the next flush.

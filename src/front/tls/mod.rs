@@ -15,12 +15,12 @@ use rustls::client::verify_server_name;
 use rustls::pki_types::ServerName;
 use rustls::server::{Acceptor, ClientHello, NoServerSessionStorage, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use rustls::{HandshakeKind, ServerConfig, version};
+use rustls::{ServerConfig, version};
 
 use super::{Front, h1, h2, proxy_protocol};
 use crate::config::Config;
 use crate::config::tls::{PROVIDER, TlsHost};
-use crate::runtime::{BufferSize, Input, Output, Socket, Tick, TlsNames, spawn, until};
+use crate::runtime::{Agreement, BufferSize, Input, Output, Socket, Tick, spawn, until, until_or_shed};
 use crate::serve::{Page, Peer};
 use crate::store::shared::Socache;
 use crate::telemetry::counters::{self, Event};
@@ -98,7 +98,12 @@ impl Terminator {
     }
 
     /// `input` holds what has arrived of the handshake.
-    async fn accept(&self, socket: &mut Socket, mut input: Input, local: SocketAddr) -> io::Result<()> {
+    async fn accept(
+        &self,
+        socket: &mut Socket,
+        mut input: Input,
+        local: SocketAddr,
+    ) -> io::Result<Agreement> {
         let (mut acceptor, mut fed_bytes) = (Acceptor::default(), 0);
         let accepted = loop {
             if fed_bytes == input.bytes().len() && socket.read(&mut input, BufferSize::Small).await? == 0 {
@@ -117,11 +122,8 @@ impl Terminator {
         {
             sessions.bring_near(id).await;
         }
-        let connection =
-            accepted.into_connection(Arc::clone(&host.config)).map_err(|refusal| refuse(socket, refusal))?;
-        input.take(fed_bytes);
-        input.release_if_empty();
-        socket.start_tls(connection.into(), input).await
+        // It reads the greeting again, as only a connection that is made this way can hand over its keys.
+        socket.accept_tls(Arc::clone(&host.config), input).await
     }
 }
 
@@ -142,6 +144,7 @@ impl Host {
             ServerConfig::builder_with_provider(Arc::clone(&PROVIDER)).with_protocol_versions(&versions);
         let mut config =
             builder.map_err(io::Error::other)?.with_no_client_auth().with_cert_resolver(Arc::new(choice));
+        config.enable_secret_extraction = true;
         let protocols = settings.offers_http2.then_some("h2").into_iter().chain(["http/1.1", "http/1.0"]);
         config.alpn_protocols = protocols.map(Vec::from).collect();
         let sessions =
@@ -188,29 +191,28 @@ pub async fn serve(front: Rc<Front>, mut socket: Socket, mut peer: Peer) {
         if (input.is_empty() && socket.read(&mut input, BufferSize::Small).await? == 0)
             || input.bytes()[0].is_ascii_uppercase()
         {
-            return Ok(());
+            return Ok(None);
         }
-        terminator.accept(&mut socket, std::mem::take(&mut input), peer.endpoint.address).await
+        terminator.accept(&mut socket, std::mem::take(&mut input), peer.endpoint.address).await.map(Some)
     };
-    if let Err(error) =
-        crate::runtime::until_or_shed(deadline, handshake).await.unwrap_or_else(|late| Err(late.into()))
-    {
-        counters::count(Event::FailedHandshake, 1);
-        return tracing::debug!("the TLS handshake with {} failed: {error}", peer.address);
-    }
-    let Some((kind, is_http2, names)) =
-        socket.with_tls(|tls| (tls.handshake_kind(), tls.alpn_protocol() == Some(b"h2"), TlsNames::of(tls)))
-    else {
-        if !input.is_empty() {
+    let agreement = match until_or_shed(deadline, handshake).await.unwrap_or_else(|late| Err(late.into())) {
+        Ok(Some(agreement)) => agreement,
+        Ok(None) if input.is_empty() => return,
+        Ok(None) => {
             let _ = until(deadline, h1::turn_away(front, socket, peer, &Page::NOT_TLS)).await;
+            return;
         }
-        return;
+        Err(error) => {
+            counters::count(Event::FailedHandshake, 1);
+            return tracing::debug!("the TLS handshake with {} failed: {error}", peer.address);
+        }
     };
-    counters::count(
-        if kind == Some(HandshakeKind::Resumed) { Event::ResumedHandshake } else { Event::FullHandshake },
-        1,
-    );
-    peer.endpoint = peer.endpoint.secured(names);
+    counters::count(if agreement.is_resumed { Event::ResumedHandshake } else { Event::FullHandshake }, 1);
+    peer.endpoint = peer.endpoint.secured(agreement.names);
     // In a new task, which is smaller than this one.
-    if is_http2 { spawn(h2::serve(front, socket, peer)) } else { spawn(h1::serve(front, socket, peer)) }
+    if agreement.is_http2 {
+        spawn(h2::serve(front, socket, peer))
+    } else {
+        spawn(h1::serve(front, socket, peer))
+    }
 }

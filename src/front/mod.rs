@@ -1,7 +1,8 @@
 //! Client connections. They parse requests, hand them to `serve`, and frame what comes back.
 
+pub mod cleartext;
 pub mod h1;
-mod h2;
+pub(crate) mod h2;
 pub(crate) mod proxy_protocol;
 pub mod tls;
 
@@ -19,6 +20,7 @@ pub struct Front {
     terminator: RefCell<Arc<Terminator>>,
     /// Reused for every request. Never borrowed across a wait.
     head: RefCell<RequestHead>,
+    http2: h2::Shared,
     is_draining: Cell<bool>,
 }
 
@@ -28,6 +30,7 @@ impl Front {
             service: service.into(),
             terminator: terminator.into(),
             head: RefCell::default(),
+            http2: h2::Shared::default(),
             is_draining: Cell::new(false),
         })
     }

@@ -185,12 +185,14 @@ fn parse_trailers(bytes: &[u8]) -> Result<OwnedFields, BodyError> {
         return Err(BodyError::Trailers);
     };
     let mut trailers = OwnedFields::from_parsed(bytes, parsed);
-    // A recipient that merges trailers into the head must not find framing, routing or
-    // credentials there (RFC 9110 section 6.5.1). Those are all names that we know.
-    trailers.retain(|field| {
-        matches!(field.name, Name::Other | Name::ETag | Name::ContentDigest | Name::ContentMd5)
-    });
+    trailers.retain(|field| may_trail(field.name));
     Ok(trailers)
+}
+
+/// A recipient that merges trailers into the head must not find framing, routing or credentials there (RFC 9110
+/// section 6.5.1). Those are all names that we know.
+pub(super) fn may_trail(name: Name) -> bool {
+    matches!(name, Name::Other | Name::ETag | Name::ContentDigest | Name::ContentMd5)
 }
 
 #[cfg(test)]

@@ -25,6 +25,11 @@ impl Span {
         Self { start, end: whole.len() as u32 }
     }
 
+    pub(super) fn split_at(self, length: usize) -> (Self, Self) {
+        let middle = self.start + length as u32;
+        (Self { end: middle, ..self }, Self { start: middle, ..self })
+    }
+
     pub(super) fn of(self, whole: &[u8]) -> &[u8] {
         &whole[self.start as usize..self.end as usize]
     }
@@ -53,13 +58,21 @@ pub(super) struct FieldIndex {
 impl FieldIndex {
     /// Indexes `parsed`, which points into `bytes`, reusing this index's capacity.
     pub(super) fn rebuild(&mut self, bytes: &[u8], parsed: &[httparse::Header<'_>]) {
-        self.lines.clear();
-        self.present = 0;
+        self.clear();
         for header in parsed {
             let spelling = header.name.as_bytes();
             let (spelling, name) = (Span::locate(bytes, spelling), Name::of(spelling));
             self.add(Line { name, spelling, value: Span::locate(bytes, header.value) });
         }
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.lines.clear();
+        self.present = 0;
+    }
+
+    pub(super) fn add_spans(&mut self, name: Name, spelling: Span, value: Span) {
+        self.add(Line { name, spelling, value });
     }
 
     fn add(&mut self, line: Line) {

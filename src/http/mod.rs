@@ -1,11 +1,13 @@
 //! HTTP message syntax: heads, framing, dates, lists and ranges. No I/O.
 
+pub mod assembly;
 pub mod body;
 mod coding;
 pub mod credentials;
 pub mod date;
 pub mod etag;
 mod fields;
+pub mod huffman;
 pub mod list;
 mod name;
 pub mod range;
@@ -59,7 +61,7 @@ impl Version {
     /// Whether the connection outlives a message with these fields (RFC 9112 section 9.3).
     fn persists(self, fields: Fields<'_>) -> bool {
         !fields.lists(Name::Connection, b"close")
-            && (self == Self::Http11 || fields.lists(Name::Connection, b"keep-alive"))
+            && (self != Self::Http10 || fields.lists(Name::Connection, b"keep-alive"))
     }
 }
 

@@ -22,16 +22,16 @@ pub enum Method {
 }
 
 impl Method {
-    fn of(text: &str) -> Self {
+    fn of(text: &[u8]) -> Self {
         match text {
-            "GET" => Self::Get,
-            "HEAD" => Self::Head,
-            "POST" => Self::Post,
-            "PUT" => Self::Put,
-            "DELETE" => Self::Delete,
-            "OPTIONS" => Self::Options,
-            "TRACE" => Self::Trace,
-            "CONNECT" => Self::Connect,
+            b"GET" => Self::Get,
+            b"HEAD" => Self::Head,
+            b"POST" => Self::Post,
+            b"PUT" => Self::Put,
+            b"DELETE" => Self::Delete,
+            b"OPTIONS" => Self::Options,
+            b"TRACE" => Self::Trace,
+            b"CONNECT" => Self::Connect,
             _ => Self::Other,
         }
     }
@@ -103,7 +103,7 @@ pub struct RequestHead {
     path: Span,
     query: Option<Span>,
     host: Option<(Span, Option<u16>)>,
-    index: FieldIndex,
+    pub(super) index: FieldIndex,
 }
 
 impl RequestHead {
@@ -124,16 +124,27 @@ impl RequestHead {
             Err(_) => return Err(RequestError::Field),
         };
 
-        let method = parsed.method.unwrap_or_default();
-
-        self.method = Method::of(method);
-        self.method_text = Span::locate(input, method.as_bytes());
         self.version = Version::from_minor(parsed.version);
         self.index.rebuild(input, parsed.headers);
-        self.read_target(input, parsed.path.unwrap_or_default().as_bytes())?;
+        let [method, target] = [parsed.method, parsed.path].map(|text| text.unwrap_or_default().as_bytes());
+        self.interpret(input, method, target)?;
+        Ok(Some(length))
+    }
+
+    /// Applies the rules that every version shares. The version and the fields must be set.
+    #[inline]
+    pub(super) fn interpret(
+        &mut self,
+        input: &[u8],
+        method: &[u8],
+        target: &[u8],
+    ) -> Result<(), RequestError> {
+        self.method = Method::of(method);
+        self.method_text = Span::locate(input, method);
+        self.read_target(input, target)?;
         self.read_connection_fields(input)?;
         self.index.drop_hop_by_hop(input);
-        Ok(Some(length))
+        Ok(())
     }
 
     pub fn over<'a>(&'a self, bytes: &'a [u8]) -> Request<'a> {
@@ -143,7 +154,7 @@ impl RequestHead {
     fn read_target(&mut self, input: &[u8], text: &[u8]) -> Result<(), RequestError> {
         let fields = self.index.over(input);
         let mut authority = fields.only(Name::Host).and_then(Authority::parse);
-        if authority.is_none() && (fields.has(Name::Host) || self.version == Version::Http11) {
+        if authority.is_none() && (fields.has(Name::Host) || self.version != Version::Http10) {
             return Err(RequestError::Host);
         }
         self.absolute = None;
@@ -172,7 +183,7 @@ impl RequestHead {
 
     fn read_connection_fields(&mut self, input: &[u8]) -> Result<(), RequestError> {
         let fields = self.index.over(input);
-        let modern = self.version == Version::Http11;
+        let modern = self.version != Version::Http10;
         self.framing = framing(self.version, fields)?;
         // What follows a CONNECT that fails may be meant for the tunnel.
         self.keep_alive = self.version.persists(fields) && self.method != Method::Connect;

@@ -89,6 +89,11 @@ impl Hosts {
         self.all[self.names_at(local).map_or(0, |names| names.first)].profile.tls.is_on
     }
 
+    /// The address's first host decides, as no other is known before a request.
+    pub fn speaks_cleartext_http2(&self, local: SocketAddr) -> bool {
+        self.all[self.names_at(local).map_or(0, |names| names.first)].profile.tls.speaks_cleartext_http2
+    }
+
     pub fn has_forward_proxy(&self) -> bool {
         self.all.iter().any(|host| host.forwarding.is_on())
     }

@@ -17,6 +17,7 @@ pub struct TlsSettings {
     /// Whether TLS 1.2 and 1.3 are spoken.
     pub versions: [bool; 2],
     pub offers_http2: bool,
+    pub speaks_cleartext_http2: bool,
     pub session_lifetime: Duration,
     pub issues_tickets: bool,
     pub staples: bool,

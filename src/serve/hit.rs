@@ -74,12 +74,12 @@ impl Service {
     }
 
     /// Writes nothing unless it returns something.
-    fn hit(
+    fn hit<O: Outlet>(
         &self,
         request: Request<'_>,
         peer: &Peer,
         local: &mut Local,
-        outlet: &mut impl Outlet,
+        outlet: &mut O,
     ) -> Option<Quick> {
         let Local { keys, routed, .. } = local;
         let Lasting { hot, sendfile_copies, popular } = &mut *self.lasting.borrow_mut();
@@ -143,7 +143,7 @@ impl Service {
         };
         let part = range.start as usize..range.end as usize;
         let blocks = match (coded, served.content()) {
-            (Some(body), _) if body.length() <= INLINE_LIMIT_BYTES as u64 => {
+            (Some(body), _) if !O::PACES_BODIES && body.length() <= INLINE_LIMIT_BYTES as u64 => {
                 outlet.copy(&body.first()[part]);
                 return Some(Quick::Answered);
             }
@@ -155,6 +155,9 @@ impl Service {
                 return Some(Quick::Answered);
             }
         };
+        if O::PACES_BODIES {
+            return Some(Quick::Sending(Cursor::new(blocks, range)));
+        }
         let may_use_sendfile =
             peer.endpoint.tls.is_none() && range.end - range.start >= SENDFILE_COPY_MINIMUM_BYTES;
         Some(match may_use_sendfile.then(|| sendfile_copies.find(&blocks)).flatten() {

@@ -16,7 +16,7 @@ use super::acceptor::{Acceptor, Receiver};
 use super::listen::Port;
 use super::plan::{Event, Plan};
 use crate::admin;
-use crate::front::{Front, h1, tls};
+use crate::front::{Front, cleartext, tls};
 use crate::runtime::cpu::{self, CoreId};
 use crate::runtime::{self, Driver, Socket, Watch, sleep, spawn};
 use crate::serve::{Endpoint, Peer, Service};
@@ -176,7 +176,7 @@ impl Receiver for Clients {
         if self.is_secure || front.secures(endpoint.address) {
             spawn(tls::serve(front, socket, peer));
         } else {
-            spawn(h1::serve(front, socket, peer));
+            cleartext::start(front, socket, peer);
         }
     }
 

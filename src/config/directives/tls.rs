@@ -34,12 +34,15 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         "Protocols",
         "PROTOCOL...",
         Host,
-        "HTTP/2 is offered unless this leaves out `h2`",
+        "`--http2` if it names `h2`, and `--http2-cleartext` if it names `h2c`",
         |builder, words| {
-            let choices = [("h2", true), ("h2c", false), ("http/1.1", false), ("acme-tls/1", false)];
+            let choices = ["h2", "h2c", "http/1.1", "acme-tls/1"].map(|name| (name, name));
             let named =
                 words.iter().map(|word| values::one_of(word, &choices)).collect::<Result<Vec<_>, _>>()?;
-            builder.change(move |profile| profile.tls.offers_http2 = named.contains(&true))
+            builder.change(move |profile| {
+                profile.tls.offers_http2 = named.contains(&"h2");
+                profile.tls.speaks_cleartext_http2 = named.contains(&"h2c");
+            })
         },
     ),
     directive("SSLVerifyClient", "none", Host, "Clients' certificates are not asked for", |_, words| {

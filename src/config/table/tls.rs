@@ -66,6 +66,13 @@ pub(super) const CLIENTS: &[Setting] = &[
         kind: Path(Switch(|profile, on| profile.tls.offers_http2 = on)),
     },
     Setting {
+        flag: "http2-cleartext",
+        directive: None,
+        default: Some("off"),
+        help: "On plain ports, also speak HTTP/2 to clients that begin with it",
+        kind: Path(Switch(|profile, on| profile.tls.speaks_cleartext_http2 = on)),
+    },
+    Setting {
         flag: "tls-session-cache",
         directive: Some("SSLSessionCache"),
         default: Some("shmcb:(4M)"),

@@ -80,12 +80,19 @@ impl Persistence {
     }
 }
 
-pub fn serve(front: Rc<Front>, socket: Socket, peer: Peer) -> impl Future<Output = ()> {
-    let has_header = !socket.is_secure() && front.service().config().expects_proxy_header_from(peer.address);
+/// `arrived` is what has been read of the first request, after any PROXY header.
+pub fn serve(
+    front: Rc<Front>,
+    socket: Socket,
+    peer: Peer,
+    arrived: Option<Input>,
+) -> impl Future<Output = ()> {
+    let has_header = arrived.is_none() && front.service().config().expects_proxy_header_from(peer.address);
     let mut connection = Connection::new(front, socket, peer);
+    connection.input = arrived.unwrap_or_default();
     // Not an `async fn`, which would hold its arguments twice for the life of the connection.
     async move {
-        let mut next = if has_header { Box::pin(connection.read_proxy_header()).await } else { Next::Read };
+        let mut next = if has_header { Box::pin(connection.read_proxy_header()).await } else { Next::Parse };
         let _ = connection.run(&mut next).await;
     }
 }

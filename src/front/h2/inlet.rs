@@ -1,48 +1,56 @@
 //! Reading one stream's body.
 
+use std::future::poll_fn;
 use std::io;
 
-use bytes::Bytes;
-use h2::RecvStream;
-
+use super::connection::Link;
+use super::stream::Stream;
+use super::upload::Received;
 use crate::http::{Framing, OwnedFields};
 use crate::runtime::ReceiveError;
 use crate::serve::{Inlet, Pending};
 
-pub(super) struct StreamInlet {
-    stream: RecvStream,
-    data: Bytes,
-    /// Of a stated length. `h2` counts too, but the origin's framing must not rest on that alone.
-    missing_bytes: Option<u64>,
+pub(super) struct StreamInlet<'a> {
+    link: &'a Link,
+    stream: u32,
+    received: Received,
+    trailers: Option<OwnedFields>,
     is_last: bool,
 }
 
-impl StreamInlet {
-    pub(super) fn new(stream: RecvStream, framing: Framing) -> Self {
-        let missing_bytes = if let Framing::Length(length) = framing { Some(length) } else { None };
-        Self { stream, data: Bytes::new(), missing_bytes, is_last: framing == Framing::EMPTY }
+impl<'a> StreamInlet<'a> {
+    pub(super) fn new(link: &'a Link, stream: u32, framing: Framing) -> Self {
+        Self {
+            link,
+            stream,
+            received: Received::default(),
+            trailers: None,
+            is_last: framing == Framing::EMPTY,
+        }
     }
 }
 
-impl Inlet for StreamInlet {
+impl Inlet for StreamInlet<'_> {
     fn fill(&mut self) -> Pending<'_, Result<(), ReceiveError>> {
         Box::pin(async {
-            while self.data.is_empty() && !self.is_last {
-                let data = self.stream.data().await.transpose().map_err(io::Error::other)?;
-                let (is_last, data) =
-                    (data.is_none() || self.stream.is_end_stream(), data.unwrap_or_default());
-                if let Some(missing) = &mut self.missing_bytes {
-                    let rest = missing.checked_sub(data.len() as u64).filter(|rest| !is_last || *rest == 0);
-                    *missing = rest.ok_or(io::Error::other("the body does not have its Content-Length"))?;
-                }
-                (self.data, self.is_last) = (data, is_last || self.missing_bytes == Some(0));
+            if !self.received.data.is_empty() || self.is_last {
+                return Ok(());
             }
+            let take = |stream: &mut Stream| match &mut stream.upload {
+                Some(upload) => {
+                    upload.take().map(|received| (received, upload.is_ended, upload.trailers.take()))
+                }
+                None => Some((Received::default(), true, None)),
+            };
+            let taken = poll_fn(|context| self.link.poll_stream(self.stream, context, take)).await;
+            (self.received, self.is_last, self.trailers) =
+                taken.ok_or(io::Error::from(io::ErrorKind::ConnectionReset))?;
             Ok(())
         })
     }
 
     fn data(&self) -> &[u8] {
-        &self.data
+        &self.received.data
     }
 
     fn is_last(&self) -> bool {
@@ -50,15 +58,21 @@ impl Inlet for StreamInlet {
     }
 
     fn trailers(&self) -> Option<&OwnedFields> {
-        None
+        self.trailers.as_ref()
     }
 
     fn consume(&mut self) {
-        // Fails only if the stream is gone.
-        let _ = self.stream.flow_control().release_capacity(std::mem::take(&mut self.data).len());
+        let bytes = std::mem::take(&mut self.received).data.len();
+        let sender = &mut self.link.session.borrow_mut().sender;
+        // A stream that has gone has freed all that it held.
+        if let Some(upload) = sender.streams.get(self.stream).and_then(|stream| stream.upload.as_mut()) {
+            upload.held_bytes -= bytes;
+            sender.free_upload(self.stream, bytes);
+            self.link.wake();
+        }
     }
 
     fn become_tunnel(&mut self) {
-        (self.missing_bytes, self.is_last) = (None, false);
+        self.is_last = false;
     }
 }

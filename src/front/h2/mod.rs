@@ -1,9 +1,21 @@
-//! HTTP/2, on the `h2` crate. Each stream becomes the same request that HTTP/1.1 would have made.
+//! HTTP/2 (RFC 9113). `session` is the protocol, with no I/O, and `connection` runs it on a socket.
 
+mod allowance;
+mod backlog;
 mod connection;
+mod frame;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzzing;
+mod hpack;
 mod inlet;
 mod outlet;
-mod request;
-mod wire;
+mod priority;
+mod requests;
+mod sender;
+mod session;
+mod stream;
+mod upload;
+mod watch;
 
-pub use connection::serve;
+pub use connection::{Shared, serve};
+pub(super) use frame::PREFACE;

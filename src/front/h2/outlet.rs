@@ -1,210 +1,154 @@
 //! Sending one response on a stream.
 
-use std::cell::RefCell;
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::ops::Range;
-use std::rc::Rc;
 use std::sync::Arc;
 
-use ::http::header::CONTENT_LENGTH;
-use ::http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use bytes::Bytes;
-use h2::server::SendResponse;
-use h2::{Reason, SendStream};
 
-use crate::http::{FieldLines, Fields, OwnedFields, ResponseHead};
+use super::connection::Link;
+use super::frame::flag;
+use super::hpack::encoder;
+use super::sender::Sender;
+use super::stream::Ending;
+use crate::http::{FieldLines, OwnedFields, ResponseHead, write};
 use crate::route::profile::ConnectionTerms;
-use crate::runtime::{Tick, transit, until};
+use crate::runtime::transit;
 use crate::serve::{Broken, Outlet, Outline};
 use crate::store::Entry;
 
-/// This much is handed over without asking whether the client will take it.
-const UNASKED_BYTES: usize = 20 * 1024;
-const INTERIM_LIMIT: u8 = 8;
+/// 1xx responses are only hints, and are dropped for a client that is this far behind.
+const INTERIM_BACKLOG_BYTES: usize = 64 * 1024;
 
-/// Both the outlet and the watch for a reset need it.
-pub(super) struct Handle {
-    respond: SendResponse<Bytes>,
-    stream: Option<SendStream<Bytes>>,
+/// A head goes straight into the connection's output, so nothing may wait between its start and its end.
+pub(super) struct StreamOutlet<'a> {
+    link: &'a Link,
+    stream: u32,
+    block_start: usize,
+    /// What has been queued of the head since the last flush.
+    head_bytes: usize,
 }
 
-pub(super) struct StreamOutlet {
-    handle: Rc<RefCell<Handle>>,
-    head: Response<()>,
-    /// A field's value, and after the head the body that was copied since the last piece.
-    copied: Vec<u8>,
-    pieces: VecDeque<Bytes>,
-    queued_bytes: usize,
-    trailers: Option<HeaderMap>,
-    interims: u8,
-    is_broken: bool,
-    pub(super) terms: ConnectionTerms,
-}
-
-fn append(map: &mut HeaderMap, name: &[u8], value: &[u8]) {
-    if let (Ok(name), Ok(value)) = (HeaderName::from_bytes(name), HeaderValue::from_bytes(value)) {
-        // A head has far fewer lines than a map can hold.
-        let _ = map.try_append(name, value);
+impl<'a> StreamOutlet<'a> {
+    pub(super) fn new(link: &'a Link, stream: u32) -> Self {
+        Self { link, stream, block_start: 0, head_bytes: 0 }
     }
-}
 
-fn map_of(fields: Fields<'_>) -> HeaderMap {
-    let mut map = HeaderMap::new();
-    let end_to_end = fields.iter().filter(|field| !field.name.is_hop_by_hop());
-    end_to_end.for_each(|field| append(&mut map, field.spelling, field.value));
-    map
-}
+    #[inline]
+    fn with_sender<T>(&self, act: impl FnOnce(&mut Sender) -> T) -> T {
+        act(&mut self.link.session.borrow_mut().sender)
+    }
 
-fn with_status(status: u16, fields: HeaderMap) -> Response<()> {
-    let mut response = Response::new(());
-    *response.status_mut() = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
-    *response.headers_mut() = fields;
-    response
-}
-
-struct InlineBody(Arc<Entry>);
-
-impl AsRef<[u8]> for InlineBody {
-    fn as_ref(&self) -> &[u8] {
-        self.0.inline_body()
+    #[inline]
+    fn begin_head(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        self.block_start = self.with_sender(|sender| {
+            let start = sender.begin_block();
+            write(sender.output.buffer());
+            start
+        });
     }
 }
 
-impl StreamOutlet {
-    pub(super) fn new(respond: SendResponse<Bytes>, terms: ConnectionTerms) -> Self {
-        Self {
-            handle: Rc::new(Handle { respond, stream: None }.into()),
-            head: Response::new(()),
-            copied: Vec::new(),
-            pieces: VecDeque::new(),
-            queued_bytes: 0,
-            trailers: None,
-            interims: 0,
-            is_broken: false,
-            terms,
-        }
-    }
+impl Outlet for StreamOutlet<'_> {
+    const PACES_BODIES: bool = true;
 
-    /// Ends when the client has reset the stream, or the connection has gone.
-    pub(super) fn departure(&self) -> impl Future<Output = ()> + use<> {
-        let handle = Rc::clone(&self.handle);
-        poll_fn(move |context| match &mut *handle.borrow_mut() {
-            Handle { stream: Some(stream), .. } => stream.poll_reset(context).map(drop),
-            Handle { respond, .. } => respond.poll_reset(context).map(drop),
-        })
-    }
-
-    fn seal(&mut self) {
-        if !self.copied.is_empty() {
-            self.pieces.push_back(transit::share(std::mem::take(&mut self.copied)));
-        }
-    }
-
-    /// Whether [`StreamOutlet::end`] can be called without a flush.
-    pub(super) fn is_nearly_flushed(&self) -> bool {
-        self.queued_bytes <= UNASKED_BYTES
-    }
-
-    pub(super) fn end(mut self) {
-        self.seal();
-        let Some(mut stream) = self.handle.borrow_mut().stream.take() else { return };
-        let last = self.pieces.pop_back().unwrap_or_default();
-        // Each fails only if the client has reset the stream.
-        self.pieces.drain(..).for_each(|piece| _ = stream.send_data(piece, false));
-        let _ = stream.send_data(last, self.trailers.is_none());
-        self.trailers.into_iter().for_each(|trailers| _ = stream.send_trailers(trailers));
-    }
-
-    pub(super) fn reset(self, reason: Reason) {
-        self.handle.borrow_mut().respond.send_reset(reason);
-    }
-}
-
-impl Outlet for StreamOutlet {
     fn follow(&mut self, terms: &ConnectionTerms) {
-        self.terms = *terms;
+        self.link.terms.set(*terms);
     }
 
     fn interim(&mut self, head: &ResponseHead) {
-        self.interims = self.interims.saturating_add(1);
-        if self.interims <= INTERIM_LIMIT {
-            let interim = with_status(head.status, map_of(head.fields.view()));
-            let _ = self.handle.borrow_mut().respond.send_informational(interim);
-        }
+        self.with_sender(|sender| {
+            if sender.output.queued_bytes() < INTERIM_BACKLOG_BYTES
+                && sender.streams.get(self.stream).is_some()
+            {
+                let start = sender.begin_block();
+                let out = sender.output.buffer();
+                encoder::status(out, head.status);
+                head.fields.view().iter().for_each(|field| encoder::field(out, field.spelling, field.value));
+                sender.end_block(start, self.stream, 0);
+            }
+        });
+        self.link.wake();
     }
 
     fn status(&mut self, status: u16, _: &[u8]) {
-        self.head = with_status(status, HeaderMap::with_capacity(16));
+        self.begin_head(|out| encoder::status(out, status));
+    }
+
+    #[inline]
+    fn stored_head(&mut self, entry: &Entry) {
+        let kept = &self.link.front.http2.heads;
+        self.begin_head(|out| kept.borrow_mut().write(entry, out));
     }
 
     fn fields(&mut self, lines: FieldLines<'_>) {
-        lines.iter().for_each(|field| self.field(field.spelling, field.value));
+        self.with_sender(|sender| encoder::fields(sender.output.buffer(), lines));
     }
 
+    #[inline]
     fn field_with(&mut self, name: &[u8], write_value: impl FnOnce(&mut Vec<u8>)) {
-        write_value(&mut self.copied);
-        append(self.head.headers_mut(), name, &self.copied);
-        self.queued_bytes += name.len() + self.copied.len();
-        self.copied.clear();
+        self.with_sender(|sender| encoder::field_with(sender.output.buffer(), name, write_value));
     }
 
+    fn field(&mut self, name: &[u8], value: &[u8]) {
+        self.with_sender(|sender| encoder::field(sender.output.buffer(), name, value));
+    }
+
+    #[inline]
     fn end_head(&mut self, outline: Outline) {
-        let mut head = std::mem::take(&mut self.head);
-        if let Outline::Body(Some(length)) | Outline::Nothing(Some(length)) = outline {
-            head.headers_mut().insert(CONTENT_LENGTH, length.into());
-        }
-        let is_all = matches!(outline, Outline::Nothing(_));
-        let handle = &mut *self.handle.borrow_mut();
-        match handle.respond.send_response(head, is_all) {
-            Ok(stream) => handle.stream = Some(stream),
-            Err(_) => self.is_broken = true,
-        }
+        self.head_bytes = self.with_sender(|sender| {
+            let out = sender.output.buffer();
+            if let Outline::Body(Some(length)) | Outline::Nothing(Some(length)) = outline {
+                encoder::field_with(out, b"Content-Length", |out| write::decimal(out, length));
+            }
+            let head_bytes = out.len() - self.block_start;
+            let is_all = matches!(outline, Outline::Nothing(_));
+            sender.end_block(self.block_start, self.stream, if is_all { flag::END_STREAM } else { 0 });
+            if is_all && let Some(stream) = sender.streams.get(self.stream) {
+                stream.ending = Ending::Sent;
+            }
+            head_bytes
+        });
     }
 
     fn copy(&mut self, data: &[u8]) {
-        self.queued_bytes += data.len();
-        self.copied.extend_from_slice(data);
+        self.share(transit::share(data.to_vec()));
     }
 
+    #[inline]
     fn copy_stored(&mut self, entry: &Arc<Entry>, range: Range<usize>) {
-        self.share(Bytes::from_owner(InlineBody(Arc::clone(entry))).slice(range));
+        self.with_sender(|sender| sender.send_stored(self.stream, entry, range));
     }
 
     fn share(&mut self, data: Bytes) {
-        self.seal();
-        self.queued_bytes += data.len();
-        self.pieces.push_back(data);
+        self.with_sender(|sender| sender.streams.get(self.stream).map(|stream| stream.backlog.push(data)));
     }
 
     fn end_body(&mut self, trailers: Option<&OwnedFields>) {
-        self.trailers = trailers.map(|trailers| map_of(trailers.view()));
+        let mut block = Vec::new();
+        let fields = trailers.iter().flat_map(|trailers| trailers.view().iter());
+        fields.for_each(|field| encoder::field(&mut block, field.spelling, field.value));
+        let ending = if block.is_empty() { Ending::Plain } else { Ending::Trailers(block.into()) };
+        self.with_sender(|sender| sender.end(self.stream, ending));
     }
 
+    #[inline]
     fn queued_bytes(&self) -> usize {
-        self.queued_bytes
+        let backlog = |sender: &mut Sender| {
+            sender.streams.get(self.stream).map(|stream| stream.backlog.remaining_bytes())
+        };
+        self.head_bytes + self.with_sender(backlog).unwrap_or(0)
     }
 
+    /// The connection's watch bounds the wait.
     async fn flush(&mut self) -> Result<(), Broken> {
-        self.seal();
-        while let Some(mut piece) = self.pieces.pop_front() {
-            let wanted = piece.len() + self.pieces.iter().map(Bytes::len).sum::<usize>();
-            let room = poll_fn(|context| {
-                let mut handle = self.handle.borrow_mut();
-                let Some(stream) = &mut handle.stream else { return std::task::Poll::Ready(Err(Broken)) };
-                stream.reserve_capacity(wanted);
-                while stream.capacity() == 0 && !piece.is_empty() {
-                    std::task::ready!(stream.poll_capacity(context)).and_then(Result::ok).ok_or(Broken)?;
-                }
-                let part = piece.split_to(piece.len().min(stream.capacity()));
-                std::task::Poll::Ready(stream.send_data(part, false).map_err(|_| Broken))
-            });
-            until(Tick::after(self.terms.stall_timeout), room).await.map_err(|_| Broken)??;
-            if !piece.is_empty() {
-                self.pieces.push_front(piece);
-            }
-        }
-        self.queued_bytes = 0;
-        if self.is_broken { Err(Broken) } else { Ok(()) }
+        self.head_bytes = 0;
+        self.link.wake();
+        poll_fn(|context| {
+            let drained =
+                self.link.poll_stream(self.stream, context, |stream| (!stream.has_backlog()).then_some(()));
+            drained.map(|found| found.ok_or(Broken))
+        })
+        .await
     }
 }

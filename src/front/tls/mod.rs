@@ -211,8 +211,8 @@ pub async fn serve(front: Rc<Front>, mut socket: Socket, mut peer: Peer) {
     peer.endpoint = peer.endpoint.secured(agreement.names);
     // In a new task, which is smaller than this one.
     if agreement.is_http2 {
-        spawn(h2::serve(front, socket, peer))
+        spawn(h2::serve(front, socket, peer, input))
     } else {
-        spawn(h1::serve(front, socket, peer))
+        spawn(h1::serve(front, socket, peer, Some(input)))
     }
 }

@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::Outlet;
 use crate::runtime::SealedFile;
 use crate::store::{Blocks, SendfileCopy};
@@ -25,13 +27,21 @@ impl Cursor {
         Self { sendfile_copy: Some(sendfile_copy), ..self }
     }
 
-    pub(in crate::serve) fn remaining_bytes(&self) -> u64 {
+    pub fn remaining_bytes(&self) -> u64 {
         self.range.end - self.range.start
     }
 
     /// A cheaper way for a plain socket: whoever sends from the file takes that off the range.
     pub fn file(&mut self) -> Option<(&SealedFile, &mut Range<u64>)> {
         Some((self.sendfile_copy.as_ref()?.file()?, &mut self.range))
+    }
+
+    /// The next bytes, of which there must be some.
+    pub fn take(&mut self, limit_bytes: usize) -> Bytes {
+        let mut front = self.range.start..self.range.end.min(self.range.start + limit_bytes as u64);
+        let piece = self.blocks.take(&mut front);
+        self.range.start = front.start;
+        piece
     }
 
     /// Queues a batch. Returns the cursor if more remains.

@@ -29,6 +29,9 @@ pub enum Outline {
 }
 
 pub trait Outlet {
+    /// Whether it may have to hold back even a small body. A hit then leaves it all of one that is in blocks.
+    const PACES_BODIES: bool = false;
+
     /// Takes on the limits of the host that the request is for.
     fn follow(&mut self, terms: &ConnectionTerms);
     /// What the cache did, for an outlet that keeps a record.
@@ -51,7 +54,7 @@ pub trait Outlet {
     fn end_head(&mut self, outline: Outline);
 
     fn copy(&mut self, data: &[u8]);
-    /// For a part of a small body that lies in its entry. An outlet that may have to keep it can keep the entry.
+    /// For all that a hit sends of a small body that lies in its entry. An outlet that may have to keep it can keep the entry.
     fn copy_stored(&mut self, entry: &Arc<Entry>, range: Range<usize>) {
         self.copy(&entry.inline_body()[range]);
     }

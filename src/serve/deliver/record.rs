@@ -86,6 +86,8 @@ impl<O: Outlet> Observed<'_, O> {
 }
 
 impl<O: Outlet> Outlet for Observed<'_, O> {
+    const PACES_BODIES: bool = O::PACES_BODIES;
+
     fn follow(&mut self, terms: &ConnectionTerms) {
         self.outlet.follow(terms);
     }
@@ -125,6 +127,11 @@ impl<O: Outlet> Outlet for Observed<'_, O> {
             write_value(out);
             kept.iter_mut().for_each(|head| write::field(head, name, &out[start..]));
         });
+    }
+
+    fn field(&mut self, name: &[u8], value: &[u8]) {
+        self.record.head.iter_mut().for_each(|head| write::field(head, name, value));
+        self.outlet.field(name, value);
     }
 
     #[inline]

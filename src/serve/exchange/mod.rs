@@ -68,6 +68,11 @@ impl Exchange {
         self.visit.half_close_grace()
     }
 
+    /// Keeps `guard` for as long as anything is done for this request, even after its client has left.
+    pub fn hold(&self, guard: impl std::any::Any) {
+        self.visit.guard.set(Some(Box::new(guard)));
+    }
+
     /// As the client sent it, as far as any rule can tell.
     #[inline]
     pub(super) fn sent(&self) -> Presented<'_> {

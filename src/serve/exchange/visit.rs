@@ -1,5 +1,6 @@
 //! What a client's request has in common with those that are made in its place.
 
+use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
@@ -22,6 +23,8 @@ pub(in crate::serve) struct Visit {
     pub(in crate::serve) progress: Progress,
     interims: RefCell<Vec<ResponseHead>>,
     memory: Cell<StateReservation>,
+    /// Its front's.
+    pub(super) guard: Cell<Option<Box<dyn Any>>>,
 }
 
 impl Visit {
@@ -30,6 +33,7 @@ impl Visit {
         Rc::new(Self {
             progress: Progress { page_is_stuck, ..Progress::default() },
             interims: RefCell::default(),
+            guard: Cell::default(),
             memory: StateReservation::of(STATE_BYTES + request.bytes.len()).into(),
         })
     }

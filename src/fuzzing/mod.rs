@@ -16,7 +16,7 @@ fn texts(texts: &[&str]) -> Vec<Vec<u8>> {
     texts.iter().map(|text| text.replace('\n', "\r\n").into()).collect()
 }
 
-pub const TARGETS: [Target; 11] = [
+pub const TARGETS: [Target; 13] = [
     messages::REQUESTS,
     messages::RESPONSES,
     caching::HEADERS,
@@ -26,6 +26,8 @@ pub const TARGETS: [Target; 11] = [
     others::DIRECTIVES,
     others::INCLUDES,
     others::GREETINGS,
+    crate::front::h2::fuzzing::FRAMES,
+    crate::front::h2::fuzzing::HPACK,
     crate::store::disk::fuzzing::RECORDS,
     crate::store::shared::fuzzing::REPLIES,
 ];

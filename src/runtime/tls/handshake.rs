@@ -49,19 +49,15 @@ impl Agreement {
 /// The server's side, with no I/O.
 pub(super) struct Handshake {
     connection: UnbufferedServerConnection,
-    /// The start of the request, if it came with the handshake's end.
-    early: Vec<u8>,
-    has_peer_closed: bool,
+    /// How much of what is received rustls has been shown. It gets one record at a time, and none after the
+    /// handshake: it would change its keys for a `KeyUpdate`, and keep the answer to itself.
+    shown_bytes: usize,
 }
 
 impl Handshake {
     /// `config` must allow its secrets to be extracted.
     pub(super) fn new(config: Arc<ServerConfig>) -> io::Result<Self> {
-        Ok(Self {
-            connection: UnbufferedServerConnection::new(config).map_err(invalid)?,
-            early: Vec::new(),
-            has_peer_closed: false,
-        })
+        Ok(Self { connection: UnbufferedServerConnection::new(config).map_err(invalid)?, shown_bytes: 0 })
     }
 
     /// Returns whether it is complete. `out` gets what must be sent, which after an error is the alert.
@@ -74,37 +70,38 @@ impl Handshake {
         {
             encode(alert, out)?;
         }
-        result?;
-        let is_complete = !self.connection.is_handshaking();
-        if self.has_peer_closed && !is_complete { Err(cut_off()) } else { Ok(is_complete) }
+        result
     }
 
-    fn process(&mut self, received: &mut Input, out: &mut Vec<u8>) -> io::Result<()> {
+    fn process(&mut self, received: &mut Input, out: &mut Vec<u8>) -> io::Result<bool> {
         loop {
-            let UnbufferedStatus { discard, state } =
-                self.connection.process_tls_records(received.bytes_mut());
+            let shown = &mut received.bytes_mut()[..self.shown_bytes];
+            let UnbufferedStatus { discard, state } = self.connection.process_tls_records(shown);
             let is_blocked = match state {
                 Ok(ConnectionState::EncodeTlsData(data)) => encode(data, out).map(|()| false),
                 Ok(ConnectionState::TransmitTlsData(data)) => {
                     data.done();
                     Ok(false)
                 }
-                Ok(ConnectionState::ReadTraffic(mut traffic)) => {
-                    while let Some(record) = traffic.next_record() {
-                        self.early.extend_from_slice(record.map_err(invalid)?.payload);
-                    }
-                    Ok(false)
-                }
-                Ok(ConnectionState::PeerClosed) => {
-                    self.has_peer_closed = true;
-                    Ok(true)
-                }
-                Ok(_) => Ok(true),
+                Ok(ConnectionState::BlockedHandshake | ConnectionState::WriteTraffic(_)) => Ok(true),
+                Ok(_) => Err(cut_off()),
                 Err(error) => Err(invalid(error)),
             };
             received.take(discard);
-            if is_blocked? {
-                return Ok(());
+            self.shown_bytes -= discard;
+            if !is_blocked? {
+                continue;
+            }
+            if !self.connection.is_handshaking() {
+                return Ok(true);
+            }
+            match received.bytes()[self.shown_bytes..] {
+                [_, _, _, high, low, ref rest @ ..]
+                    if rest.len() >= u16::from_be_bytes([high, low]).into() =>
+                {
+                    self.shown_bytes += 5 + usize::from(u16::from_be_bytes([high, low]));
+                }
+                _ => return Ok(false),
             }
         }
     }
@@ -112,7 +109,7 @@ impl Handshake {
     pub(super) fn finish(self) -> io::Result<(Agreement, Records)> {
         let agreement = Agreement::of(&self.connection);
         let (secrets, schedule) = self.connection.dangerous_into_kernel_connection().map_err(invalid)?;
-        Ok((agreement, Records::new(secrets, schedule, self.early, self.has_peer_closed)?))
+        Ok((agreement, Records::new(secrets, schedule)?))
     }
 }
 
@@ -143,7 +140,7 @@ impl Socket {
                 .advance(&mut received, flight.buffer())
                 .inspect_err(|_| self.send_now(&mut flight))?;
             // With the request at hand, the last of the handshake goes out with the response.
-            if !is_complete || handshake.early.is_empty() {
+            if !is_complete || received.is_empty() {
                 self.flush(&mut flight, STALL_LIMIT).await?;
             }
             if is_complete {

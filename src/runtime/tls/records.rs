@@ -86,8 +86,6 @@ pub(super) struct Records {
     sealing: Direction,
     opening: Direction,
     schedule: KernelConnection<ServerConnectionData>,
-    /// What was opened during the handshake.
-    early: Vec<u8>,
     /// The front of what was received is this much opened content, and then this much of its record's end.
     opened_bytes: usize,
     spent_bytes: usize,
@@ -102,8 +100,6 @@ impl Records {
     pub(super) fn new(
         secrets: ExtractedSecrets,
         schedule: KernelConnection<ServerConnectionData>,
-        early: Vec<u8>,
-        has_peer_closed: bool,
     ) -> io::Result<Self> {
         let layout = match secrets.tx.1 {
             _ if schedule.protocol_version() == ProtocolVersion::TLSv1_3 => Layout::Tls13,
@@ -115,19 +111,18 @@ impl Records {
             sealing: Direction::new(secrets.tx)?,
             opening: Direction::new(secrets.rx)?,
             schedule,
-            early,
             opened_bytes: 0,
             spent_bytes: 0,
             empty_records: 0,
             owes_key_update: false,
-            has_peer_closed,
+            has_peer_closed: false,
             has_failed: false,
             has_closed: false,
         })
     }
 
     pub(super) fn has_unread(&self) -> bool {
-        !self.early.is_empty() || self.has_peer_closed
+        self.has_peer_closed
     }
 
     /// Moves content from the records in `received` to `input`. After an error, `out` has the alert.
@@ -138,11 +133,6 @@ impl Records {
         size: BufferSize,
         out: &mut Vec<u8>,
     ) -> io::Result<Option<usize>> {
-        if !self.early.is_empty() {
-            let count = input.append(&self.early, size);
-            self.early = self.early.split_off(count);
-            return Ok(Some(count));
-        }
         if self.has_failed {
             return Err(ErrorKind::InvalidData.into());
         }

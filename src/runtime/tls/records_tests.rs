@@ -49,7 +49,12 @@ struct Pair {
     received: Input,
 }
 
-fn each_pair(mut test: impl FnMut(Pair)) {
+fn each_pair(test: impl FnMut(Pair)) {
+    each_pair_with(|_| {}, test);
+}
+
+/// What `hasty` sends goes with the client's last flight, if its handshake is over by then.
+fn each_pair_with(hasty: impl Fn(&mut ClientConnection), mut test: impl FnMut(Pair)) {
     use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair};
     let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_ASN1_SIGNING).unwrap().to_pkcs8v1().unwrap();
     let key = provider::sign::any_ecdsa_type(&PrivatePkcs8KeyDer::from(key.as_ref()).into()).unwrap();
@@ -73,6 +78,9 @@ fn each_pair(mut test: impl FnMut(Pair)) {
         let mut received = Input::default();
         let mut is_complete = false;
         while !is_complete {
+            if !client.is_handshaking() {
+                hasty(&mut client);
+            }
             received.append(&drain(&mut client), BufferSize::Large);
             let mut flight = Vec::new();
             is_complete = handshake.advance(&mut received, &mut flight).unwrap();
@@ -202,5 +210,18 @@ fn a_key_is_not_used_beyond_its_limit() {
             Layout::Tls13 => assert!(result.is_ok() && pair.server.sealing.sequence == 1),
             _ => assert!(result.is_err()),
         }
+    });
+}
+
+#[test]
+fn what_comes_with_the_end_of_the_handshake_is_not_lost() {
+    let hasty = |client: &mut ClientConnection| {
+        client.refresh_traffic_keys().unwrap();
+        client.writer().write_all(b"early ").unwrap();
+    };
+    each_pair_with(hasty, |mut pair| {
+        let expected = if pair.server.layout == Layout::Tls13 { "early late" } else { "late" };
+        assert_eq!(pair.upload(b"late", 100), expected.as_bytes());
+        assert_eq!(pair.download(b"down").unwrap(), b"down");
     });
 }

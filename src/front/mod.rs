@@ -56,6 +56,6 @@ impl Front {
     /// Closes idle connections in a moment, and the others after their current response.
     pub fn drain(&self) {
         self.is_draining.set(true);
-        crate::runtime::expire_idle(usize::MAX);
+        crate::runtime::expire_for_drain();
     }
 }

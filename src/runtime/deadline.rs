@@ -14,10 +14,19 @@ use super::Tick;
 /// How late a deadline can fire.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(25);
 
+/// What can end a wait before its deadline.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cut {
+    Nothing,
+    /// The server's stop.
+    Drain,
+    /// That, or a shortage of descriptors. It is for an idle connection.
+    Shedding,
+}
+
 struct Wait {
     deadline: Tick,
-    /// An idle connection, which may be closed early.
-    idle: bool,
+    cut: Cut,
     /// Taken when the wait expires.
     waker: Option<Waker>,
 }
@@ -55,19 +64,23 @@ pin_project_lite::pin_project! {
         #[pin]
         future: F,
         deadline: Tick,
-        idle: bool,
+        cut: Cut,
         slot: Option<Slot>,
     }
 }
 
 /// Runs `future`, and drops it if `deadline` comes first.
 pub fn until<F: Future>(deadline: Tick, future: F) -> Until<F> {
-    Until { future, deadline, idle: false, slot: None }
+    until_or(Cut::Nothing, deadline, future)
 }
 
 /// The same for the wait of an idle connection, which [`expire_idle`] can cut short.
 pub fn until_or_shed<F: Future>(deadline: Tick, future: F) -> Until<F> {
-    Until { future, deadline, idle: true, slot: None }
+    until_or(Cut::Shedding, deadline, future)
+}
+
+pub fn until_or<F: Future>(cut: Cut, deadline: Tick, future: F) -> Until<F> {
+    Until { future, deadline, cut, slot: None }
 }
 
 impl<F: Future> Future for Until<F> {
@@ -83,7 +96,7 @@ impl<F: Future> Future for Until<F> {
             let Some(Slot(slot)) = this.slot else {
                 let (deadline, waker) = (*this.deadline, Some(context.waker().clone()));
                 table.earliest = table.earliest.min(deadline);
-                *this.slot = Some(Slot(table.waits.insert(Wait { deadline, idle: *this.idle, waker })));
+                *this.slot = Some(Slot(table.waits.insert(Wait { deadline, cut: *this.cut, waker })));
                 return Poll::Pending;
             };
             match &mut table.waits[*slot].waker {
@@ -105,9 +118,17 @@ pub async fn sleep(duration: Duration) {
 pub fn expire_idle(limit: usize) {
     TABLE.with_borrow_mut(|table| {
         let waits = table.waits.iter_mut().map(|(_, wait)| wait);
-        let mut idle: Vec<_> = waits.filter(|wait| wait.idle && wait.waker.is_some()).collect();
+        let mut idle: Vec<_> =
+            waits.filter(|wait| wait.cut == Cut::Shedding && wait.waker.is_some()).collect();
         idle.sort_unstable_by_key(|wait| wait.deadline);
         idle.into_iter().take(limit).filter_map(|wait| wait.waker.take()).for_each(Waker::wake);
+    });
+}
+
+pub fn expire_for_drain() {
+    TABLE.with_borrow_mut(|table| {
+        let waits = table.waits.iter_mut().filter(|(_, wait)| wait.cut != Cut::Nothing);
+        waits.filter_map(|(_, wait)| wait.waker.take()).for_each(Waker::wake);
     });
 }
 

@@ -33,7 +33,9 @@ mod watch;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub use clock::{Moment, Tick};
-pub use deadline::{Expired, Until, expire_idle, sleep, until, until_or_shed};
+pub use deadline::{
+    Cut, Expired, Until, expire_for_drain, expire_idle, sleep, until, until_or, until_or_shed,
+};
 pub use driver::{Driver, IoChoice, run_worker};
 pub use flight::{Flight, Flights, Lead, Part, SharedFlight};
 pub use incoming::{Incoming, ReceiveError};

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::connection::Link;
 use super::frame::Code;
 use super::session::{Phase, Session};
-use crate::runtime::{Socket, Tick, Until, until_or_shed};
+use crate::runtime::{Cut, Socket, Tick, Until, until_or};
 
 const LONGEST_LOOK_INTERVAL: Duration = Duration::from_millis(500);
 /// The deadline may be this much early. It also says which idle connections are closed first.
@@ -19,9 +19,11 @@ const ANSWER_WAIT: Duration = Duration::from_secs(2);
 const QUICKLY_READ_BYTES: u64 = 64 * 1024;
 
 pub(super) struct Watch {
-    timer: Option<(Tick, Until<Pending<()>>)>,
+    timer: Option<(Tick, Cut, Until<Pending<()>>)>,
     /// The phase that was last seen, and since when.
     phase: (Phase, Tick),
+    /// What had been sent when the last `PING` was. Answers to the client's own do not count.
+    confirming_bytes: u64,
     /// While it looks at intervals, when it last did.
     looked_at: Option<Tick>,
     /// What the client's kernel was last seen to have, and since when it has taken no more.
@@ -30,7 +32,13 @@ pub(super) struct Watch {
 
 impl Watch {
     pub(super) fn new(now: Tick) -> Self {
-        Self { timer: None, phase: (Phase::AwaitingPreface, now), looked_at: None, delivered: (0, now) }
+        Self {
+            timer: None,
+            phase: (Phase::AwaitingPreface, now),
+            confirming_bytes: u64::MAX,
+            looked_at: None,
+            delivered: (0, now),
+        }
     }
 
     /// Ready when the connection is to be closed.
@@ -42,13 +50,16 @@ impl Watch {
                 session.warn();
             }
             let wanted = self.deadline(link, session);
-            self.timer.take_if(|(armed, _)| wanted < *armed || *armed + SLACK < wanted);
-            let (armed, timer) = self.timer.get_or_insert_with(|| (wanted, until_or_shed(wanted, pending())));
+            let cut = if session.sender.streams.0.is_empty() { Cut::Shedding } else { Cut::Drain };
+            self.timer
+                .take_if(|(armed, own_cut, _)| wanted < *armed || *armed + SLACK < wanted || *own_cut != cut);
+            let (armed, _, timer) =
+                self.timer.get_or_insert_with(|| (wanted, cut, until_or(cut, wanted, pending())));
             let _ = std::task::ready!(Pin::new(timer).poll(context));
             let now = Tick::now();
             let is_shed = now < *armed && !link.front.is_draining.get();
             self.timer = None;
-            if is_shed && session.sender.streams.0.is_empty() && socket.unacknowledged_bytes() == 0 {
+            if is_shed && socket.unacknowledged_bytes() == 0 {
                 return Poll::Ready(());
             }
             if wanted <= now && self.look(link, session, socket, now) {
@@ -62,6 +73,10 @@ impl Watch {
         let phase = session.phase();
         if phase != self.phase.0 {
             self.phase = (phase, Tick::now());
+            if phase == Phase::Confirming {
+                self.confirming_bytes =
+                    session.sender.taken_bytes + session.sender.output.queued_bytes() as u64;
+            }
         }
         let terms = link.terms.get();
         let is_watched = phase > Phase::Open || session.sender.has_streams_to_watch();
@@ -82,9 +97,11 @@ impl Watch {
             session.fail(Some(Code::NoError));
         }
         let delivered_bytes = link.flushed_bytes.get().saturating_sub(socket.unacknowledged_bytes().into());
-        let is_all_delivered = delivered_bytes == session.sender.taken_bytes;
+        let delivered_bytes = delivered_bytes.min(self.confirming_bytes);
+        let sent_bytes = session.sender.taken_bytes.min(self.confirming_bytes);
+        let is_all_delivered = delivered_bytes == sent_bytes;
         // A write that waits has a stall limit of its own.
-        let is_writing = link.flushed_bytes.get() < session.sender.taken_bytes;
+        let is_writing = link.flushed_bytes.get() < sent_bytes;
         if delivered_bytes != self.delivered.0 || is_writing {
             self.delivered = (delivered_bytes, now);
         }

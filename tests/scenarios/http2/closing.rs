@@ -123,3 +123,39 @@ fn a_client_that_leaves_takes_its_streams_along() {
         second.sees_close();
     });
 }
+
+#[test]
+fn pings_do_not_keep_an_idle_connection_open() {
+    cleartext_scenario("--keep-alive-timeout 300ms", |scene| {
+        let mut frames = Frames::wide(scene);
+        eventually("the connection was closed", || {
+            std::thread::sleep(Duration::from_millis(100));
+            !frames.send(PING, 0, 0, &[0; 8])
+        });
+    });
+}
+
+#[test]
+fn busy_connections_do_not_keep_idle_ones_from_being_shed() {
+    on_both_drivers(|driver| {
+        let origin = Origin::start("127.0.0.1:0");
+        let flags = format!("--origin {} {driver} --workers 1 --http2-cleartext on", origin.url());
+        let cache =
+            Cache::start_with(&flags, |command| limit(command, rustix::process::Resource::Nofile, 160));
+        let scene = Scene { cache, origin };
+        scene.fetch("GET /a", FRESH, "a");
+        let stall = |_| {
+            let mut frames = Frames::open(&scene, 0);
+            frames.ask("GET /a", &[]);
+            frames.next(&[HEADERS]);
+            frames
+        };
+        let _busy: Vec<_> = (0..90).map(stall).collect();
+        let stay = |_| {
+            let mut frames = Frames::wide(&scene);
+            assert_eq!(frames.get("/a"), b"a");
+            frames
+        };
+        let _idle: Vec<_> = (0..100).map(stay).collect();
+    });
+}

@@ -116,6 +116,11 @@ pub fn has_room() -> bool {
     is_within_share || excess == 0 || bytes_for(Use::Buffers) <= FREE_BYTES / 3
 }
 
+/// Whether one more request could wait for an origin at once.
+pub fn has_room_for_state() -> bool {
+    Use::State.has_room()
+}
+
 impl Use {
     fn has_room(self) -> bool {
         has_room() && (matches!(self, Self::Buffers) || !is_state_over(WAITING_FROM))

@@ -29,6 +29,9 @@ const UNSENT_LIMIT_BYTES: u32 = 128 * 1024;
 /// No more input is looked at while this much output waits.
 const OUTPUT_LIMIT_BYTES: usize = 64 * 1024;
 
+/// Nor while memory is short and its uploads hold this much.
+const SCARCE_UPLOADS_LIMIT_BYTES: usize = 128 * 1024;
+
 /// What the connections of one worker share. Never borrowed across a wait.
 #[derive(Default)]
 pub struct Shared {
@@ -166,8 +169,11 @@ impl Connection {
                 link.is_reading_paused.set(false);
             }
             let mut size = BufferSize::Small;
-            if self.holds_uploads() {
-                Box::pin(transit::room()).await;
+            let upload_bytes = self.held_upload_bytes();
+            if upload_bytes > 0 {
+                if upload_bytes > SCARCE_UPLOADS_LIMIT_BYTES {
+                    Box::pin(transit::room()).await;
+                }
                 size = transit::read_size();
             }
             if !matches!(self.socket.read(input, size).await, Ok(1..)) {
@@ -177,9 +183,9 @@ impl Connection {
     }
 
     #[inline]
-    fn holds_uploads(&self) -> bool {
+    fn held_upload_bytes(&self) -> usize {
         let streams = &self.link.session.borrow().sender.streams.0;
-        streams.iter().any(|stream| stream.upload.as_ref().is_some_and(|upload| upload.held_bytes > 0))
+        streams.iter().filter_map(|stream| stream.upload.as_ref()).map(|upload| upload.held_bytes).sum()
     }
 
     /// Returns false if it has stopped because too much output waits.

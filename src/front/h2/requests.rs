@@ -19,8 +19,7 @@ use crate::serve::{self, Broken, Exchange, Page, Peer, Quick, Service};
 
 /// A fetch or a write can go on after its stream is reset, so resets must not make room without end.
 const REQUEST_LIMIT: usize = 2 * STREAM_LIMIT;
-/// For their heads together, as a few bytes of HPACK can make a large one: with memory to spare, and without.
-const HEADS_LIMIT_BYTES: usize = 1024 * 1024;
+/// For their heads together while memory is short, as a few bytes of HPACK can make a large one.
 const SCARCE_HEADS_LIMIT_BYTES: usize = 96 * 1024;
 
 /// A connection's requests in progress.
@@ -92,8 +91,7 @@ impl Requests {
     ) {
         let load = &self.load;
         let all_bytes = load.head_bytes.get() + head_bytes;
-        let has_room =
-            all_bytes <= SCARCE_HEADS_LIMIT_BYTES || (all_bytes <= HEADS_LIMIT_BYTES && transit::has_room());
+        let has_room = all_bytes <= SCARCE_HEADS_LIMIT_BYTES || transit::has_room_for_state();
         if load.requests.get() == REQUEST_LIMIT || !has_room {
             return link.session.borrow_mut().refuse(stream);
         }

@@ -18,7 +18,7 @@ pub const STREAM_LIMIT: usize = 128;
 /// A head that is somewhat too large still gets its 431.
 const BLOCK_LIMIT_BYTES: usize = 2 * HEAD_LIMIT_BYTES;
 /// `DATA` with less is chatter, and a `CONTINUATION` with less a nuisance.
-const SMALL_FRAME_BYTES: usize = 64;
+const SMALL_FRAME_BYTES: usize = 8;
 const WARNING: [u8; 8] = *b"warning ";
 const FAREWELL: [u8; 8] = *b"farewell";
 

@@ -116,9 +116,9 @@ fn large_heads_that_hpack_makes_cheap_are_refused_before_they_fill_the_memory() 
             (0..100).for_each(|_| {
                 _ = frames.begin(&[request_block("GET /miss", &[]), vec![0xbe; 15]].concat(), true)
             });
-            assert_eq!(frames.next(&[RESET]).code(), REFUSED_STREAM);
-            frames.synchronise();
         }
+        assert_eq!(connections[29].next(&[RESET]).code(), REFUSED_STREAM);
+        connections.iter_mut().for_each(Frames::synchronise);
         scene.cache.stayed_within_memory();
     });
 }

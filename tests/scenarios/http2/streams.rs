@@ -190,3 +190,26 @@ fn cancelled_streams_do_not_use_up_the_connection() {
         eventually("the first tile was stored", || scene.is_cached(&request));
     });
 }
+
+#[test]
+fn a_client_that_is_unusual_but_sound_meets_no_limit() {
+    cleartext_scenario("", |scene| {
+        let mut frames = Frames::wide(scene);
+        // Node says this before it sends a request that it has just been given.
+        frames.send(GO_AWAY, 0, 0, &[0; 8]);
+        let stream = frames.begin_upload("POST /lines", &[]);
+        frames.write(
+            &[framed(DATA, 0, stream, &[b'x'; 20]).repeat(12_000), framed(DATA, 1, stream, b"")].concat(),
+        );
+        let mut exchange = scene.origin.next();
+        assert_eq!(exchange.read_body().unwrap().body.len(), 240_000);
+        exchange.reply("200", "taken");
+        assert_eq!(frames.body(stream).unwrap(), b"taken");
+
+        let cookie = "c".repeat(12_000);
+        (0..128).for_each(|number| _ = frames.ask(&format!("GET /{number}"), &[("cookie", &cookie)]));
+        let at_once: Vec<_> = (0..128).map(|_| scene.origin.next()).collect();
+        at_once.into_iter().for_each(|exchange| exchange.reply("204", ""));
+        (0..128).for_each(|_| assert_eq!(frames.next(&[HEADERS, RESET]).status(), 204));
+    });
+}

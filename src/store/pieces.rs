@@ -221,7 +221,9 @@ impl PieceWriter {
     pub fn reserve(&mut self) -> bool {
         let bytes = self.stream.announced_length.unwrap_or(PIECE_BYTES);
         let from_cache = || {
-            let allowance = self.store.filling.charge(bytes)?;
+            // Paused readers may hold theirs for long, so half is left for whole bodies.
+            let filling = &self.store.filling;
+            let allowance = (filling.used() < filling.limit() / 2).then(|| filling.charge(bytes))??;
             Some(Payment::Cache { memory: self.store.make_room(bytes, 0)?, allowance })
         };
         let in_transit = || {

@@ -204,6 +204,7 @@ impl PieceReader {
                             channel: Channel::Shared(reader),
                         }));
                     }
+                    None if !is_damaged && self.pieces.has(index).await => return Ok(None),
                     None => None,
                 }
             }

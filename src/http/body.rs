@@ -71,6 +71,10 @@ pub struct Decoded {
 #[derive(Debug)]
 pub struct BodyDecoder {
     state: State,
+    /// Only an origin may end the lines of its chunks with a bare LF.
+    takes_bare_feeds: bool,
+    pub has_met_bare_feed: bool,
+    is_after_return: bool,
     trailer_bytes: Vec<u8>,
     trailers: Option<Box<OwnedFields>>,
 }
@@ -83,7 +87,23 @@ impl BodyDecoder {
             Framing::Chunked => CHUNK_START,
             Framing::UntilClose => State::UntilClose,
         };
-        Self { state, trailer_bytes: Vec::new(), trailers: None }
+        Self {
+            state,
+            takes_bare_feeds: false,
+            has_met_bare_feed: false,
+            is_after_return: false,
+            trailer_bytes: Vec::new(),
+            trailers: None,
+        }
+    }
+
+    pub fn for_response(framing: Framing) -> Self {
+        Self { takes_bare_feeds: true, ..Self::new(framing) }
+    }
+
+    /// Whether the end of the connection would be the end of the body.
+    pub fn awaits_close(&self) -> bool {
+        self.state == State::UntilClose
     }
 
     pub fn is_complete(&self) -> bool {
@@ -110,7 +130,13 @@ impl BodyDecoder {
                     (available, State::ChunkData { remaining: remaining - available })
                 }
                 _ => {
-                    self.state = self.after_framing_byte(input[read])?;
+                    let byte = input[read];
+                    if byte == b'\n' && self.takes_bare_feeds && !self.is_after_return {
+                        self.has_met_bare_feed = true;
+                        self.state = self.after_framing_byte(b'\r')?;
+                    }
+                    self.state = self.after_framing_byte(byte)?;
+                    self.is_after_return = byte == b'\r';
                     read += 1;
                     continue;
                 }

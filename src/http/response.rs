@@ -5,8 +5,8 @@ use std::mem::MaybeUninit;
 
 use super::body::LENGTH_LIMIT_BYTES;
 use super::{
-    FIELD_LIMIT, Fields, Framing, HEAD_LIMIT_BYTES, Method, Name, OwnedFields, Version, list, parse_decimal,
-    write,
+    FIELD_LIMIT, Fields, Flaw, Framing, HEAD_LIMIT_BYTES, Method, Name, OwnedFields, Version, list,
+    parse_decimal, write,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -36,6 +36,8 @@ pub struct ResponseHead {
     /// What `Content-Length` said. In answer to HEAD, no such body follows.
     pub content_length: Option<u64>,
     pub keep_alive: bool,
+    /// What was wrong with it and has been put right.
+    pub flaw: Option<Flaw>,
     /// The purge tags of fields that have been taken out, with spaces between.
     pub hidden_tags: Vec<u8>,
     /// What the origin sent, where the configuration may have changed who can share the response.
@@ -55,6 +57,7 @@ impl ResponseHead {
             framing,
             content_length,
             keep_alive: true,
+            flaw: None,
             hidden_tags: Vec::new(),
             unedited: None,
         }
@@ -70,7 +73,7 @@ impl ResponseHead {
             Ok(httparse::Status::Complete(length)) => length,
             Ok(_) if input.len() < HEAD_LIMIT_BYTES => return Ok(None),
             Ok(_) | Err(httparse::Error::TooManyHeaders) => return Err(ResponseError::HeadTooLarge),
-            Err(error) => return Err(ResponseError::Malformed(error)),
+            Err(error) => return Self::parse_mended(input, method, error),
         };
         let status = (parsed.code.filter(|&status| status >= 100))
             .ok_or(ResponseError::Malformed(httparse::Error::Status))?;
@@ -81,17 +84,19 @@ impl ResponseHead {
         }
 
         let content_length = content_length(fields.view());
+        let mut flaw = None;
         let (framing, content_length) = match status {
             101 => (Framing::UntilClose, None),
             _ if method == Method::Head || !status_has_body(status) => {
                 (Framing::EMPTY, content_length.unwrap_or(None))
             }
-            _ => (framing(version, fields.view(), content_length?)?, content_length?),
+            _ => (framing(version, fields.view(), content_length?, &mut flaw)?, content_length?),
         };
         // A 204 that announces a body may go on to send one, which the next request must not read.
         let announces_body =
             content_length.is_some_and(|length| length > 0) || fields.view().has(Name::TransferEncoding);
         let keep_alive = version.persists(fields.view())
+            && flaw.is_none()
             && framing != Framing::UntilClose
             && !(status == 204 && announces_body);
 
@@ -110,11 +115,49 @@ impl ResponseHead {
                 framing,
                 content_length,
                 keep_alive,
+                flaw,
                 hidden_tags: Vec::new(),
                 unedited: None,
             },
             length,
         )))
+    }
+
+    /// For a head that is malformed as it stands.
+    #[cold]
+    fn parse_mended(
+        input: &[u8],
+        method: Method,
+        error: httparse::Error,
+    ) -> Result<Option<(Self, usize)>, ResponseError> {
+        let mut headers = [httparse::EMPTY_HEADER; FIELD_LIMIT];
+        let mut parsed = httparse::Response::new(&mut headers);
+        let mut parser = httparse::ParserConfig::default();
+        parser
+            .allow_multiple_spaces_in_response_status_delimiters(true)
+            .allow_obsolete_multiline_headers_in_responses(true);
+        let length = match parser.parse_response(&mut parsed, input) {
+            Ok(httparse::Status::Complete(length)) => length,
+            Ok(_) if input.len() < HEAD_LIMIT_BYTES => return Ok(None),
+            Ok(_) => return Err(ResponseError::HeadTooLarge),
+            Err(_) => return Err(ResponseError::Malformed(error)),
+        };
+        let mut flaw = Flaw::Spaces;
+        let minor = parsed.version.unwrap_or(1);
+        let status = parsed.code.unwrap_or(0);
+        let mut mended =
+            format!("HTTP/1.{minor} {status:03} {}\n", parsed.reason.unwrap_or_default()).into_bytes();
+        for header in parsed.headers.iter() {
+            let lines: Vec<_> = header.value.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii).collect();
+            if lines.len() > 1 {
+                flaw = Flaw::Folding;
+            }
+            mended.extend([header.name.as_bytes(), b":", &lines.join(&b' '), b"\n"].concat());
+        }
+        mended.push(b'\n');
+        // It is now well-formed, and no longer than it was.
+        let (head, _) = Self::parse(&mended, method)?.ok_or(ResponseError::Malformed(error))?;
+        Ok(Some((Self { keep_alive: false, flaw: Some(flaw), ..head }, length)))
     }
 
     pub fn is_interim(&self) -> bool {
@@ -149,7 +192,12 @@ fn content_length(fields: Fields<'_>) -> Result<Option<u64>, ResponseError> {
     Ok(agreed)
 }
 
-fn framing(version: Version, fields: Fields<'_>, length: Option<u64>) -> Result<Framing, ResponseError> {
+fn framing(
+    version: Version,
+    fields: Fields<'_>,
+    length: Option<u64>,
+    flaw: &mut Option<Flaw>,
+) -> Result<Framing, ResponseError> {
     if !fields.has(Name::TransferEncoding) {
         return Ok(length.map_or(Framing::UntilClose, Framing::Length));
     }
@@ -166,6 +214,14 @@ fn framing(version: Version, fields: Fields<'_>, length: Option<u64>) -> Result<
     };
     let codings = fields.members(Name::TransferEncoding);
     let chunked = codings.clone().last().is_some_and(|last| last.eq_ignore_ascii_case(b"chunked"));
+    // An application and the server in front of it have each said what the server does once.
+    if chunked && codings.clone().all(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
+        let is_twice = codings.count() > 1;
+        *flaw = is_twice
+            .then_some(Flaw::ChunkedTwice)
+            .or((version == Version::Http10).then_some(Flaw::ChunksInOldVersion));
+        return Ok(Framing::Chunked);
+    }
     if version == Version::Http10
         || (chunked && codings.clone().count() > 1)
         || codings.filter(|coding| encodes(coding)).count() > usize::from(chunked)
@@ -199,8 +255,11 @@ mod tests {
             ("1.1 200 OK\nTransfer-Encoding: identity", Ok(Framing::UntilClose)),
             ("1.1 200 OK\nTransfer-Encoding: chunked\nContent-Length: 5", Err(LengthBesideEncoding)),
             ("1.1 200 OK\nTransfer-Encoding: gzip, chunked", Err(TransferEncoding)),
-            ("1.1 200 OK\nTransfer-Encoding: chunked, chunked", Err(TransferEncoding)),
-            ("1.0 200 OK\nTransfer-Encoding: chunked", Err(TransferEncoding)),
+            ("1.1 200 OK\nTransfer-Encoding: chunked, chunked", Ok(Framing::Chunked)),
+            ("1.0 200 OK\nTransfer-Encoding: chunked", Ok(Framing::Chunked)),
+            ("1.0 200 OK\nTransfer-Encoding: identity", Err(TransferEncoding)),
+            ("1.1   200  OK\nContent-Length:\n 5", Ok(Framing::Length(5))),
+            ("1.1 200 OK\nContent-Length: 5\n 5", Err(ContentLength)),
             ("1.1 204 No Content\nContent-Length: 5", Ok(Framing::EMPTY)),
             ("1.1 304 Not Modified\nTransfer-Encoding: chunked", Ok(Framing::EMPTY)),
             ("1.1 103 Early Hints\nContent-Length: 5", Ok(Framing::EMPTY)),

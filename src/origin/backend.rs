@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::Addresses;
 use super::trust::Connector;
 use crate::config::upstream::Member;
+use crate::http::Flaw;
 use crate::http::uri::Scheme;
 use crate::runtime::{Queue, Tick, Waiters};
 
@@ -28,6 +29,8 @@ pub struct Backend {
     /// When it may next be tried. 0 unless its last exchange failed.
     avoided_until: AtomicI64,
     fails_checks: AtomicBool,
+    /// A bit for each [`Flaw`] that has been logged.
+    flaws: AtomicU32,
     /// The requests that wait for a connection.
     pub(super) queue: Queue,
     /// The workers that hold idle connections, which count against the limit.
@@ -59,9 +62,21 @@ impl Backend {
             failures: 0.into(),
             avoided_until: 0.into(),
             fails_checks: false.into(),
+            flaws: 0.into(),
             queue: Queue::new(),
             holders: Mutex::default(),
         }))
+    }
+
+    pub(super) fn note_flaw(&self, flaw: Flaw) {
+        let bit = 1 << flaw as u32;
+        if self.flaws.fetch_or(bit, Relaxed) & bit == 0 {
+            tracing::warn!(
+                "origin {} sends {flaw}. Such a response is passed on, but its connection is not used again. \
+                 This is logged once",
+                self.member
+            );
+        }
     }
 
     pub fn is_up(&self) -> bool {

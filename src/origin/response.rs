@@ -10,7 +10,7 @@ use super::logins::TURN_LIMIT;
 use super::pool::Link;
 use super::{OriginError, Upload};
 use crate::config::upstream::Member;
-use crate::http::{Framing, OwnedFields, ResponseHead};
+use crate::http::{Flaw, Framing, OwnedFields, ResponseHead};
 use crate::policy::Timing;
 use crate::runtime::{Incoming, Input, Tick, transit, until};
 use crate::store::Workspace;
@@ -35,7 +35,8 @@ impl Response {
         link: Rc<Link>,
         lease: Lease,
     ) -> Box<Self> {
-        let incoming = Incoming::new(input, head.framing);
+        head.flaw.into_iter().for_each(|flaw| lease.pool.backend.note_flaw(flaw));
+        let incoming = Incoming::of_response(input, head.framing);
         let ResponseHead { status, keep_alive, .. } = head;
         let body = Body { incoming, ahead: None, link, lease, status, keep_alive, failure: None };
         // A tunnel keeps the connection to its end, so nobody should wait for that.
@@ -132,6 +133,9 @@ impl Body {
     }
 
     fn give_back(&mut self) {
+        if self.incoming.has_met_bare_feed() {
+            return self.lease.pool.backend.note_flaw(Flaw::BareFeed);
+        }
         // Bytes after the body show that we and the origin disagree on where it ended.
         if std::mem::take(&mut self.keep_alive)
             && self.is_last()

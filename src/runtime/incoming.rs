@@ -27,6 +27,14 @@ impl Incoming {
         Self { input, decoder: BodyDecoder::new(framing), data_bytes: 0, decoded_bytes: 0 }
     }
 
+    pub fn of_response(input: Input, framing: Framing) -> Self {
+        Self { decoder: BodyDecoder::for_response(framing), ..Self::new(input, framing) }
+    }
+
+    pub fn has_met_bare_feed(&self) -> bool {
+        self.decoder.has_met_bare_feed
+    }
+
     /// Waits until there is data or the body has ended. Safe to drop.
     pub async fn fill(&mut self, socket: &Socket) -> Result<(), ReceiveError> {
         while self.data_bytes == 0 && !self.is_last() {

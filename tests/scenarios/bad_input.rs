@@ -103,7 +103,6 @@ fn a_bad_response_gets_502_and_is_not_stored() {
         ok("Transfer-Encoding: unknown, chunked\r\n\r\n0\r\n\r\n"),
         ok("Transfer-Encoding: chunked\r\n\r\nzz\r\n"),
         ok("Content-Length : 2\r\n\r\nab"),
-        ok("X-Folded: a\r\n b\r\nContent-Length: 0\r\n\r\n"),
         ok("X-Bare: a\rb\r\nContent-Length: 0\r\n\r\n"),
         ok(&format!("X-Long: {}\r\n\r\n", "x".repeat(66_000))),
         ok(&format!("Content-Length: 0{}\r\n\r\n", many_fields(255).replace('\n', "\r\n"))),

@@ -36,6 +36,7 @@ mod model;
 mod modules;
 mod origins;
 mod overload;
+mod patience;
 mod personal;
 mod pools;
 mod protocol;

@@ -49,9 +49,8 @@ pub fn is_about_connection(name: Name) -> bool {
 
 pub fn is_value(value: &[u8]) -> bool {
     // Without an early exit, this compiles to wide comparisons.
-    let has_control =
-        value.iter().fold(false, |found, byte| found | (byte.is_ascii_control() & (*byte != b'\t')));
-    !has_control && value.trim_ascii().len() == value.len()
+    let has_break = value.iter().fold(false, |found, byte| found | matches!(byte, 0 | b'\r' | b'\n'));
+    !has_break && !matches!(value, [b' ' | b'\t', ..] | [.., b' ' | b'\t'])
 }
 
 /// One field, with what is known of it. A decoder can keep that for a field that it gives again.
@@ -173,9 +172,7 @@ impl Assembly {
 
         let Self { head, bytes, .. } = self;
         let [method, target] = [method, target].map(|span| span.of(bytes));
-        let is_plain = target.iter().fold(true, |all, byte| all & byte.is_ascii_graphic());
-        let is_text =
-            is_plain || (!target.iter().any(|byte| b" \t".contains(byte)) && str::from_utf8(target).is_ok());
+        let is_text = target.iter().fold(true, |all, byte| all & (*byte > b' ') & (*byte != 0x7f));
         match target {
             [] => return Err(Fault::Malformed),
             _ if method != b"GET" && !is_token(method) => {

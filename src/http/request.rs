@@ -53,7 +53,9 @@ pub enum RequestError {
     Version,
     #[error("invalid request target")]
     Target,
-    #[error("malformed header field: a folded line, a bare CR, or a space or control character in a name")]
+    #[error(
+        "malformed header field: a folded line, a NUL or a bare CR, or a space or control character in a name"
+    )]
     Field,
     #[error("a request needs exactly one valid Host")]
     Host,
@@ -110,6 +112,29 @@ impl RequestHead {
     /// Returns the length of the head at the start of `input`, or `None` if more must arrive.
     pub fn parse(&mut self, input: &[u8]) -> Result<Option<usize>, RequestError> {
         let input = &input[..input.len().min(HEAD_LIMIT_BYTES)];
+        match self.parse_strictly(input) {
+            Err(RequestError::RequestLine | RequestError::Field) => self.parse_masked(input),
+            result => result,
+        }
+    }
+
+    /// For a target that is not UTF-8, and values with control bytes. httparse reads a copy in which those bytes
+    /// are quotes, which fit nowhere else, and the places that it finds hold for the original.
+    #[cold]
+    fn parse_masked(&mut self, input: &[u8]) -> Result<Option<usize>, RequestError> {
+        let start = input.iter().take_while(|byte| b"\r\n".contains(byte)).count();
+        let line_end = memchr::memchr(b'\n', &input[start..]).map_or(input.len(), |length| start + length);
+        let mask = |(position, byte): (usize, &u8)| match byte {
+            0x80.. if position < line_end => b'"',
+            byte if position > line_end && byte.is_ascii_control() && !b"\0\t\r\n".contains(byte) => b'"',
+            byte => *byte,
+        };
+        let masked: Vec<_> = input.iter().enumerate().map(mask).collect();
+        self.parse_strictly(&masked)
+    }
+
+    #[inline]
+    fn parse_strictly(&mut self, input: &[u8]) -> Result<Option<usize>, RequestError> {
         let mut headers = [const { MaybeUninit::uninit() }; FIELD_LIMIT];
         let mut parsed = httparse::Request::new(&mut []);
         let length = match parsed.parse_with_uninit_headers(input, &mut headers) {

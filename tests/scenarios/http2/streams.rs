@@ -79,6 +79,13 @@ fn a_target_that_http_1_takes_reaches_the_same_entry() {
             scene.fetch(&format!("GET {path}"), FRESH, path);
             assert_eq!(frames.get(path), path.as_bytes());
         }
+        let mut block = request_block("GET /?", &[("x", "\x01")]);
+        block.iter_mut().filter(|byte| **byte == b'?').for_each(|byte| *byte = 0xff);
+        let stream = frames.begin(&block, true);
+        let exchange = scene.origin.next();
+        exchange.request.has("x", "\x01");
+        exchange.reply(FRESH, "odd");
+        assert_eq!(frames.body(stream).unwrap(), b"odd");
     });
 }
 

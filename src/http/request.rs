@@ -18,6 +18,7 @@ pub enum Method {
     Options,
     Trace,
     Connect,
+    Query,
     Other,
 }
 
@@ -32,12 +33,13 @@ impl Method {
             b"OPTIONS" => Self::Options,
             b"TRACE" => Self::Trace,
             b"CONNECT" => Self::Connect,
+            b"QUERY" => Self::Query,
             _ => Self::Other,
         }
     }
 
     pub fn is_safe(self) -> bool {
-        matches!(self, Self::Get | Self::Head | Self::Options | Self::Trace)
+        matches!(self, Self::Get | Self::Head | Self::Options | Self::Trace | Self::Query)
     }
 
     pub fn is_idempotent(self) -> bool {

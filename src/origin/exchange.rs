@@ -150,7 +150,8 @@ impl Awaited {
     pub async fn into_response(self, head: ResponseHead) -> Result<Box<Response>, OriginError> {
         // An origin that has not read a body takes it for the next request, and would hand the
         // answer to that to whoever uses the connection next.
-        let was_read = matches!(self.method, Method::Post | Method::Put | Method::Other) && head.status < 300;
+        let was_read = matches!(self.method, Method::Post | Method::Put | Method::Query | Method::Other)
+            && head.status < 300;
         if self.has_body && !was_read {
             self.link.is_doubtful.set(true);
         }

@@ -130,3 +130,17 @@ fn a_late_304_does_not_revive_what_a_later_fetch_found_gone() {
         assert!(!scene.is_cached("GET /a"));
     });
 }
+
+#[test]
+fn a_query_is_safe_and_is_not_stored() {
+    scenario("", |scene| {
+        scene.fetch("GET /a", FRESH, "page");
+        let mut client = scene.send("QUERY /a\nContent-Length: 1");
+        client.write("q");
+        let mut exchange = scene.origin.next();
+        assert_eq!(exchange.read_body().unwrap().text(), "q");
+        exchange.reply(&format!("{FRESH}\nContent-Location: /a"), "result");
+        client.response().is(200, "result");
+        scene.hit("GET /a").is(200, "page");
+    });
+}

@@ -70,9 +70,8 @@ pub fn during_refresh(
 pub fn after_error(freshness: &Freshness, directives: &RequestDirectives, now: Tick, rules: &Rules) -> bool {
     let window = (freshness.stale_if_error_seconds.max(directives.stale_if_error))
         .or(rules.stale_on_error.then_some(u32::MAX));
-    !directives.no_cache
-        && window.is_some()
-        && (now < freshness.stale_at() || is_within(window, freshness, now, rules))
+    // Even against the request's `no-cache`: someone who reloads is not helped by an error page.
+    window.is_some() && (now < freshness.stale_at() || is_within(window, freshness, now, rules))
 }
 
 /// Whether a response may answer a request that was waiting for it. It is newer than that request,
@@ -181,7 +180,7 @@ mod tests {
         for (response, request, age, refresh, error) in [
             ("max-age=60", "A: 1", 1000, true, true),
             ("max-age=60", "A: 1", 90_000, false, false),
-            ("max-age=60", "Cache-Control: no-cache", 61, false, false),
+            ("max-age=60", "Cache-Control: no-cache", 61, false, true),
             ("max-age=60", "Cache-Control: max-age=0", 61, false, true),
             ("s-maxage=60", "A: 1", 61, false, false),
             ("s-maxage=60, stale-if-error=10", "A: 1", 69, true, true),

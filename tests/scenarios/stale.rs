@@ -79,7 +79,7 @@ fn a_stale_response_stands_in_for_a_failing_origin() {
             .answering(drop, || scene.send("GET /a").response())
             .is(200, "old")
             .has("Warning", FAILED);
-        scene.fetch("GET /a\nCache-Control: no-cache", "500", "down").is(500, "down");
+        scene.fetch("GET /a\nCache-Control: no-cache", "500", "down").is(200, "old").has("Warning", FAILED);
         scene.fetch("GET /a", "304\nCache-Control: max-age=600", "").is(200, "old").lacks("Warning");
     });
 }

@@ -1,4 +1,4 @@
-//! A temporary file without a name, for bytes that one reader is too slow to take.
+//! A temporary file without a name, for an upload, or for bytes that one reader is too slow to take.
 
 use std::fs::File;
 use std::io;

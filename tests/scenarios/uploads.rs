@@ -101,7 +101,7 @@ fn an_early_refusal_reaches_the_client_and_the_unsent_body_is_never_read_as_a_re
 
 #[test]
 fn an_upload_that_breaks_never_looks_complete_to_the_origin() {
-    scenario("--client-timeout 1s", |scene| {
+    scenario("--client-timeout 2s", |scene| {
         for (ending, status) in [(Some("zz\r\n"), 400), (None, 400), (Some(""), 408)] {
             let mut client = scene.send("POST /a\nTransfer-Encoding: chunked");
             client.write("2\r\nok\r\n");
@@ -123,5 +123,53 @@ fn max_forwards_counts_down() {
         scene.exchange("GET /a\nMax-Forwards: 0", "204", "").0.has("Max-Forwards", "0");
         let response = scene.send("TRACE /a\nMax-Forwards: 0\nCookie: secret").response();
         assert!(!response.has_status("detail=max-forwards").text().contains("secret"));
+    });
+}
+
+#[test]
+fn a_short_upload_without_a_length_gets_one() {
+    scenario("", |scene| {
+        for (fields, length) in [("", 0), ("", 300_000), ("Expect: 100-continue", 5)] {
+            let body = pattern(1, length);
+            let mut client = scene.send(&format!("POST /a\nTransfer-Encoding: chunked\n{fields}"));
+            if !fields.is_empty() {
+                client.response().is(100, "");
+            }
+            for chunk in body.chunks(100_000) {
+                client.write(format!("{:x}\r\n", chunk.len())).write(chunk).write("\r\n");
+            }
+            client.write("0\r\n\r\n");
+            let mut exchange = scene.origin.next();
+            exchange
+                .request
+                .has("Content-Length", &length.to_string())
+                .lacks("Transfer-Encoding")
+                .lacks("Expect");
+            assert!(exchange.read_body().unwrap().body == body);
+            exchange.reply("200", "");
+            client.response().is(200, "").lacks("Connection");
+        }
+    });
+}
+
+#[test]
+fn a_long_upload_gets_a_length_only_with_proxy_sendcl() {
+    config_scenario("ProxyPass / ${ORIGIN}/\nSetEnvIf Request_URI ^/cgi proxy-sendcl", &[], |scene, _| {
+        let body = pattern(1, 5_000_001);
+        for (path, length) in [("/cgi", Some("5000001".into())), ("/other", None)] {
+            let mut client = scene.send(&format!("PUT {path}\nTransfer-Encoding: chunked"));
+            std::thread::scope(|scope| {
+                scope.spawn(|| {
+                    _ = client.write(format!("{:x}\r\n", body.len())).write(&body).write("\r\n0\r\n\r\n")
+                });
+                let mut exchange = scene.origin.next();
+                assert!(
+                    exchange.request.field("Content-Length") == length
+                        && exchange.read_body().unwrap().body == body
+                );
+                exchange.reply("200", "");
+            });
+            client.response().is(200, "");
+        }
     });
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures_lite::future;
 
+use super::gathering::Gathered;
 use super::origin::{self as source, Question};
 use super::tunnel;
 use crate::filter::Maker;
@@ -56,7 +57,13 @@ pub(in crate::serve) async fn respond(
         return Page::NO_MEMORY.respond(exchange);
     }
     let mut inlet = if head.framing == Framing::EMPTY { None } else { body.take() };
-    if let Some(inlet) = &mut inlet {
+    let mut gathered = None;
+    if let Some(inlet) = inlet.as_mut().filter(|_| head.framing == Framing::Chunked) {
+        match Box::pin(Gathered::read(exchange, *inlet)).await {
+            Ok(start) => gathered = Some(start),
+            Err(page) => return page.respond(exchange),
+        }
+    } else if let Some(inlet) = &mut inlet {
         let first_data = if head.expects_continue {
             future::poll_once(inlet.fill()).await
         } else {
@@ -73,16 +80,18 @@ pub(in crate::serve) async fn respond(
     let may_be_stored = refusal == Refusal::Method && head.method == Method::Post;
     let ticket = may_be_stored.then(|| exchange.service.shared.store.ticket(exchange.key()));
     let pass = Pass { exchange: Rc::clone(exchange), refusal, ticket };
-    let content = match inlet {
-        Some(inlet) if !inlet.is_last() || inlet.trailers().is_some() => {
-            return Box::pin(pass.stream(inlet, body)).await;
-        }
-        Some(inlet) => {
+    let content = match (inlet, gathered) {
+        (Some(inlet), Some(gathered)) => match gathered.into_whole(inlet) {
+            Ok(content) => Some(content),
+            Err(start) => return Box::pin(pass.stream(Some(start), inlet, body)).await,
+        },
+        (Some(inlet), None) if !inlet.is_last() => return Box::pin(pass.stream(None, inlet, body)).await,
+        (Some(inlet), None) => {
             let content = inlet.data().to_vec();
             inlet.consume();
             Some(content)
         }
-        None => exchange.request().fields().has(Name::ContentLength).then(Vec::new),
+        (None, _) => exchange.request().fields().has(Name::ContentLength).then(Vec::new),
     };
     if head.method.is_safe() {
         return match pass.ask(content).await {
@@ -109,10 +118,18 @@ impl Pass {
     }
 
     /// Sends the body and reads the response at the same time: an origin may answer early, or answer as it reads.
-    async fn stream<'a>(self, inlet: &'a mut dyn Inlet, body: &mut RequestBody<'a>) -> Response {
+    async fn stream<'a>(
+        self,
+        start: Option<Gathered>,
+        inlet: &'a mut dyn Inlet,
+        body: &mut RequestBody<'a>,
+    ) -> Response {
         let exchange = Rc::clone(&self.exchange);
-        let expects_continue = exchange.head().expects_continue;
-        let length = if let Framing::Length(length) = exchange.head().framing { Some(length) } else { None };
+        let expects_continue = exchange.head().expects_continue && start.is_none();
+        let length = match exchange.head().framing {
+            Framing::Length(length) => Some(length),
+            _ => start.as_ref().and_then(|start| start.length(inlet)),
+        };
         let begun =
             source::begin(&exchange, origin::RequestBody::Streamed { length, expects_continue }).await;
         let (upload, awaited) = match begun {
@@ -121,7 +138,8 @@ impl Pass {
         };
         let duplex = Rc::new(Duplex { is_invited: (!expects_continue).into(), ..Duplex::default() });
         let stall_limit = exchange.profile().connection.stall_timeout;
-        let mut sending: Pending<'a, _> = Box::pin(send_body(upload, inlet, stall_limit, Rc::clone(&duplex)));
+        let mut sending: Pending<'a, _> =
+            Box::pin(send_body(upload, start, inlet, stall_limit, Rc::clone(&duplex)));
         let failure = async {
             sending.as_mut().await?;
             future::pending().await
@@ -226,22 +244,27 @@ impl Pass {
 /// Fails only for the client's faults. If the origin stops reading, its response will say why.
 async fn send_body(
     mut upload: Upload,
+    start: Option<Gathered>,
     inlet: &mut dyn Inlet,
     stall_limit: Duration,
     duplex: Rc<Duplex>,
 ) -> Result<(), Page> {
-    loop {
+    let mut is_read = match start {
+        Some(start) => start.send(&mut upload).await?,
+        None => true,
+    };
+    while is_read {
         upload.queue(inlet.data());
         inlet.consume();
         if inlet.is_last() {
             let _ = upload.finish(inlet.trailers()).await;
             break;
         }
-        if upload.flush().await.is_err() {
-            break;
+        is_read = upload.flush().await.is_ok();
+        if is_read {
+            let filled = transit::with_room(pin!(until(Tick::after(stall_limit), inlet.fill()))).await;
+            filled.map_err(|_| Page::SLOW_BODY)?.map_err(Page::bad_request)?;
         }
-        let filled = transit::with_room(pin!(until(Tick::after(stall_limit), inlet.fill()))).await;
-        filled.map_err(|_| Page::SLOW_BODY)?.map_err(Page::bad_request)?;
     }
     duplex.is_uploaded.set(true);
     Ok(())

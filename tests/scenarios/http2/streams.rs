@@ -132,7 +132,7 @@ fn an_upload_is_held_to_its_window_until_the_origin_takes_it() {
     cleartext_scenario("--origin-max-connections 1", |scene| {
         let _holder = (scene.send("GET /holder"), scene.origin.next());
         let mut frames = Frames::wide(scene);
-        let stream = frames.begin_upload("PUT /", &[]);
+        let stream = frames.begin_upload("PUT /", &[("content-length", "9000000")]);
         (0..16).for_each(|_| _ = frames.send(DATA, 0, stream, &[0; 16_384]));
         frames.synchronise();
         frames.send(DATA, 0, stream, b"x");

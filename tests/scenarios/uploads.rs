@@ -173,3 +173,17 @@ fn a_long_upload_gets_a_length_only_with_proxy_sendcl() {
         }
     });
 }
+
+#[test]
+fn a_client_that_reads_only_after_a_slow_upload_still_gets_an_early_answer() {
+    scenario("", |scene| {
+        let mut client = scene.send("POST /a\nContent-Length: 3500");
+        client.write([0; 100]);
+        scene.origin.next().reply("413", "no");
+        for _ in 0..34 {
+            std::thread::sleep(std::time::Duration::from_millis(100));
+            client.write([0; 100]);
+        }
+        client.response().is(413, "no");
+    });
+}

@@ -23,6 +23,9 @@ use crate::telemetry::counters::{self, Event};
 const WRITE_BATCH_BYTES: usize = 64 * 1024;
 /// How long a closing connection goes on reading, so that a reset does not destroy the response.
 const LINGER: Duration = Duration::from_secs(2);
+/// The same for a client that may read nothing before it has sent all of its upload: in all, and in silence.
+const UPLOAD_LINGER: Duration = Duration::from_secs(30);
+const UPLOAD_LINGER_SILENCE: Duration = Duration::from_secs(5);
 /// How long an idle connection stays open once the server is stopping: a request may be on its way.
 const LAST_REQUEST_GRACE: Duration = Duration::from_millis(500);
 
@@ -49,6 +52,8 @@ enum Next {
     Close,
     /// Close, although the client may still be sending.
     Linger,
+    /// The same in the middle of an upload.
+    Drain,
 }
 
 impl Next {
@@ -146,7 +151,8 @@ impl Connection {
                     self.socket.end_tls();
                     return Ok(());
                 }
-                Next::Linger => return Box::pin(self.linger()).await,
+                Next::Linger => return Box::pin(self.linger(LINGER, LINGER)).await,
+                Next::Drain => return Box::pin(self.linger(UPLOAD_LINGER, UPLOAD_LINGER_SILENCE)).await,
             };
         }
     }
@@ -317,17 +323,23 @@ impl Connection {
             outlet.flush().await.and(result)?;
             socket.reset_on_close(false);
         }
-        let asked = head.keep_alive || !is_body_read.get();
-        Ok(Persistence { asked, granted: outlet.keep_alive }.next(input))
+        if !is_body_read.get() && !outlet.keep_alive {
+            return Ok(Next::Drain);
+        }
+        Ok(Persistence { asked: head.keep_alive, granted: outlet.keep_alive }.next(input))
     }
 
-    async fn linger(&mut self) -> Result<(), Broken> {
+    async fn linger(&mut self, limit: Duration, silence: Duration) -> Result<(), Broken> {
         self.socket.close_write();
-        let deadline = Tick::after(LINGER);
+        let deadline = Tick::after(limit);
         while Tick::now() < deadline {
             self.input = Input::default();
             if !matches!(
-                until(deadline, self.socket.read(&mut self.input, BufferSize::Large)).await,
+                until(
+                    deadline.min(Tick::after(silence)),
+                    self.socket.read(&mut self.input, BufferSize::Large)
+                )
+                .await,
                 Ok(Ok(1..))
             ) {
                 break;

@@ -39,6 +39,10 @@ pub enum PartVerdict {
     Unusable,
 }
 
+pub fn offers_ranges(head: &ResponseHead) -> bool {
+    head.fields.view().spelt(b"Accept-Ranges").any(|unit| unit.eq_ignore_ascii_case(b"bytes"))
+}
+
 /// What the answer to a request for the bytes from `position` on means for `stored`, which has a strong validator.
 pub fn compare_part(stored: &ResponseHead, answer: &ResponseHead, position: u64) -> PartVerdict {
     let own = stored.fields.view();

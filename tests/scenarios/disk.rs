@@ -129,10 +129,15 @@ fn a_body_far_larger_than_memory_is_filled_followed_and_served_in_constant_memor
             let mut late = scene.send(request);
             let mut late_response = late.head();
             late.read_body_to(&mut late_response, 40_000_000);
-            scene
-                .send(&format!("{request}\nRange: bytes=1000000-1000009"))
-                .response()
-                .is(206, &body[1_000_000..1_000_010]);
+            let (mut ranged, part) = (
+                scene.send(&format!("{request}\nRange: bytes=1000000-1000009")),
+                &body[1_000_000..1_000_010],
+            );
+            if is_chunked {
+                // Only the origin knows the total yet.
+                scene.origin.next().reply("206\nContent-Range: bytes 1000000-1000009/80000123", part);
+            }
+            ranged.response().is(206, part).has("Content-Range", "bytes 1000000-1000009/80000123");
             send(&body[40_000_000..]);
             send(&[]);
             late.finish(late_response).is(200, &body);

@@ -86,15 +86,18 @@ fn a_near_range_of_a_cold_body_is_answered_while_the_rest_fills() {
 }
 
 #[test]
-fn a_range_of_an_arriving_body_of_unknown_length_is_answered_when_it_can_be() {
+fn a_range_of_an_arriving_body_is_answered_from_it_if_the_origin_ignores_ranges() {
     scenario("", |scene| {
         let mut client = scene.send("GET /a\nRange: bytes=2-4");
+        let mut whole = scene.origin.next();
+        whole.chunked_head(FRESH).chunk("0123456789");
         let mut exchange = scene.origin.next();
         exchange.chunked_head(FRESH).chunk("0123456789");
         client.response().is(206, "234").has("Content-Range", "bytes 2-4/*");
-        let head = client.send("GET /a\nRange: bytes=5-").head();
+        whole.chunk("");
         exchange.chunk("");
-        client.finish(head).is(200, "0123456789");
+        eventually("it was stored", || scene.is_cached("GET /a"));
+        scene.hit("GET /a\nRange: bytes=5-").is(206, "56789");
     });
 }
 
@@ -168,5 +171,46 @@ fn ranges_out_of_order_are_complete_when_the_body_turns_out_unstorable() {
         scene.origin.next().chunked_head(FRESH).chunk(pattern(1, 200_000)).chunk("");
         let response = client.response();
         assert!(response.status() == 200 || response.text().contains("bytes 150000-150009/200000"));
+    });
+}
+
+#[test]
+fn a_request_with_authorization_keeps_its_own_range_and_conditions() {
+    scenario("", |scene| {
+        for (name, value, head) in [
+            ("Range", "bytes=0-1", "206\nContent-Range: bytes 0-1/9000000"),
+            ("If-None-Match", "\"v\"", "304"),
+            ("If-Modified-Since", &date(0), "304"),
+        ] {
+            let body = if name == "Range" { "ab" } else { "" };
+            let (forwarded, response) =
+                scene.exchange(&format!("GET /{name}\nAuthorization: signed\n{name}: {value}"), head, body);
+            forwarded.has(name, value);
+            response.is(head[..3].parse().unwrap(), body);
+        }
+    });
+}
+
+#[test]
+fn a_range_of_a_body_that_is_unstorable_or_of_unknown_length_gets_the_origins_own_206() {
+    scenario("", |scene| {
+        for (path, head) in [
+            ("/arriving", format!("{FRESH}\nTransfer-Encoding: chunked")),
+            ("/private", "200\nCache-Control: private\nTransfer-Encoding: chunked".into()),
+            ("/long", "200\nCache-Control: private\nAccept-Ranges: bytes\nContent-Length: 9000000".into()),
+        ] {
+            let request = format!("GET {path}\nRange: bytes=0-1");
+            let mut client = scene.send(&request);
+            let mut whole = scene.origin.next();
+            whole.head(&head).chunk("start");
+            let part = scene.origin.next();
+            part.request.has("Range", "bytes=0-1");
+            part.reply("206\nContent-Range: bytes 0-1/9000000", "st");
+            client.response().is(206, "st").has("Content-Range", "bytes 0-1/9000000");
+            scene
+                .exchange(&request, "206\nContent-Range: bytes 0-1/9000000", "st")
+                .0
+                .has("Range", "bytes=0-1");
+        }
     });
 }

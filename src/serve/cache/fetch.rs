@@ -10,10 +10,10 @@ use super::admission::{self, Admitted};
 use super::slices;
 use crate::filter::Maker;
 use crate::http::range::RangeSpec;
-use crate::http::{Method, ResponseHead};
+use crate::http::{Method, Request, ResponseHead};
 use crate::origin::{self, OriginError, RequestBody};
 use crate::policy::validation::{self, HeadVerdict};
-use crate::policy::{Refusal, slicing, storability};
+use crate::policy::{Refusal, conditions, slicing, storability};
 use crate::runtime::{Tick, spawn};
 use crate::serve::Exchange;
 use crate::serve::response::Held;
@@ -169,4 +169,13 @@ pub(super) fn is_part_of_small_storable(part: &origin::Response, exchange: &Exch
             storability::assess(&whole, &exchange.presented(), exchange.key().text, part.timing, rules)
                 .is_ok()
         })
+}
+
+/// For a whole body that cannot be stored. A URL may work only once, so it is not asked for again in vain.
+pub(super) fn is_worth_cutting(head: &ResponseHead, request: Request<'_>) -> bool {
+    let (Some(ranges), Some(total)) = (conditions::requested_ranges(request), head.content_length) else {
+        return false;
+    };
+    let is_all = ranges.specs().all(|spec| spec.resolve(total) == Some(0..total));
+    is_all || (conditions::is_near(ranges, 0, Some(total)) && !slicing::offers_ranges(head))
 }

@@ -106,11 +106,12 @@ pub(super) enum Fetched {
         stored: Result<(), Refusal>,
         is_sliced: bool,
     },
+    /// `is_worth_cutting` says that asking for the range would bring nothing better than taking it from this body.
     /// `is_part_of_small` says that it is a part of a small body that could be stored whole.
     Refused {
         status: u16,
         refusal: Refusal,
-        length: Option<u64>,
+        is_worth_cutting: bool,
         is_part_of_small: bool,
     },
     /// Pieces were asked for, and the body cannot be stored in pieces.
@@ -372,7 +373,7 @@ impl<'a> Machine<'a> {
         let queues = shares && !lack.is_barred && !directives.only_if_cached;
         let has_stand_in = self.may_stand_in_for_refresh(lack, now);
         let asking = self.asking(lack);
-        let gains_by_waiting = has_stand_in || asking == Asking::Pieces || self.are_ranges_near(None);
+        let gains_by_waiting = has_stand_in || asking == Asking::Pieces || self.are_ranges_near();
         Terms {
             may_wait: queues && !directives.no_cache && gains_by_waiting,
             may_lead: queues && asking != Asking::AsAsked,
@@ -386,18 +387,17 @@ impl<'a> Machine<'a> {
 
     fn asking(&self, lack: Lack) -> Asking {
         let Case { presented, slicing, may_store, .. } = self.case;
-        if presented.request.head.method == Method::Head || lack.is_barred || !may_store {
+        // A signature may cover the range and the conditions.
+        let may_be_signed = presented.is_authorized() && conditions::has_any(presented.fields());
+        if presented.request.head.method == Method::Head || lack.is_barred || !may_store || may_be_signed {
             return Asking::AsAsked;
         }
-        let is_near = self.are_ranges_near(None);
+        let is_near = self.are_ranges_near();
         // A range near the start is soon there, and memory serves a whole body more cheaply than pieces.
         let is_worth_slicing = slicing == Slicing::OnDisk || (slicing == Slicing::InMemory && !is_near);
-        // A signature may cover the range.
-        let may_slice =
-            || conditions::requested_ranges(presented.request).is_some() && !presented.is_authorized();
         match self.lessons.approach {
             Approach::AsAsked => Asking::AsAsked,
-            Approach::Pieces { .. } if is_worth_slicing && may_slice() => Asking::Pieces,
+            Approach::Pieces { .. } if is_worth_slicing && self.has_ranges() => Asking::Pieces,
             _ if is_near || lack.stale.is_some_and(|stale| stale.has_validator) => Asking::Whole,
             _ => Asking::AsAsked,
         }
@@ -419,6 +419,8 @@ impl<'a> Machine<'a> {
             self.lessons.approach = Approach::Whole;
             return self.again();
         }
+        // It would have been joined if it could answer the range.
+        let asking = if is_arriving && self.has_ranges() { Asking::AsAsked } else { asking };
         let may_use_shared_tier =
             self.case.has_shared_tier && self.case.may_store && !self.case.directives.no_cache;
         if may_use_shared_tier
@@ -510,8 +512,8 @@ impl<'a> Machine<'a> {
             {
                 self.serve(Source::Received, is_sliced, Report::Fetched(Trip { forward, status, stored }))
             }
-            Fetched::Refused { status, refusal, length, is_part_of_small }
-                if is_as_asked || status != 200 || self.are_ranges_near(length) =>
+            Fetched::Refused { status, refusal, is_worth_cutting, is_part_of_small }
+                if is_as_asked || status != 200 || !self.has_ranges() || is_worth_cutting =>
             {
                 self.wants_refresh =
                     is_part_of_small && !is_hit_for_miss && lack.stale.is_none() && !lack.is_barred;
@@ -527,7 +529,7 @@ impl<'a> Machine<'a> {
                 self.lessons.approach = Approach::Whole;
                 self.again()
             }
-            // The whole response was fetched, and the range turned out to lie far into it.
+            // The whole response was fetched, and the range is better asked for by itself.
             Fetched::Entry { .. } | Fetched::Refused { .. } => {
                 self.lessons.approach = Approach::AsAsked;
                 self.lessons.waits = WAIT_LIMIT;
@@ -580,10 +582,14 @@ impl<'a> Machine<'a> {
         })
     }
 
+    fn has_ranges(&self) -> bool {
+        conditions::requested_ranges(self.case.presented.request).is_some()
+    }
+
     /// Whether a download from the start would soon reach them.
-    fn are_ranges_near(&self, total: Option<u64>) -> bool {
+    fn are_ranges_near(&self) -> bool {
         conditions::requested_ranges(self.case.presented.request)
-            .is_none_or(|ranges| conditions::is_near(ranges, 0, total))
+            .is_none_or(|ranges| conditions::is_near(ranges, 0, None))
     }
 }
 

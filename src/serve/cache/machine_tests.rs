@@ -96,8 +96,12 @@ fn play(request: &str, adjust: impl FnOnce(&mut Case<'_>), events: &[Event]) -> 
 fn hits_misses_and_stale_entries() {
     let stale = found(entry("max-age=60", 90));
     let confirmed = Event::Fetched(Fetched::Revalidated { status: 304, stored: Ok(()), is_sliced: false });
-    let refused =
-        Fetched::Refused { status: 200, refusal: Refusal::NoStore, length: None, is_part_of_small: false };
+    let refused = Fetched::Refused {
+        status: 200,
+        refusal: Refusal::NoStore,
+        is_worth_cutting: false,
+        is_part_of_small: false,
+    };
     let withdrawn =
         Event::Failed { status: 503, is_from_origin: true, is_bad_response: false, is_withdrawn: true };
     let marked = Event::Ticket { is_hit_for_miss: true, is_arriving: false };

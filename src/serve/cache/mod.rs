@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::deliver::Report;
+use super::deliver::{LENGTH_WAIT, Report};
 use super::response::{Held, Kind, Response};
 use super::{Exchange, Page, source};
 use crate::origin::{self, OriginError, Stage};
@@ -255,6 +255,13 @@ impl Lookup<'_> {
                 Fetched::Revalidated { status, stored, is_sliced: self.held.insert(held).entry.is_sliced() }
             }
             Ok(Outcome::New(Admitted::Entry { held, stored })) => {
+                if let Content::Filling(stream) = held.entry.content()
+                    && stream.length().is_none()
+                    && plan.asking != machine::Asking::AsAsked
+                    && conditions::requested_ranges(self.presented.request).is_some()
+                {
+                    Box::pin(stream.wait_for_end(Tick::after(LENGTH_WAIT))).await;
+                }
                 let has_ranges_near = self.has_ranges_near(&held.entry);
                 let entry = &self.held.insert(held).entry;
                 Fetched::Entry {
@@ -278,7 +285,8 @@ impl Lookup<'_> {
     ) -> Fetched {
         let is_part_of_small = fetch::is_part_of_small_storable(&answer, self.exchange);
         let head = &self.refused.insert((answer, window)).0.head;
-        Fetched::Refused { status: head.status, refusal, length: head.content_length, is_part_of_small }
+        let is_worth_cutting = fetch::is_worth_cutting(head, self.presented.request);
+        Fetched::Refused { status: head.status, refusal, is_worth_cutting, is_part_of_small }
     }
 
     /// Makes `held` the entry that is meant.
@@ -335,7 +343,9 @@ impl Lookup<'_> {
     fn has_ranges_near(&self, entry: &Entry) -> bool {
         match (conditions::requested_ranges(self.presented.request), entry.content()) {
             (Some(ranges), Content::Filling(stream)) if entry.validators().status == 200 => {
-                conditions::is_near(ranges, stream.arrived_bytes(), stream.length())
+                // A 206 needs the length.
+                stream.length().is_some()
+                    && conditions::is_near(ranges, stream.arrived_bytes(), stream.length())
             }
             _ => true,
         }

@@ -30,7 +30,7 @@ pub(super) use record::{Observed, Record};
 pub use report::{Forward, Report, Trip};
 
 /// How long a range request waits for a body of unknown length to end, and so show its length.
-const LENGTH_WAIT: Duration = Duration::from_millis(250);
+pub(super) const LENGTH_WAIT: Duration = Duration::from_millis(250);
 const BATCH_BYTES: usize = 256 * 1024;
 const SCARCE_BATCH_BYTES: usize = 8 * 1024;
 

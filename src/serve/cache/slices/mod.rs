@@ -124,7 +124,7 @@ pub(super) fn is_too_large_to_keep_whole(exchange: &Exchange, head: &ResponseHea
         && slicing(exchange) == Slicing::InMemory
         && conditions::requested_ranges(exchange.request())
             .is_some_and(|ranges| conditions::is_near(ranges, 0, Some(total)))
-        && head.fields.view().spelt(b"Accept-Ranges").any(|unit| unit.eq_ignore_ascii_case(b"bytes"))
+        && slicing::offers_ranges(head)
         && !exchange.presented().is_authorized()
         && can_be_sliced(head, total)
 }

@@ -161,7 +161,7 @@ impl Client {
             let has_others = tried.len() + 1 < self.pools.len();
             let timeout = lease.pool.backend.member.tuning.timeout.unwrap_or(request.timeout);
             let connect_limit = if has_others { timeout.min(CONNECT_LIMIT) } else { timeout };
-            match lease.pool.link(idle_limit, timeout, connect_limit, request.progress).await {
+            match lease.pool.link(idle_limit, timeout, connect_limit, request).await {
                 Ok(link) => {
                     lease.turn = request.caller.claim(self, &lease.pool.backend);
                     return Ok(exchange::start(lease, link, request));

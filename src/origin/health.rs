@@ -37,7 +37,7 @@ pub async fn watch(pool: Weak<Pool>) {
 
 async fn probe(pool: &Rc<Pool>, kind: Probe, timeout: Duration) -> Result<(), OriginError> {
     // A new connection, because accepting one is part of being well.
-    let link = pool.link_with(pool.backend.permit_regardless(), timeout, timeout).await?;
+    let link = pool.link_with(pool.backend.permit_regardless(), None, timeout, timeout).await?;
     let Probe::Request(method) = kind else { return Ok(()) };
     let progress = Progress::default();
     let fields = |list: &mut FieldList<'_>| {

@@ -6,8 +6,10 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::pki_types::DnsName;
+
 use super::backend::Permit;
-use super::{Addresses, Backend, OriginError, Progress, Stage};
+use super::{Addresses, Backend, OriginError, Progress, Request, Stage};
 use crate::runtime::{Socket, Tick, resolver, spawn, until};
 
 const IDLE_CONNECTION_LIMIT: usize = 512;
@@ -30,7 +32,16 @@ pub(super) struct Link {
     pub(super) is_reused: Cell<bool>,
     /// Whether the origin may have taken a request's body for a request, so that its answers are out of step.
     pub(super) is_doubtful: Cell<bool>,
+    /// The `Host` that it is for, where TLS ties it to one that is not the server's own.
+    name: Option<DnsName<'static>>,
     _permit: Permit,
+}
+
+/// Which idle connections will do.
+#[derive(Clone, Copy)]
+struct Wanted<'a> {
+    idle_limit: Duration,
+    name: Option<&'a DnsName<'static>>,
 }
 
 pub struct Pool {
@@ -67,35 +78,37 @@ impl Pool {
         idle_limit: Duration,
         wait: Duration,
         connect_limit: Duration,
-        progress: &Progress,
+        request: &Request<'_>,
     ) -> Result<Rc<Link>, OriginError> {
-        let permit = match self.backend.queue.is_empty().then(|| self.take(idle_limit)).flatten() {
+        let name = self.backend.tls.as_ref().and_then(|tls| tls.name_for(request.host));
+        let wanted = Wanted { idle_limit, name: name.as_ref() };
+        let permit = match self.backend.queue.is_empty().then(|| self.take(wanted)).flatten() {
             Some(Taken::Idle(link)) => return Ok(link),
             Some(Taken::Permit(permit)) => permit,
-            None => match Box::pin(self.queue_up(idle_limit, Tick::after(wait), progress)).await? {
+            None => match Box::pin(self.queue_up(wanted, Tick::after(wait), request.progress)).await? {
                 Taken::Idle(link) => return Ok(link),
                 Taken::Permit(permit) => permit,
             },
         };
-        Box::pin(self.link_with(permit, wait, connect_limit)).await
+        Box::pin(self.link_with(permit, name, wait, connect_limit)).await
     }
 
-    fn take(&self, idle_limit: Duration) -> Option<Taken> {
-        if let Some(link) = self.reuse(idle_limit) {
+    fn take(&self, wanted: Wanted<'_>) -> Option<Taken> {
+        if let Some(link) = self.reuse(wanted) {
             return Some(Taken::Idle(link));
         }
         loop {
             if let Some(permit) = self.backend.permit() {
                 return Some(Taken::Permit(permit));
             }
-            // One that is too old for this request still counts against the limit.
+            // One that will not do for this request still counts against the limit.
             self.idle.borrow_mut().pop_front()?;
         }
     }
 
     async fn queue_up(
         &self,
-        idle_limit: Duration,
+        wanted: Wanted<'_>,
         deadline: Tick,
         progress: &Progress,
     ) -> Result<Taken, OriginError> {
@@ -104,7 +117,7 @@ impl Pool {
         loop {
             let (is_first, parker) = place.listen();
             if is_first {
-                if let Some(taken) = self.take(idle_limit) {
+                if let Some(taken) = self.take(wanted) {
                     return Ok(taken);
                 }
                 self.backend.holders.lock().wake_all();
@@ -124,10 +137,15 @@ impl Pool {
     pub(super) async fn link_with(
         &self,
         permit: Permit,
+        name: Option<DnsName<'static>>,
         wait: Duration,
         connect_limit: Duration,
     ) -> Result<Rc<Link>, OriginError> {
-        let socket = self.connect(connect_limit).await?;
+        let socket = match self.connect(connect_limit, name.as_ref()).await {
+            // For that name it may have no certificate that is also for its own.
+            Err(OriginError::Tls(_)) if name.is_some() => self.connect(connect_limit, None).await,
+            result => result,
+        }?;
         let (sent_at, timeout) = (Cell::new(Tick::NEVER), Cell::new(wait));
         Ok(Rc::new(Link {
             socket,
@@ -136,11 +154,12 @@ impl Pool {
             timeout,
             is_reused: false.into(),
             is_doubtful: false.into(),
+            name,
             _permit: permit,
         }))
     }
 
-    async fn connect(&self, limit: Duration) -> Result<Socket, OriginError> {
+    async fn connect(&self, limit: Duration, name: Option<&DnsName<'static>>) -> Result<Socket, OriginError> {
         let member = &self.backend.member;
         let limit = member.tuning.connect_timeout.unwrap_or(limit);
         let connect = async {
@@ -152,7 +171,7 @@ impl Pool {
                 }
             }?;
             if let Some(tls) = &self.backend.tls {
-                tls.secure(&mut socket).await.map_err(|error| OriginError::Tls(error.to_string()))?;
+                tls.secure(&mut socket, name).await.map_err(|error| OriginError::Tls(error.to_string()))?;
             }
             Ok(socket)
         };
@@ -184,14 +203,20 @@ impl Pool {
         Err(OriginError::Connect(causes.join("; ")))
     }
 
-    /// The connection that was used last, if it has been idle for less than `limit`.
-    fn reuse(&self, limit: Duration) -> Option<Rc<Link>> {
-        let (mut idle, now) = (self.idle.borrow_mut(), Tick::now());
-        let limit = limit.min(self.backend.member.tuning.idle_limit);
+    /// Of those that will do, the one that was used last.
+    fn reuse(&self, wanted: Wanted<'_>) -> Option<Rc<Link>> {
+        let mut idle = self.idle.borrow_mut();
+        let now = Tick::now();
+        let limit = wanted.idle_limit.min(self.backend.member.tuning.idle_limit);
+        let take_last = || {
+            let mut recent = idle.iter().rev().take_while(|(_, since)| now < *since + limit);
+            let position = idle
+                .len()
+                .checked_sub(1 + recent.position(|(link, _)| link.name.as_ref() == wanted.name)?)?;
+            idle.remove(position)
+        };
         // Bytes that arrived while it was idle would be taken for the next response.
-        std::iter::from_fn(|| idle.pop_back_if(|(_, since)| now < *since + limit))
-            .map(|(link, _)| link)
-            .find(|link| link.socket.is_quiet())
+        std::iter::from_fn(take_last).map(|(link, _)| link).find(|link| link.socket.is_quiet())
     }
 
     /// A connection cannot move to another worker. Closing it lets that one open its own.
@@ -262,7 +287,7 @@ mod tests {
             |found: Vec<SocketAddr>| Some(vec![([127, 0, 0, 2], found[0].port()).into(), found[0]]);
         let addresses = Addresses::watch(&member.site, after_a_dead_one).unwrap();
         let pool = Pool::new(Backend::new(member, Some(addresses)).unwrap());
-        assert!(run_worker(Driver::Epoll, pool.connect(Duration::from_secs(10))).unwrap().is_ok());
+        assert!(run_worker(Driver::Epoll, pool.connect(Duration::from_secs(10), None)).unwrap().is_ok());
         assert!(listener.accept().is_ok());
     }
 }

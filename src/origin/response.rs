@@ -169,6 +169,10 @@ impl Body {
         self.incoming.is_last()
     }
 
+    pub fn is_end_unconfirmed(&self) -> bool {
+        self.incoming.is_end_unconfirmed
+    }
+
     pub fn trailers(&self) -> Option<&OwnedFields> {
         self.incoming.trailers()
     }

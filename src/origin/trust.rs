@@ -6,13 +6,15 @@ use std::sync::{Arc, LazyLock};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, DnsName, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{ClientConfig, ClientConnection, DigitallySignedStruct, RootCertStore, SignatureScheme};
 use x509_cert::der::Decode;
 
+use super::Host;
 use crate::config::tls::PROVIDER;
 use crate::config::upstream::Member;
+use crate::http::uri::Authority;
 use crate::route::tls::Trust;
 use crate::runtime::Socket;
 
@@ -46,19 +48,33 @@ impl Connector {
         let roots = trust.authorities.as_deref().map_or_else(|| Arc::clone(&SYSTEM_ROOTS), store_of);
         let builder =
             ClientConfig::builder_with_provider(Arc::clone(&PROVIDER)).with_safe_default_protocol_versions();
+        let name = ServerName::try_from(member.site.host.trim_matches(['[', ']']).to_owned());
+        let name = name.map_err(|error| io::Error::other(format!("{member}: {error}")))?;
         let mut config = (builder.map_err(io::Error::other)?.dangerous())
-            .with_custom_certificate_verifier(Arc::new(Verifier { trust, roots }))
+            .with_custom_certificate_verifier(Arc::new(Verifier { trust, roots, name: name.clone() }))
             .with_no_client_auth();
         config.alpn_protocols = vec![b"http/1.1".into()];
-        let name = ServerName::try_from(member.site.host.trim_matches(['[', ']']).to_owned());
-        Ok(Self {
-            config: config.into(),
-            name: name.map_err(|error| io::Error::other(format!("{member}: {error}")))?,
-        })
+        Ok(Self { config: config.into(), name })
     }
 
-    pub(super) async fn secure(&self, socket: &mut Socket) -> io::Result<()> {
-        let connection = ClientConnection::new(Arc::clone(&self.config), self.name.clone());
+    /// The name for SNI that a request's `Host` calls for. `None` stands for the server's own.
+    pub(super) fn name_for(&self, host: Host<'_>) -> Option<DnsName<'static>> {
+        let host = match host {
+            Host::Server => return None,
+            Host::Site(site) => site.authority.host,
+            Host::Text(text) => Authority::parse(text)?.host,
+        };
+        let name = DnsName::try_from(host).ok()?.to_lowercase_owned();
+        (!matches!(&self.name, ServerName::DnsName(own) if *own == name)).then_some(name)
+    }
+
+    pub(super) async fn secure(
+        &self,
+        socket: &mut Socket,
+        name: Option<&DnsName<'static>>,
+    ) -> io::Result<()> {
+        let name = name.cloned().map_or_else(|| self.name.clone(), ServerName::DnsName);
+        let connection = ClientConnection::new(Arc::clone(&self.config), name);
         socket.connect_tls(connection.map_err(io::Error::other)?).await
     }
 }
@@ -67,6 +83,8 @@ impl Connector {
 struct Verifier {
     trust: Trust,
     roots: Arc<RootCertStore>,
+    /// That of the server's URL, whatever SNI said, as a client chooses that.
+    name: ServerName<'static>,
 }
 
 impl Verifier {
@@ -88,7 +106,7 @@ impl ServerCertVerifier for Verifier {
         &self,
         certificate: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
+        _indicated: &ServerName<'_>,
         _staple: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
@@ -105,7 +123,7 @@ impl ServerCertVerifier for Verifier {
                 )?;
             }
             if !self.trust.skips_name {
-                verify_server_name(&parsed, name)?;
+                verify_server_name(&parsed, &self.name)?;
             }
         }
         Ok(ServerCertVerified::assertion())
@@ -117,6 +135,10 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        // Checking would mean reading the certificate, which may be of a kind that cannot be read.
+        if self.trust.skips_verification {
+            return Ok(HandshakeSignatureValid::assertion());
+        }
         verify_tls12_signature(message, certificate, signature, &PROVIDER.signature_verification_algorithms)
     }
 
@@ -126,6 +148,9 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        if self.trust.skips_verification {
+            return Ok(HandshakeSignatureValid::assertion());
+        }
         verify_tls13_signature(message, certificate, signature, &PROVIDER.signature_verification_algorithms)
     }
 

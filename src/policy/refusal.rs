@@ -29,6 +29,7 @@ pub enum Refusal {
     Expired,
     TooSmall,
     TooLarge,
+    UnconfirmedEnd,
 
     // Known only to the store.
     Cold,
@@ -40,7 +41,7 @@ pub enum Refusal {
 /// Each with its token, its cause, and what would change it. A remedy must be safe on a site with logins:
 /// the tests follow whatever stands between backticks.
 #[rustfmt::skip]
-pub const REASONS: [(Refusal, &str, &str, &str); 28] = [
+pub const REASONS: [(Refusal, &str, &str, &str); 29] = [
     (Refusal::Disabled, "disabled", "the path is outside the cache", "CacheEnable or --enable adds it, unless CacheDisable or --disable names it"),
     (Refusal::Protected, "protected", "the path has access rules", "`--quick-handler off` caches it, and checks the rules on every request"),
     (Refusal::NoCacheVariable, "no-cache-variable", "the no-cache variable was set", "see SetEnv and SetEnvIf"),
@@ -65,6 +66,7 @@ pub const REASONS: [(Refusal, &str, &str, &str); 28] = [
     (Refusal::Expired, "expired", "the response had no lifetime left, and no validator", "if it is the same for everyone, have the origin send max-age"),
     (Refusal::TooSmall, "too-small", "the body is too small", "see --min-file-size"),
     (Refusal::TooLarge, "too-large", "the body is too large", "see --max-file-size, --memory and --cache-dir"),
+    (Refusal::UnconfirmedEnd, "unconfirmed-end", "the origin ended the body by a close that TLS did not announce", "have the origin send Content-Length, or chunks"),
     (Refusal::Cold, "cold", "a local file is read into memory only when it is asked for whole, or again", ""),
     (Refusal::MemoryFull, "memory-full", "other bodies that were arriving or being read held the memory", "raise --memory"),
     (Refusal::DiskFailed, "disk-failed", "it does not fit in memory, and the disk did not take it", "the error log says why"),

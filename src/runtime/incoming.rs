@@ -19,12 +19,20 @@ pub struct Incoming {
     /// The front of the input holds this much data, decoded from this much of the message.
     data_bytes: usize,
     decoded_bytes: usize,
+    /// The body ended by a close that TLS did not announce, which anyone on the path could have caused.
+    pub is_end_unconfirmed: bool,
 }
 
 impl Incoming {
     /// `input` holds whatever followed the head.
     pub fn new(input: Input, framing: Framing) -> Self {
-        Self { input, decoder: BodyDecoder::new(framing), data_bytes: 0, decoded_bytes: 0 }
+        Self {
+            input,
+            decoder: BodyDecoder::new(framing),
+            data_bytes: 0,
+            decoded_bytes: 0,
+            is_end_unconfirmed: false,
+        }
     }
 
     pub fn of_response(input: Input, framing: Framing) -> Self {
@@ -39,8 +47,13 @@ impl Incoming {
     pub async fn fill(&mut self, socket: &Socket) -> Result<(), ReceiveError> {
         while self.data_bytes == 0 && !self.is_last() {
             self.consume();
-            if self.input.is_empty() && socket.read(&mut self.input, transit::read_size()).await? == 0 {
-                return Ok(self.decoder.end_of_input()?);
+            if self.input.is_empty() {
+                let read = socket.read(&mut self.input, transit::read_size()).await;
+                self.is_end_unconfirmed = self.decoder.awaits_close()
+                    && read.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::UnexpectedEof);
+                if self.is_end_unconfirmed || read? == 0 {
+                    return Ok(self.decoder.end_of_input()?);
+                }
             }
             let decoded = self.decoder.decode(self.input.bytes_mut())?;
             (self.data_bytes, self.decoded_bytes) = (decoded.data_bytes, decoded.consumed_bytes);

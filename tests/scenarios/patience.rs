@@ -64,3 +64,67 @@ fn odd_bytes_in_a_target_or_a_value_pass_and_stay_text_in_the_log() {
         assert_eq!(scene.send("GET /\x01").response().status(), 400);
     });
 }
+
+/// An HTTPS origin with the certificate for `127.0.0.1` and `site.test`. It answers with the name in SNI, and closes
+/// without a word.
+fn start_abrupt_origin(pki: &Pki) -> std::net::SocketAddr {
+    use rustls::pki_types::pem::PemObject;
+    use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+    use std::io::Write;
+
+    let chain = CertificateDer::pem_file_iter(pki.0.path("site.pem")).unwrap().map(Result::unwrap).collect();
+    let key = PrivateKeyDer::from_pem_file(pki.0.path("site.key")).unwrap();
+    let builder =
+        rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+    let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+    let config = std::sync::Arc::new(builder.with_single_cert(chain, key).unwrap());
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    std::thread::spawn(move || {
+        for socket in listener.incoming().map(Result::unwrap) {
+            let tls = rustls::ServerConnection::new(config.clone()).unwrap();
+            let mut input = std::io::BufReader::new(rustls::StreamOwned::new(tls, socket));
+            if Message::read_head(&mut input).is_ok() {
+                let name = input.get_ref().conn.server_name().unwrap_or("none").to_owned();
+                let _ =
+                    write!(input.get_mut(), "HTTP/1.0 200 OK\r\nCache-Control: max-age=600\r\n\r\n{name}");
+            }
+        }
+    });
+    address
+}
+
+#[test]
+#[ignore = "needs the Debian package openssl"]
+fn sni_follows_the_host_and_a_body_that_tls_does_not_end_is_sent_but_not_stored() {
+    let pki = Pki::new();
+    let flags = format!("--origin https://{} --origin-ca {}/ca.pem", start_abrupt_origin(&pki), pki.0);
+    on_both_drivers(|driver| {
+        for (more, host, name) in [
+            ("", "site.test", "none"),
+            ("--preserve-host", "Other.test:8080", "other.test"),
+            ("--preserve-host", "127.0.0.9", "none"),
+        ] {
+            let cache = Cache::start(&format!("{flags} {more} {driver}"));
+            for _ in 0..2 {
+                let response = cache.connect().send(&format!("GET /\nHost: {host}")).response();
+                response.is(200, name).has_status("fwd=uri-miss");
+            }
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs the Debian package openssl"]
+fn each_host_has_its_own_connections_to_an_https_origin() {
+    tls_scenario("--disable /", |inner, pki| {
+        let flags = format!("--origin https://{} --origin-ca {}/ca.pem", inner.cache.address, pki.0);
+        let cache = Cache::start(&format!("{flags} --preserve-host --workers 1"));
+        let ask = |host| _ = cache.connect().send(&format!("GET /\nHost: {host}")).response().is(200, "");
+        inner.origin.answering(
+            |exchange| exchange.reply("200", ""),
+            || ["a.test", "b.test", "a.test", "b.test"].map(ask),
+        );
+        assert_eq!(inner.cache.metric("connections_accepted_total"), 2.0);
+    });
+}

@@ -67,7 +67,11 @@ pub(in crate::serve) fn admit(exchange: &Exchange, mut response: Box<Response>, 
         }
     };
     let body = &mut response.body;
-    if body.is_last() && body.trailers().is_none() && body.data().len() <= INLINE_LIMIT_BYTES {
+    if body.is_last()
+        && !body.is_end_unconfirmed()
+        && body.trailers().is_none()
+        && body.data().len() <= INLINE_LIMIT_BYTES
+    {
         let (held, stored) =
             draft.commit(exchange.key(), Content::Inline(body.data()), |entry| ticket.commit(entry));
         return Admitted::Entry { held, stored };
@@ -172,6 +176,7 @@ fn check_length(rules: &Rules, length: u64, room_bytes: u64) -> Result<(), Refus
 fn feed(profile: &Profile, room_bytes: u64, filler: &mut Filler, body: &mut Body) -> bool {
     let length = filler.written_bytes() + body.data().len() as u64;
     match check_length(&profile.rules, length, room_bytes) {
+        _ if body.is_end_unconfirmed() => filler.refuse(Refusal::UnconfirmedEnd),
         Err(Refusal::TooSmall) if !body.is_last() => {}
         Err(refusal) => filler.refuse(refusal),
         Ok(()) => {}

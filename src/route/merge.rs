@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::Profile;
 use super::hosts::Hosts;
 use super::partition;
+use super::profile::{EditAction, FieldEdit, Via};
 use super::profile::{FileSettings, Outcome, Providers, Sharing, Symlinks};
 use super::scope::Coverage;
 use super::sections::Rank;
@@ -64,7 +65,12 @@ impl Hosts {
         } else {
             (is_protected && profile.quick_handler).then_some(Refusal::Protected)
         };
+        let unsets_via = |edit: &FieldEdit| {
+            matches!(edit.action, EditAction::Unset) && edit.name.eq_ignore_ascii_case("Via")
+        };
         profile.outcome = Outcome {
+            omits_via: profile.via != Via::Added
+                || profile.early_edits.iter().chain(&profile.request_edits).any(|edit| unsets_via(edit)),
             refusal,
             uses_disk: providers.has(Providers::DISK)
                 || (providers.has(Providers::SOCACHE) && profile.storage.is_socache_on_disk),

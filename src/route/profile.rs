@@ -40,6 +40,7 @@ pub struct Profile {
     pub(crate) has_own_origin_timeout: bool,
     pub preserve_host: bool,
     pub omits_forwarding_fields: bool,
+    pub via: Via,
     pub reversals: Vec<Arc<Reversal>>,
 
     pub files: FileSettings,
@@ -81,8 +82,18 @@ impl Profile {
     }
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Via {
+    #[default]
+    Added,
+    Passed,
+    Removed,
+}
+
 #[derive(Clone, Default)]
 pub struct Outcome {
+    /// Whether the origin gets no `Via` of ours.
+    pub omits_via: bool,
     /// Why nothing is cached here, if that is so.
     pub refusal: Option<Refusal>,
     pub uses_disk: bool,

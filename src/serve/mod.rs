@@ -19,7 +19,7 @@ use std::time::Instant;
 
 use futures_lite::future;
 
-use crate::http::{Method, Name};
+use crate::http::Method;
 use crate::policy::{RequestDirectives, scope};
 use crate::route::Destination;
 use crate::runtime::boxed;
@@ -123,9 +123,8 @@ async fn respond_to_subrequest(mut exchange: Rc<Exchange>, body: &mut RequestBod
 /// For a request that has passed the access rules. In a box, as every return would copy it.
 async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Response> {
     let route = exchange.route();
-    let has_passed = |own: &[u8]| exchange.request().fields().lists(Name::Via, own);
     let page = match route.destination {
-        _ if exchange.service.shared.via.as_deref().is_some_and(has_passed) => Page::LOOP,
+        _ if source::origin::has_passed_before(exchange) => Page::LOOP,
         _ if exchange.is_too_deep() => Page::TOO_DEEP,
         Destination::Rejected(rejection) => Page::rejected(rejection),
         Destination::Redirect { status, .. } => Page::redirect(status, &route.target, exchange),

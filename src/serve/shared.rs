@@ -38,6 +38,8 @@ pub struct Shared {
     pub(super) number: u64,
     /// A forward proxy's member of `Via`, by which it knows a request that it has sent.
     pub(super) via: Option<Vec<u8>>,
+    /// Its member of `CDN-Loop` (RFC 8586), which serves the same end where there is no `Via`.
+    pub(super) loop_mark: Vec<u8>,
     /// For each of the configuration's upstreams.
     pub(crate) backends: Vec<Vec<Arc<Backend>>>,
     pub(super) files: Arc<Files>,
@@ -65,10 +67,11 @@ impl Shared {
             crate::origin::load_system_roots();
         }
         static COUNT: AtomicU64 = AtomicU64::new(0);
-        let via = || format!("1.1 quickhit-{:08x}", u32::from_le_bytes(crate::runtime::random())).into();
+        let name = format!("quickhit-{:08x}", u32::from_le_bytes(crate::runtime::random()));
         Ok(Arc::new(Self {
             number: COUNT.fetch_add(1, Ordering::Relaxed),
-            via: config.hosts.has_forward_proxy().then(via),
+            via: config.hosts.has_forward_proxy().then(|| format!("1.1 {name}").into()),
+            loop_mark: name.into(),
             store,
             backends: backends.collect::<io::Result<_>>()?,
             login_cache: config

@@ -142,3 +142,21 @@ fn each_host_has_its_own_field_for_the_address() {
     });
     is_refused("RemoteIPHeader Forwarded", "holds only addresses");
 }
+
+#[test]
+fn without_via_a_loop_is_found_by_cdn_loop() {
+    for (line, onward, back) in [
+        ("ProxyVia Off", Some("1.1 other"), None),
+        ("ProxyVia Block", None, None),
+        ("RequestHeader unset Via", None, Some("1.1 quickhit")),
+    ] {
+        config_scenario(&format!("ProxyPass / ${{ORIGIN}}/\n{line}"), &[], |scene, _| {
+            let (forwarded, response) =
+                scene.exchange("GET /\nVia: 1.1 other\nCDN-Loop: other.test", "200", "");
+            assert_eq!([forwarded.field("Via").as_deref(), response.field("Via").as_deref()], [onward, back]);
+            let marks = forwarded.field("CDN-Loop").unwrap();
+            assert!(marks.starts_with("other.test, quickhit-"), "{marks}");
+            assert_eq!(scene.send(&format!("GET /\nCDN-Loop: {marks}")).response().status(), 508);
+        });
+    }
+}

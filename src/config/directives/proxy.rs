@@ -9,7 +9,7 @@ use crate::config::builder::{Builder, OpenSection};
 use crate::config::upstream::Member;
 use crate::config::{Upstream, values};
 use crate::route::pattern::Pattern;
-use crate::route::profile::Reversal;
+use crate::route::profile::{Reversal, Via};
 use crate::route::template::{Part, Template};
 use crate::route::{Matcher, ProxyRule, ProxyTarget, Stage};
 
@@ -67,6 +67,18 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         |builder, words| {
             let on = values::switch(&words[0])?;
             builder.change(move |profile| profile.omits_forwarding_fields = !on)
+        },
+    ),
+    directive(
+        "ProxyVia",
+        "On|Off|Full|Block",
+        Path,
+        "With Off or Block, quickhit adds no `Via`, and finds loops by `CDN-Loop`. Block also removes a request's own",
+        |builder, words| {
+            let choices =
+                [("On", Via::Added), ("Full", Via::Added), ("Off", Via::Passed), ("Block", Via::Removed)];
+            let via = values::one_of(&words[0], &choices)?;
+            builder.change(move |profile| profile.via = via)
         },
     ),
     directive(

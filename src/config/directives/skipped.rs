@@ -57,7 +57,6 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
         "ErrorLogFormat HostnameLookups",
     ),
     ("--header-timeout and Timeout bound how long a request may take to arrive", "RequestReadTimeout"),
-    ("Via is always added, as RFC 9110 requires", "ProxyVia"),
     ("httpd 2.4 ignores it too", "NameVirtualHost DefaultType"),
 ];
 

@@ -7,10 +7,11 @@ use std::time::Duration;
 use crate::filter::{self, Maker, compress, reversal};
 use crate::http::range::RangeSpec;
 use crate::http::uri::{OwnedSite, Target};
-use crate::http::{Field, Fields, Method, Name, RequestCopy, ResponseHead, date, parse_decimal, write};
+use crate::http::{Field, Fields, Method, Name, RequestCopy, ResponseHead, date, list, parse_decimal, write};
 use crate::origin::{self, Awaited, FieldList, Host, OriginError, Owner, RequestBody, Upload};
 use crate::policy::{Presented, redirects, validation};
 use crate::route::Destination;
+use crate::route::profile::Via;
 use crate::runtime::Moment;
 use crate::serve::Exchange;
 use crate::telemetry::log::Quoted;
@@ -73,6 +74,16 @@ pub(in crate::serve) fn timeout(exchange: &Exchange) -> Duration {
         Destination::Origin(upstream) => exchange.service.origins[upstream].timeout(usual),
         _ => usual,
     }
+}
+
+/// Whether this process has sent the request on once already.
+pub(in crate::serve) fn has_passed_before(exchange: &Exchange) -> bool {
+    let shared = &exchange.service.shared;
+    let fields = || exchange.sent().fields();
+    let is_marked =
+        || fields().spelt(b"CDN-Loop").flat_map(list::members).any(|mark| mark == shared.loop_mark);
+    shared.via.as_deref().is_some_and(|own| fields().lists(Name::Via, own))
+        || (exchange.profile().outcome.omits_via && is_marked())
 }
 
 /// How many more hops the request may take, for the two methods that count them.
@@ -141,6 +152,7 @@ fn add_fields(
         Name::XForwardedHost | Name::XForwardedProto => presented.is_edited,
         Name::IfNoneMatch | Name::IfModifiedSince | Name::IfRange | Name::Range => is_as_asked,
         Name::MaxForwards => hops.is_none(),
+        Name::Via => profile.via != Via::Removed,
         Name::Authorization => !(has_logged_in && origin::is_ntlm_message(field.value)),
         _ => true,
     };
@@ -169,7 +181,11 @@ fn add_fields(
     }
     let is_forwarded = matches!(exchange.route().destination, Destination::Forward { .. });
     let own_via = exchange.service.shared.via.as_deref().filter(|_| is_forwarded);
-    list.add(b"Via", own_via.unwrap_or(presented.request.head.version.via()));
+    if profile.outcome.omits_via {
+        list.add(b"CDN-Loop", &exchange.service.shared.loop_mark);
+    } else {
+        list.add(b"Via", own_via.unwrap_or(presented.request.head.version.via()));
+    }
     if !profile.omits_forwarding_fields {
         add_forwarding_fields(exchange, presented, list);
     }
@@ -207,7 +223,9 @@ pub(super) async fn adopt(answer: &mut origin::Response, exchange: &Exchange) {
     if !fields.view().has(Name::Date) {
         fields.push(b"Date", &date::format(answer.timing.received.unix_seconds));
     }
-    fields.push(b"Via", answer.head.version.via());
+    if profile.via == Via::Added {
+        fields.push(b"Via", answer.head.version.via());
+    }
     for (name, is_ours) in [(Name::XCache, profile.x_cache), (Name::XCacheDetail, profile.x_cache_detail)] {
         if is_ours {
             fields.remove(name);

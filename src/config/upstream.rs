@@ -12,7 +12,7 @@ use crate::route::tls::Trust;
 
 /// Parameters about what quickhit does by itself, or has no use for.
 const NEEDLESS_PARAMETERS: &str = "acquire flushpackets flushwait iobuffersize keepalive min ping receivebuffersize \
-    responsefieldsize smax upgrade addressttl lbmethod growth";
+    responsefieldsize smax addressttl lbmethod growth";
 
 /// What a `ProxyPass` leads to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,6 +52,8 @@ pub struct Tuning {
     pub is_standby: bool,
     pub is_disabled: bool,
     pub check: Check,
+    /// A protocol besides WebSocket that a client may switch to, or `*`.
+    pub upgrade: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,6 +84,7 @@ impl Default for Tuning {
             weight: 100,
             is_standby: false,
             is_disabled: false,
+            upgrade: None,
             check: Check {
                 probe: None,
                 target: "/".into(),
@@ -94,6 +97,14 @@ impl Default for Tuning {
 }
 
 impl Tuning {
+    /// `*` leaves out h2c, over which a client could make requests that no rule here sees.
+    pub fn tunnels(&self, protocol: &[u8]) -> bool {
+        let is_known = |name: &str| name.as_bytes().eq_ignore_ascii_case(protocol);
+        self.upgrade
+            .as_deref()
+            .is_some_and(|name| is_known(name) || (name == "*" && !is_known("h2c") && !is_known("h2")))
+    }
+
     /// Applies one of `ProxyPass`'s `KEY=VALUE`. Returns its name if it is skipped.
     pub(super) fn set(&mut self, parameter: &str) -> Result<Option<String>, String> {
         let (name, value) = parameter.split_once('=').unwrap_or((parameter, ""));
@@ -117,6 +128,11 @@ impl Tuning {
                 self.idle_limit = Duration::ZERO
             }
             "disablereuse" | "enablereuse" => {}
+            "upgrade" if value.eq_ignore_ascii_case("ANY") => self.upgrade = Some("*".into()),
+            "upgrade" if value.split('/').all(|part| crate::http::is_token(part.as_bytes())) => {
+                self.upgrade = Some(value.into())
+            }
+            "upgrade" => return Err("it must name a protocol, or be *".into()),
             "max" => self.max_connections = Some(count()?),
             "retry" => self.retry = within(["0", "365d"], values::time, value)?,
             "failonstatus" => {

@@ -100,6 +100,8 @@ pub struct RequestHead {
     pub keep_alive: bool,
     pub expects_continue: bool,
     pub wants_websocket: bool,
+    /// The first protocol that it asks to switch to.
+    upgrade: Option<Span>,
     /// The scheme of a target in absolute form.
     pub absolute: Option<Scheme>,
     method_text: Span,
@@ -216,11 +218,16 @@ impl RequestHead {
         self.keep_alive = self.version.persists(fields) && self.method != Method::Connect;
         self.proxy_authorization =
             fields.only(Name::ProxyAuthorization).map(|value| Span::locate(input, value));
-        self.wants_websocket = modern
-            && self.method == Method::Get
+        let may_switch = fields.has(Name::Upgrade)
+            && modern
             && self.framing == Framing::EMPTY
-            && fields.lists(Name::Upgrade, b"websocket")
             && fields.lists(Name::Connection, b"upgrade");
+        self.wants_websocket =
+            may_switch && self.method == Method::Get && fields.lists(Name::Upgrade, b"websocket");
+        self.upgrade = may_switch
+            .then(|| fields.members(Name::Upgrade).next())
+            .flatten()
+            .map(|name| Span::locate(input, name));
         self.expects_continue = false;
         if modern && fields.has(Name::Expect) {
             if fields.members(Name::Expect).any(|member| !member.eq_ignore_ascii_case(b"100-continue")) {
@@ -294,6 +301,13 @@ impl<'a> Request<'a> {
         Some(Site { scheme: self.head.absolute?, authority: self.authority()? })
     }
 
+    /// The protocol that it asks to switch to.
+    pub fn upgrade(self) -> Option<&'a [u8]> {
+        self.head
+            .upgrade
+            .map(|name| if self.head.wants_websocket { b"websocket" } else { name.of(self.bytes) })
+    }
+
     pub fn proxy_authorization(self) -> Option<&'a [u8]> {
         self.head.proxy_authorization.map(|value| value.of(self.bytes))
     }
@@ -336,6 +350,7 @@ impl RequestCopy {
         let head = &mut self.head;
         (head.method, head.method_text) = (Method::Get, Span::append(&mut self.bytes, b"GET"));
         (head.framing, head.expects_continue, head.wants_websocket) = (Framing::EMPTY, false, false);
+        head.upgrade = None;
     }
 
     /// `target` must hold only what a request line can.

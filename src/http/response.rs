@@ -30,7 +30,7 @@ pub struct ResponseHead {
     pub version: Version,
     pub status: u16,
     pub reason: Cow<'static, str>,
-    /// The end-to-end fields, without `Content-Length`.
+    /// The end-to-end fields, without `Content-Length`. A 101 also has its `Upgrade`.
     pub fields: OwnedFields,
     pub framing: Framing,
     /// What `Content-Length` said. In answer to HEAD, no such body follows.
@@ -79,9 +79,7 @@ impl ResponseHead {
             .ok_or(ResponseError::Malformed(httparse::Error::Status))?;
         let version = Version::from_minor(parsed.version);
         let mut fields = OwnedFields::from_parsed(&input[..length], parsed.headers);
-        if status == 101 && !fields.view().lists(Name::Upgrade, b"websocket") {
-            return Err(ResponseError::UnwantedUpgrade);
-        }
+        let protocol = (status == 101).then(|| fields.view().only(Name::Upgrade).map(<[u8]>::to_vec));
 
         let content_length = content_length(fields.view());
         let mut flaw = None;
@@ -102,6 +100,9 @@ impl ResponseHead {
 
         fields.drop_hop_by_hop();
         fields.remove(Name::ContentLength);
+        if let Some(protocol) = protocol {
+            fields.push(Name::Upgrade.text(), &protocol.ok_or(ResponseError::UnwantedUpgrade)?);
+        }
         let reason = match parsed.reason.unwrap_or_default() {
             usual if usual == write::reason_phrase(status) => write::reason_phrase(status).into(),
             other => other.to_owned().into(),

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::client::Lease;
 use super::pool::Link;
 use super::{OriginError, Request, RequestBody, Response, Stage};
-use crate::http::{self, Method, OwnedFields, ResponseError, ResponseHead, write};
+use crate::http::{self, Method, Name, OwnedFields, ResponseError, ResponseHead, write};
 use crate::policy::Timing;
 use crate::runtime::{Input, Moment, Output, Tick, transit, until};
 
@@ -28,7 +28,7 @@ pub(super) fn start(lease: Lease, link: Rc<Link>, request: &Request<'_>) -> (Upl
         link,
         input: Input::default(),
         method: request.method,
-        offers_upgrade: request.offers_websocket,
+        upgrade: request.upgrade.map(Box::from),
         has_body: request.has_body(),
         requested: Tick::now(),
         has_heard: false,
@@ -85,7 +85,7 @@ pub struct Awaited {
     link: Rc<Link>,
     input: Input,
     method: Method,
-    offers_upgrade: bool,
+    upgrade: Option<Box<[u8]>>,
     has_body: bool,
     requested: Tick,
     pub(super) has_heard: bool,
@@ -135,7 +135,8 @@ impl Awaited {
                     interim(head);
                     continue;
                 }
-                let is_unwanted = head.status == 101 && !self.offers_upgrade;
+                let is_offered = |protocol: &[u8]| head.fields.view().lists(Name::Upgrade, protocol);
+                let is_unwanted = head.status == 101 && !self.upgrade.as_deref().is_some_and(is_offered);
                 return if is_unwanted { Err(ResponseError::UnwantedUpgrade.into()) } else { Ok(head) };
             }
             parsed_bytes = self.input.bytes().len();

@@ -19,7 +19,8 @@ pub struct Request<'a> {
     /// Names the end-to-end fields other than `Host`. It runs again for each attempt.
     pub fields: &'a dyn Fn(&mut FieldList<'_>),
     pub body: RequestBody<'a>,
-    pub offers_websocket: bool,
+    /// The protocol to offer a switch to.
+    pub upgrade: Option<&'a [u8]>,
     /// How long the origin may be silent, unless it has a limit of its own.
     pub timeout: Duration,
     pub caller: Caller<'a>,
@@ -93,7 +94,7 @@ impl<'a> Request<'a> {
             host: Host::Server,
             fields: &|_| {},
             body: RequestBody::None,
-            offers_websocket: false,
+            upgrade: None,
             timeout,
             caller: Caller::ANONYMOUS,
             progress,
@@ -131,8 +132,9 @@ impl<'a> Request<'a> {
         if let RequestBody::Streamed { expects_continue: true, .. } = self.body {
             write::field(out, b"Expect", b"100-continue");
         }
-        if self.offers_websocket {
-            out.extend_from_slice(b"Connection: Upgrade\r\nUpgrade: websocket\r\n");
+        if let Some(protocol) = self.upgrade {
+            write::field(out, b"Connection", b"Upgrade");
+            write::field(out, b"Upgrade", protocol);
         }
         out.extend_from_slice(b"\r\n");
         if let RequestBody::Whole(body) = self.body {

@@ -27,6 +27,8 @@ pub struct Presented<'a> {
     pub hides_codings: bool,
     /// The origin knows this client by its connection, as after NTLM.
     pub has_connection_login: bool,
+    /// It asks for another protocol, and the origin will be told.
+    pub is_switching: bool,
 }
 
 impl<'a> Presented<'a> {
@@ -46,6 +48,7 @@ impl<'a> Presented<'a> {
             user: None,
             hides_codings: false,
             has_connection_login: false,
+            is_switching: request.head.wants_websocket,
         }
     }
 

@@ -47,7 +47,7 @@ pub const REASONS: [(Refusal, &str, &str, &str); 29] = [
     (Refusal::NoCacheVariable, "no-cache-variable", "the no-cache variable was set", "see SetEnv and SetEnvIf"),
     (Refusal::Method, "method", "the request was not a GET", ""),
     (Refusal::RequestBody, "request-body", "the request had a body", ""),
-    (Refusal::Upgrade, "upgrade", "the request was for a WebSocket", ""),
+    (Refusal::Upgrade, "upgrade", "the request was for a WebSocket or another protocol", ""),
     (Refusal::Precondition, "precondition", "only the origin may judge If-Match and If-Unmodified-Since", ""),
     (Refusal::RequestNoStore, "request-no-store", "the request had no-store", "`--ignore-cache-control` disregards that"),
     (Refusal::Head, "head", "it was asked for with HEAD, which brings no body", "a GET would store it"),

@@ -13,7 +13,7 @@ pub fn bypass(presented: &Presented<'_>, directives: &RequestDirectives) -> Opti
     } else if head.framing != Framing::EMPTY {
         // The origin might let the body shape the response, and the body is not in the key.
         Some(Refusal::RequestBody)
-    } else if head.wants_websocket {
+    } else if presented.is_switching {
         Some(Refusal::Upgrade)
     } else if fields.has(Name::IfMatch) || fields.has(Name::IfUnmodifiedSince) {
         // Only the origin evaluates these (RFC 9111 section 4.3.2).

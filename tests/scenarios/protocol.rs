@@ -236,3 +236,25 @@ fn idle_and_stalled_clients_are_cut_off() {
         [&mut silent, &mut idle, &mut unfinished].into_iter().for_each(Client::sees_close);
     });
 }
+
+#[test]
+fn another_protocol_is_tunnelled_only_where_it_is_named() {
+    let text = "ProxyPass /named ${ORIGIN}/ upgrade=DERP\nProxyPass /any ${ORIGIN}/ upgrade=*\nProxyPass / ${ORIGIN}/";
+    config_scenario(text, &[], |scene, _| {
+        let asking = |line: &str, protocol: &str| format!("{line}\nConnection: Upgrade\nUpgrade: {protocol}");
+        for (line, protocol) in [("GET /named", "derp"), ("POST /any", "SPDY/3.1")] {
+            let mut client = scene.send(&asking(line, protocol));
+            let mut exchange = scene.origin.next();
+            exchange.request.has("Upgrade", protocol).has("Connection", "Upgrade");
+            exchange.head(&format!("101\nConnection: Upgrade\nUpgrade: {protocol}")).write("down");
+            client.head().has("Upgrade", protocol);
+            assert!(client.write("up").read(4) == b"down" && exchange.read(2) == b"up");
+        }
+        for (line, protocol) in [("GET /named", "other"), ("GET /any", "h2c"), ("GET /plain", "derp")] {
+            scene.exchange(&asking(line, protocol), "200", "").0.lacks("Upgrade");
+        }
+        let mut client = scene.send(&asking("GET /named", "derp"));
+        scene.origin.next().head("101\nConnection: Upgrade\nUpgrade: h2c");
+        assert_eq!(client.response().status(), 502);
+    });
+}

@@ -127,10 +127,10 @@ impl Outlet for ResponseOutlet<'_> {
                 self.presence.into_iter().for_each(Presence::become_tunnel);
                 return out.extend_from_slice(b"\r\n");
             }
-            Outline::WebSocket => {
+            Outline::Switch => {
                 self.presence.into_iter().for_each(Presence::become_tunnel);
                 self.keep_alive = false;
-                return out.extend_from_slice(b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n");
+                return out.extend_from_slice(b"Connection: Upgrade\r\n\r\n");
             }
         }
         out.extend_from_slice(match (self.keep_alive, self.version) {

@@ -52,7 +52,7 @@ pub(super) async fn send(response: &mut Response, outlet: &mut impl Outlet) -> R
         report: *report,
     };
     match kind {
-        Kind::WebSocket => answer.begin_switch(Outline::WebSocket, outlet),
+        Kind::Switch => answer.begin_switch(Outline::Switch, outlet),
         Kind::Tunnel => answer.begin_switch(Outline::Tunnel, outlet),
         Kind::Whole | Kind::Final => {
             let mut shape = Shape::Whole;

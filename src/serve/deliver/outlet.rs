@@ -23,7 +23,8 @@ pub enum Outline {
     Nothing(Option<u64>),
     /// A body, and its length if that is known.
     Body(Option<u64>),
-    WebSocket,
+    /// To the protocol that `Upgrade` names.
+    Switch,
     /// After `CONNECT`.
     Tunnel,
 }

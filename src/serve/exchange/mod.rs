@@ -128,7 +128,7 @@ impl Exchange {
         let head = self.head();
         self.routed.is_filtered
             && self.routed.inclusion.is_none()
-            && !head.wants_websocket
+            && !self.routed.is_switching
             && head.method != Method::Connect
     }
 

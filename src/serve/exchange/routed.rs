@@ -25,6 +25,8 @@ pub(in crate::serve) struct Routed {
     /// Empty until a login.
     user: Vec<u8>,
     pub(in crate::serve) is_filtered: bool,
+    /// Whether it asks for a protocol that its origin may be offered.
+    pub(in crate::serve) is_switching: bool,
     /// Set before routing.
     pub(in crate::serve) inclusion: Option<Inclusion>,
     /// The request after the `early` forms of `RequestHeader`, and after the others, if there are any.
@@ -77,6 +79,13 @@ impl Routed {
 
         let profile = &*self.route.profile;
         let facts = self.route.facts(Arrival { presented: &sent, local, visitor, file });
+        self.is_switching = request.upgrade().is_some_and(|protocol| {
+            let is_tunnelled = |upstream: usize| {
+                config.upstreams[upstream].members.iter().any(|member| member.tuning.tunnels(protocol))
+            };
+            request.head.wants_websocket
+                || matches!(self.route.destination, Destination::Origin(upstream) if is_tunnelled(upstream))
+        });
         self.is_filtered = profile.filters.may_apply(self.route.name());
         if profile.outcome.has_varying_edits {
             filter::rehearse(profile, facts, &mut self.selectors, &mut self.scratch);
@@ -162,6 +171,7 @@ impl Routed {
             partition: self.route.audience.partition(profile),
             selectors: &self.selectors,
             is_edited,
+            is_switching: self.is_switching,
             hides_codings: self.is_filtered,
             ..sent
         }

@@ -45,7 +45,8 @@ pub(super) enum Kind {
     Whole,
     /// Whoever made it has seen them, or they do not apply.
     Final,
-    WebSocket,
+    /// To the protocol that `Upgrade` names.
+    Switch,
     /// After `CONNECT`.
     Tunnel,
 }

@@ -120,7 +120,7 @@ fn compose<'a>(
         host,
         fields,
         body: RequestBody::None,
-        offers_websocket: request.head.wants_websocket,
+        upgrade: request.upgrade().filter(|_| exchange.routed.is_switching),
         timeout: profile.origin_timeout,
         caller: exchange.caller(),
         progress: &exchange.visit.progress,

@@ -93,7 +93,7 @@ pub(in crate::serve) async fn respond(
         }
         (None, _) => exchange.request().fields().has(Name::ContentLength).then(Vec::new),
     };
-    if head.method.is_safe() {
+    if head.method.is_safe() || exchange.routed.is_switching {
         return match pass.ask(content).await {
             Ok(answer) if answer.head.status == 101 => {
                 tunnel::upgrade(exchange, answer, Report::Fetched(pass.trip(101, Err(refusal))), body)

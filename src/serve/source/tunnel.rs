@@ -1,4 +1,4 @@
-//! Copying bytes both ways after a WebSocket handshake or a `CONNECT`.
+//! Copying bytes both ways after a switch of protocols or a `CONNECT`.
 
 use std::cell::Cell;
 use std::pin::pin;
@@ -52,7 +52,7 @@ pub(super) fn upgrade(
     }
     exchange.visit.become_idle();
     let to_client = Body::Made(Box::new(ToClient { from_origin, active_at }));
-    Response { kind: Kind::WebSocket, ..Response::new(exchange, head, to_client, report) }
+    Response { kind: Kind::Switch, ..Response::new(exchange, head, to_client, report) }
 }
 
 async fn to_origin(

@@ -50,7 +50,9 @@ pub fn edit_response(head: &mut ResponseHead, maker: Maker<'_>, route: &Route, f
         });
     }
     let is_filtered = !matches!(maker, Maker::Server) && profile.filters.may_apply(route.name());
-    if is_filtered && compress::may_apply(head, chain_for(head, route)) {
+    // An origin that compresses may not say so in `Vary`.
+    let is_coded = || head.fields.view().has(Name::ContentEncoding);
+    if is_filtered && (is_coded() || compress::may_apply(head, chain_for(head, route))) {
         add_to_vary(&mut head.fields, Name::AcceptEncoding.text());
     }
 }

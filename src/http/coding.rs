@@ -13,6 +13,10 @@ impl Coding {
     /// The one that makes text smallest comes last.
     pub const ALL: [Self; 3] = [Self::Gzip, Self::Zstd, Self::Brotli];
 
+    pub fn named(token: &[u8]) -> Option<Self> {
+        Self::ALL.into_iter().find(|coding| coding.token().eq_ignore_ascii_case(token))
+    }
+
     pub fn token(self) -> &'static [u8] {
         &self.etag_suffix()[1..]
     }

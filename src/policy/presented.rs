@@ -23,7 +23,9 @@ pub struct Presented<'a> {
     pub is_edited: bool,
     /// Who has logged in, once the password has been checked.
     pub user: Option<&'a [u8]>,
-    /// Filters need the body as it is, so the origin does not get `Accept-Encoding`.
+    /// Whether filters may run on its response.
+    pub is_filtered: bool,
+    /// Its `Accept-Encoding` does not count, as filters make every coding from the plain body.
     pub hides_codings: bool,
     /// The origin knows this client by its connection, as after NTLM.
     pub has_connection_login: bool,
@@ -46,6 +48,7 @@ impl<'a> Presented<'a> {
             selectors: &[],
             is_edited: false,
             user: None,
+            is_filtered: false,
             hides_codings: false,
             has_connection_login: false,
             is_switching: request.head.wants_websocket,

@@ -6,7 +6,10 @@
 //! name LF                        the field was absent
 //! name ":" value LF              its normalised value
 //! name ":" value NUL tag LF      Accept-Language, and the language that the origin chose
+//! name ":" value NUL "=" tag LF  Accept-Encoding, and the coding that the origin chose
 //! ```
+//!
+//! Where filters run, a plain body from which they make every coding has `Accept-Encoding` as absent, and suits all.
 //!
 //! A redirect also has a record named `(url)`, with the URL as it was asked for. A request's partition, if it has one, comes first, as `"@" partition LF`.
 //!
@@ -17,12 +20,13 @@ use std::io::Write;
 use sha2::{Digest, Sha256};
 
 use super::{Presented, Rules, redirects};
-use crate::http::{Fields, Name, ResponseHead, is_token, list, split_once};
+use crate::http::{Coding, Fields, Name, ResponseHead, is_token, list, split_once};
 
 /// Longer preference lists are compared as they were sent.
 const PREFERENCE_LIMIT: usize = 16;
 /// No field can have this name.
 const EXACT_URL: &[u8] = b"(url)";
+const ACCEPT_ENCODING: &[u8] = b"accept-encoding";
 
 /// `*`, or a member that is no field name.
 pub fn matches_nothing(response: Fields<'_>) -> bool {
@@ -47,12 +51,16 @@ pub fn variant(response: &ResponseHead, presented: &Presented<'_>, rules: &Rules
     // Only a language that this request liked best: it shows what the origin does with a first choice.
     let language = (response.only(Name::ContentLanguage))
         .filter(|language| first_choices(presented).any(|tag| tag.eq_ignore_ascii_case(language)));
-    record_all(names.iter().map(Vec::as_slice), presented, language)
+    let coding = response.only(Name::ContentEncoding).and_then(Coding::named);
+    record_all(names.iter().map(Vec::as_slice), presented, language, coding)
 }
 
 /// The variant that `presented` will get, if the origin varies as it did for `sibling`.
 pub fn expected_variant(sibling: &[u8], presented: &Presented<'_>) -> Vec<u8> {
-    record_all(records(sibling).map(|(name, _)| name), presented, None)
+    let is_for_all = |(name, value): (&[u8], Option<&[u8]>)| value.is_none() && name == ACCEPT_ENCODING;
+    let presented =
+        Presented { hides_codings: presented.is_filtered && records(sibling).any(is_for_all), ..*presented };
+    record_all(records(sibling).map(|(name, _)| name), &presented, None, None)
 }
 
 /// Whether they show that the origin has changed what it varies on. Each partition may have another origin.
@@ -96,12 +104,22 @@ pub fn matches(variant: &[u8], presented: &Presented<'_>) -> bool {
     selectors.is_empty()
         || records(selectors).all(|(name, value)| {
             let (value, language) = value.map(|value| split_once(value, 0)).unzip();
+            let suits_by_coding = || match (value, language.flatten()) {
+                (None, _) => presented.is_filtered,
+                (_, Some([b'=', coding @ ..])) => {
+                    Coding::choose(presented.fields(), |offered| offered.token() == coding).is_some()
+                }
+                _ => false,
+            };
+            if name == ACCEPT_ENCODING && suits_by_coding() {
+                return true;
+            }
             let mut rest = Some(value.unwrap_or_default());
             let present = normalise(name, presented, &mut |part| {
                 rest = rest.and_then(|rest| rest.strip_prefix(part));
             });
             (present == value.is_some() && rest.is_some_and(<[u8]>::is_empty))
-                || language.flatten().is_some_and(|language| {
+                || language.flatten().filter(|_| name != ACCEPT_ENCODING).is_some_and(|language| {
                     let mut choices = first_choices(presented);
                     choices.next().is_some_and(|tag| tag.eq_ignore_ascii_case(language))
                         && choices.next().is_none()
@@ -131,6 +149,7 @@ fn record_all<'a>(
     names: impl Iterator<Item = &'a [u8]>,
     presented: &Presented<'_>,
     language: Option<&[u8]>,
+    coding: Option<Coding>,
 ) -> Vec<u8> {
     let mut variant =
         if presented.partition.is_empty() { Vec::new() } else { [b"@", presented.partition, b"\n"].concat() };
@@ -142,6 +161,9 @@ fn record_all<'a>(
         } else if let Some(language) = language.filter(|_| Name::of(name) == Name::AcceptLanguage) {
             variant.push(0);
             variant.extend_from_slice(language);
+        } else if let Some(coding) = coding.filter(|_| name == ACCEPT_ENCODING) {
+            variant.extend_from_slice(b"\0=");
+            variant.extend_from_slice(coding.token());
         }
         variant.push(b'\n');
     }
@@ -174,6 +196,10 @@ fn normalise(spelling: &[u8], presented: &Presented<'_>, emit: &mut impl FnMut(&
             true
         }
         Name::AcceptEncoding if presented.hides_codings => false,
+        Name::AcceptEncoding if presented.is_filtered && !presented.fields().has(name) => {
+            emit(b"identity");
+            true
+        }
         // No password is kept.
         Name::Authorization => {
             let mut digest = Sha256::new();
@@ -316,6 +342,21 @@ mod tests {
                 expected,
                 "{first} {second}"
             );
+        }
+    }
+
+    #[test]
+    fn a_coding_serves_everyone_who_accepts_it() {
+        for (second, expected) in [
+            ("br, GZIP;q=0.1", true),
+            ("*", true),
+            ("br", false),
+            ("gzip;q=0", false),
+            ("identity, gzip;q=0.5", false),
+        ] {
+            let second = format!("Accept-Encoding: {second}");
+            let response = "Vary: Accept-Encoding\nContent-Encoding: gzip";
+            assert_eq!(shares(response, "Accept-Encoding: gzip, deflate", &second), expected, "{second}");
         }
     }
 

@@ -76,6 +76,14 @@ impl Filters {
         self.reads_esi || self.for_path(path).chain(by_type).any(includes)
     }
 
+    /// The same, but a name such as `a.css` is taken not to be HTML.
+    pub fn is_likely_to_include(&self, path: &[u8]) -> bool {
+        let includes = |filter| self.allows(filter) && matches!(filter, Filter::Includes | Filter::Esi);
+        let by_other_type = self.by_type.iter().filter(|(kind, _)| !is_among(kind.as_bytes(), HTML));
+        self.for_path(path).chain(by_other_type.flat_map(|(_, filters)| filters)).any(includes)
+            || (self.may_include(path) && may_be_page(path))
+    }
+
     /// Whether the same filters would run for both paths.
     pub fn treats_alike(&self, path: &[u8], other: &Self, other_path: &[u8]) -> bool {
         (self == other && self.for_path(path).eq(other.for_path(other_path)))
@@ -110,14 +118,24 @@ impl Filters {
             chain.includes_for_each |= chain.has_marker && matches!(filter, Filter::Includes | Filter::Esi);
             chain.compresses_for_each |= chain.has_marker && matches!(filter, Filter::Compress(_));
         }
-        if self.reads_esi && !chain.syntaxes.esi && is_among(media_type, "text/html application/xhtml+xml") {
+        if self.reads_esi && !chain.syntaxes.esi && is_among(media_type, HTML) {
             (chain.syntaxes.esi, chain.includes_for_each) = (true, true);
         }
-        if self.compresses_text && is_text(media_type) {
+        // For such a name `--esi` has asked for the plain body, which the origin might have compressed.
+        let makes_up = || self.reads_esi && (chain.syntaxes.esi || may_be_page(path));
+        if (self.compresses_text || makes_up()) && is_text(media_type) {
             chain.codings = [true; 3];
         }
         chain
     }
+}
+
+const HTML: &str = "text/html application/xhtml+xml";
+
+fn may_be_page(path: &[u8]) -> bool {
+    let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+    let extension = memchr::memrchr(b'.', name).map(|dot| &name[dot + 1..]);
+    extension.is_none_or(|extension| is_among(extension, "html htm shtml xhtml php asp aspx jsp cgi do"))
 }
 
 fn is_among(media_type: &[u8], known: &str) -> bool {

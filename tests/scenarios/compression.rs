@@ -19,7 +19,7 @@ fn one_fetch_serves_every_coding() {
             let head = format!("{HTML}\nVary: Accept-Encoding, Origin\nContent-MD5: x");
             let (forwarded, first) =
                 scene.exchange(&format!("GET {path}\nAccept-Encoding: gzip"), &head, &body);
-            forwarded.has("Accept-Encoding", "identity");
+            forwarded.has("Accept-Encoding", "gzip");
             first.decoded().is(200, &body).has("ETag", "\"v1-gzip\"");
             for coding in CODINGS.repeat(2) {
                 let request = format!("{path}\nAccept-Encoding: {coding}");
@@ -112,7 +112,7 @@ fn what_must_not_or_need_not_be_compressed_is_left_alone() {
         for (path, head, body, varies) in [
             ("/picture", &*format!("{FRESH}\nContent-Type: image/png"), page(50).into_bytes(), false),
             ("/exact", &format!("{HTML}\nCache-Control: no-transform"), page(50).into(), false),
-            ("/coded", &format!("{HTML}\nContent-Encoding: x-own"), page(50).into(), false),
+            ("/coded", &format!("{HTML}\nContent-Encoding: x-own"), page(50).into(), true),
             ("/tiny", HTML, "tiny".into(), false),
             ("/noise", HTML, noise, true),
         ] {
@@ -238,6 +238,57 @@ fn curl_decodes_each_coding() {
                 ]);
                 assert!(output_of(&mut curl) == (page(30_000) + coding).as_bytes(), "{coding}");
             }
+        });
+    }
+}
+
+/// As an origin that compresses everything. Returns what it was offered.
+fn reply_in_gzip_if_offered(exchange: Exchange, media_type: &str, body: &str) -> String {
+    let offer = exchange.request.field("Accept-Encoding").unwrap_or_default();
+    let head = format!("{FRESH}\nContent-Type: {media_type}\nVary: Accept-Encoding");
+    if offer.contains("gzip") {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::best());
+        encoder.write_all(body.as_bytes()).unwrap();
+        exchange.reply(&format!("{head}\nContent-Encoding: gzip"), encoder.finish().unwrap());
+    } else {
+        exchange.reply(&head, body);
+    }
+    offer
+}
+
+#[test]
+fn filters_keep_the_origins_own_compression_and_includes_get_the_plain_body() {
+    const TILE: &str = "application/vnd.mapbox-vector-tile";
+    let source = page(100) + "<esi:remove>hidden</esi:remove>";
+    for (flags, path, media_type, offers) in [
+        ("", "/a.css", "text/css", &["br, gzip"][..]),
+        ("--compress", "/a.pbf", TILE, &["br, gzip"]),
+        ("--compress", "/a.css", "text/css", &["br, gzip"]),
+        ("--esi", "/a.css", "text/css", &["br, gzip"]),
+        ("--esi", "/tiles/1", TILE, &["identity", "br, gzip"]),
+        ("--esi", "/page", "text/html", &["identity"]),
+        ("--esi", "/api", "application/json", &["identity"]),
+        ("--esi", "/user/j.doe", "text/html", &["br, gzip", "identity"]),
+    ] {
+        scenario(flags, |scene| {
+            let expected = if media_type == "text/html" { page(100) } else { source.clone() };
+            let mut client = scene.send(&format!("GET {path}\nAccept-Encoding: br, gzip"));
+            for offer in offers {
+                assert_eq!(
+                    reply_in_gzip_if_offered(scene.origin.next(), media_type, &source),
+                    *offer,
+                    "{flags} {path}"
+                );
+            }
+            let other_spelling = || scene.hit(&format!("GET {path}\nAccept-Encoding: gzip;q=0.9, deflate"));
+            for response in [client.response(), other_spelling()] {
+                assert!(response.body.len() < source.len() / 3, "{flags} {path}");
+                response.decoded().is(200, &expected);
+            }
+            let respond = |exchange| _ = reply_in_gzip_if_offered(exchange, media_type, &source);
+            let plain = scene.origin.answering(respond, || scene.send(&format!("GET {path}")).response());
+            plain.is(200, &expected).lacks("Content-Encoding");
+            assert!(scene.hit(&format!("GET {path}\nAccept-Encoding: gzip")).body.len() < source.len() / 3);
         });
     }
 }

@@ -8,11 +8,12 @@ use crate::filter::compress;
 use crate::http::{Field, Name, ResponseHead};
 use crate::origin::{Body, Response};
 use crate::policy::conditions::Modified;
-use crate::policy::{Freshness, Refusal, Rules, Timing, storability, tags, vary};
+use crate::policy::{Freshness, Presented, Refusal, Rules, Timing, storability, tags, vary};
 use crate::route::Profile;
 use crate::runtime::{Tick, spawn};
 use crate::serve::Exchange;
 use crate::serve::response::Held;
+use crate::serve::source::codings;
 use crate::serve::source::origin::{is_redirect_loop, log_failure_of};
 use crate::store::{Content, Description, Entry, Filler, INLINE_LIMIT_BYTES, Key, Ticket};
 
@@ -150,8 +151,9 @@ pub(super) fn draft<'a>(
     if !own_fields.is_empty() {
         tags::keeping(kept.to_mut(), |head| head.fields.retain(|field| !is_own(&field)));
     }
+    let hides_codings = presented.is_filtered && codings::is_source_for_filters(head, exchange);
     Ok(Draft {
-        variant: vary::variant(head, presented, rules),
+        variant: vary::variant(head, &Presented { hides_codings, ..*presented }, rules),
         freshness: terms.freshness,
         modified: Modified::of(kept.fields.view(), timing.received),
         head: kept,

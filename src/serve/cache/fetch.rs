@@ -17,6 +17,7 @@ use crate::policy::{Refusal, conditions, slicing, storability};
 use crate::runtime::{Tick, spawn};
 use crate::serve::Exchange;
 use crate::serve::response::Held;
+use crate::serve::source::codings;
 use crate::serve::source::origin::{self as source, Question};
 use crate::store::{Claim, Entry, Found, Need, PIECE_BYTES, Ticket};
 
@@ -75,6 +76,9 @@ impl Fetch {
                 false => Question::Own {
                     stored: validating.map(|(_, head)| head.fields.view()),
                     range,
+                    offer: validating
+                        .filter(|_| exchange.routed.is_filtered)
+                        .map(|(_, head)| codings::offer_for_stored(head.fields.view(), exchange)),
                     avoided: &[],
                 },
             };

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use super::Service;
 use crate::http::uri::{Site, Target};
-use crate::http::{Method, Request, RequestCopy, RequestHead};
+use crate::http::{Framing, Method, Request, RequestCopy, RequestHead};
 use crate::policy::Presented;
 use crate::route::facts::Facts;
 use crate::route::{Audience, Destination, Profile, Route};
@@ -130,6 +130,10 @@ impl Exchange {
             && self.routed.inclusion.is_none()
             && !self.routed.is_switching
             && head.method != Method::Connect
+    }
+
+    pub(super) fn can_be_repeated(&self) -> bool {
+        matches!(self.head().method, Method::Get | Method::Head) && self.head().framing == Framing::EMPTY
     }
 
     pub(super) fn may_store(&self) -> bool {

@@ -172,7 +172,8 @@ impl Routed {
             selectors: &self.selectors,
             is_edited,
             is_switching: self.is_switching,
-            hides_codings: self.is_filtered,
+            is_filtered: self.is_filtered,
+            hides_codings: self.is_filtered && matches!(self.route.destination, Destination::File(_)),
             ..sent
         }
     }

@@ -8,7 +8,7 @@ use super::compression::Compression;
 use super::expansion::Expansion;
 use crate::filter::compress::{self, Encoder};
 use crate::filter::include;
-use crate::http::Coding;
+use crate::http::{Coding, Name};
 use crate::policy::conditions::Modified;
 use crate::policy::{Freshness, Presented, tags};
 use crate::route::Route;
@@ -18,7 +18,7 @@ use crate::runtime::{Tick, spawn};
 use crate::serve::cache::patience_for_others;
 use crate::serve::response::{Body, Frame, Head, Held, Producer, Response, StoredBody};
 use crate::serve::{Broken, Exchange, Service};
-use crate::store::{Blocks, Content, Derived, Description, Duty, Entry, Form, Gathering};
+use crate::store::{Blocks, Content, Derived, Description, Duty, Entry, Form, Gathering, Section};
 
 /// How long a client waits for a shared compression before it gets one of its own: while the body
 /// is still arriving, and once it is there.
@@ -38,6 +38,13 @@ pub(in crate::serve) fn ready<'a>(
     facts: Facts<'_>,
 ) -> Option<(&'a Arc<Entry>, Coded<'a>)> {
     let chain = route.profile.filters.chain(route.name(), entry.media_type());
+    if entry
+        .fields(Section::Coding, Section::ContentType)
+        .iter()
+        .any(|field| field.name == Name::ContentEncoding)
+    {
+        return (!compress::may_resume_coded(chain.codings, facts)).then_some((entry, None));
+    }
     let entry = match chain.syntaxes.any().then(|| entry.derived(Form::Expanded)) {
         None => entry,
         Some(Some(Derived::Expanded(page, number))) if is_usable(page, *number, service, presented) => page,

@@ -12,7 +12,7 @@ use super::response::{Body, Head, Kind, Response};
 use super::{Exchange, Page, produce};
 use crate::filter::compress::{self, Encoder};
 use crate::filter::include;
-use crate::http::{Coding, Framing, Method, Name, etag, status_has_body};
+use crate::http::{Coding, Name, etag, status_has_body};
 use crate::route::filters::Chain;
 use compression::Compression;
 use expansion::Expansion;
@@ -21,7 +21,7 @@ use expansion::Expansion;
 pub(super) fn needs_whole_from_the_start(exchange: &Exchange) -> bool {
     let fields = exchange.request().fields();
     // A multipart answer hides its type.
-    let is_doubtful = || fields.members(Name::Range).nth(1).is_some() || !can_be_repeated(exchange);
+    let is_doubtful = || fields.members(Name::Range).nth(1).is_some() || !exchange.can_be_repeated();
     let may_need_whole = || {
         exchange.profile().filters.may_include(exchange.route().name())
             || exchange.with_facts(|facts| compress::may_resume_coded([true; 3], facts))
@@ -51,10 +51,6 @@ pub(super) async fn apply(mut response: Response) -> Response {
     compressed(response, chain, is_shared).await
 }
 
-fn can_be_repeated(exchange: &Exchange) -> bool {
-    matches!(exchange.head().method, Method::Get | Method::Head) && exchange.head().framing == Framing::EMPTY
-}
-
 fn chain_of(response: &Response) -> Chain {
     let route = response.exchange.route();
     let mut chain = route.profile.filters.chain(route.name(), response.head.media_type());
@@ -78,11 +74,19 @@ fn needs_whole(response: &Response, chain: Chain) -> bool {
         exchange.with_facts(|facts| compress::may_resume_coded(chain.codings, facts))
             && compress::may_apply(&response.head.parsed(), chain)
     };
+    // The client may hold the start of what we compressed, which the origin's bytes would not continue.
+    let may_resume_other_coded = || {
+        let route = exchange.route();
+        let own = route.profile.filters.chain(route.name(), response.head.media_type());
+        response.head.parsed().fields.view().has(Name::ContentEncoding)
+            && exchange.with_facts(|facts| compress::may_resume_coded(own.codings, facts))
+    };
     let is_partial = response.head.status() == 206;
     let is_sliced = matches!(&response.head, Head::Stored(entry) if entry.is_sliced());
     // A range of an expanded page is either served from its derived body, or ignored.
     let is_part_of_source = chain.syntaxes.any() && (is_partial || is_sliced);
-    (is_partial || exchange.request().fields().has(Name::Range)) && (is_part_of_source || may_resume_coded())
+    (is_partial || exchange.request().fields().has(Name::Range))
+        && (is_part_of_source || may_resume_coded() || may_resume_other_coded())
 }
 
 async fn for_whole(response: Response) -> Response {
@@ -92,7 +96,7 @@ async fn for_whole(response: Response) -> Response {
         return Response { exchange, ..response };
     }
     drop(response);
-    let whole = match can_be_repeated(&exchange) {
+    let whole = match exchange.can_be_repeated() {
         true => Some(*Box::pin(produce(&exchange, &mut RequestBody::default())).await),
         false => None,
     };

@@ -1,5 +1,6 @@
 //! Where a response comes from when the cache has none: an origin, a file, a page of our own, or a tunnel.
 
+pub(super) mod codings;
 pub(super) mod file;
 mod gathering;
 pub(super) mod origin;

@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::sync::Once;
 use std::time::Duration;
 
+use super::codings::{self, Offer};
 use crate::filter::{self, Maker, compress, reversal};
 use crate::http::range::RangeSpec;
 use crate::http::uri::{OwnedSite, Target};
@@ -25,6 +26,8 @@ pub(in crate::serve) enum Question<'a> {
         /// Those of a stored response, which need not be sent if it is still current.
         stored: Option<Fields<'a>>,
         range: Option<RangeSpec>,
+        /// Where it is not open to choice.
+        offer: Option<Offer<'a>>,
         /// Servers of the pool that have been asked in vain.
         avoided: &'a [usize],
     },
@@ -36,12 +39,24 @@ pub(in crate::serve) async fn ask(
     question: Question<'_>,
 ) -> Result<Box<origin::Response>, OriginError> {
     let client = client_of(exchange)?;
-    let presented = exchange.presented();
-    let fields = |list: &mut FieldList<'_>| add_fields(exchange, &presented, question, list);
-    let request = compose(exchange, &presented, question, &fields);
-    let mut answer = client.request(&request, |interim| exchange.visit.add_interim(interim)).await?;
-    adopt(&mut answer, exchange).await;
-    Ok(answer)
+    let presented = &exchange.presented();
+    let fixed = if let Question::Own { offer, .. } = question { offer } else { None };
+    let mut offer = fixed.unwrap_or_else(|| codings::first_offer(exchange));
+    let mut may_ask_again = fixed.is_none();
+    loop {
+        let fields = move |list: &mut FieldList<'_>| add_fields(exchange, presented, question, offer, list);
+        let request = compose(exchange, presented, question, &fields);
+        let mut answer = client.request(&request, |interim| exchange.visit.add_interim(interim)).await?;
+        let better =
+            std::mem::take(&mut may_ask_again).then(|| codings::second_offer(offer, &answer.head, exchange));
+        match better.flatten() {
+            Some(better) => offer = better,
+            None => {
+                adopt(&mut answer, exchange).await;
+                return Ok(answer);
+            }
+        }
+    }
 }
 
 /// For one whose body follows. Its response needs [`adopt`].
@@ -51,7 +66,8 @@ pub(super) async fn begin(
 ) -> Result<(Upload, Awaited), OriginError> {
     let presented = exchange.presented();
     let question = Question::AsAsked(body);
-    let fields = |list: &mut FieldList<'_>| add_fields(exchange, &presented, question, list);
+    let offer = codings::first_offer(exchange);
+    let fields = |list: &mut FieldList<'_>| add_fields(exchange, &presented, question, offer, list);
     client_of(exchange)?.begin(&compose(exchange, &presented, question, &fields)).await
 }
 
@@ -139,6 +155,7 @@ fn add_fields(
     exchange: &Exchange,
     presented: &Presented<'_>,
     question: Question<'_>,
+    offer: Offer<'_>,
     list: &mut FieldList<'_>,
 ) {
     let profile = exchange.profile();
@@ -152,12 +169,13 @@ fn add_fields(
         Name::XForwardedHost | Name::XForwardedProto => presented.is_edited,
         Name::IfNoneMatch | Name::IfModifiedSince | Name::IfRange | Name::Range => is_as_asked,
         Name::MaxForwards => hops.is_none(),
+        Name::AcceptEncoding => offer == Offer::AsAsked,
         Name::Via => profile.via != Via::Removed,
         Name::Authorization => !(has_logged_in && origin::is_ntlm_message(field.value)),
         _ => true,
     };
     let names_tags = [Name::IfNoneMatch, Name::IfMatch].iter().any(|name| presented.fields().has(*name));
-    let with_plain_tags = (is_as_asked && names_tags && presented.hides_codings).then(|| {
+    let with_plain_tags = (is_as_asked && names_tags && presented.is_filtered).then(|| {
         let mut copy = RequestCopy::of(presented.request);
         compress::add_plain_tags(&mut copy.fields_mut());
         copy
@@ -176,8 +194,8 @@ fn add_fields(
             .for_each(|(name, value)| list.add(name.text(), value));
         range.iter().for_each(|range| list.add_with(b"Range", |out| range.write(out)));
     }
-    if presented.hides_codings {
-        list.add(b"Accept-Encoding", b"identity");
+    if let Offer::Only(coding) = offer {
+        list.add(b"Accept-Encoding", coding);
     }
     let is_forwarded = matches!(exchange.route().destination, Destination::Forward { .. });
     let own_via = exchange.service.shared.via.as_deref().filter(|_| is_forwarded);

@@ -19,6 +19,7 @@ use crate::runtime::{Lead, Part, Tick, spawn, transit};
 use crate::serve::cache::admission;
 use crate::serve::cache::machine::{Readiness, patience_for_others};
 use crate::serve::response::{Frame, OriginBody};
+use crate::serve::source::codings;
 use crate::serve::source::origin::{self as source, Question};
 use crate::serve::{Broken, Exchange};
 use crate::store::disk::Unreadable;
@@ -248,6 +249,7 @@ impl PieceReader {
         let exchange = &self.exchange;
         let stored = self.entry.head();
         let servers = source::client_of(exchange).map_err(|_| Broken)?.server_count();
+        let offer = Some(codings::offer_for_stored(stored.fields.view(), exchange));
         let mut avoided = Vec::new();
         let mut other_versions = 0;
         // Without If-Range, which would answer a change with all of the new body and a match with fewer fields to
@@ -256,7 +258,9 @@ impl PieceReader {
         let last_resort = (phase == Phase::WithinBody).then_some(None);
         for range in std::iter::repeat_n(Some(range), servers).chain(last_resort) {
             let mut answer =
-                match source::ask(exchange, Question::Own { stored: None, range, avoided: &avoided }).await {
+                match source::ask(exchange, Question::Own { stored: None, range, offer, avoided: &avoided })
+                    .await
+                {
                     Ok(answer) => answer,
                     Err(error) => {
                         source::log_failure(exchange, &error);

@@ -1,0 +1,61 @@
+//! Which codings an origin is offered where filters may run. Includes need the plain body, and all else should keep
+//! whatever compression the origin has. Only the response shows which it is, so a wrong guess costs a second request.
+
+use crate::filter;
+use crate::http::{Coding, Fields, Name, ResponseHead};
+use crate::route::filters::Chain;
+use crate::serve::Exchange;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::serve) enum Offer<'a> {
+    /// The client's own `Accept-Encoding`.
+    AsAsked,
+    Only(&'a [u8]),
+}
+
+const PLAIN: Offer<'static> = Offer::Only(b"identity");
+
+/// For a request about a body that is stored, which must come in the same coding again.
+pub(in crate::serve) fn offer_for_stored<'a>(stored: Fields<'a>, exchange: &Exchange) -> Offer<'a> {
+    match stored.only(Name::ContentEncoding).and_then(Coding::named) {
+        Some(coding) if !exchange.presented().is_authorized() => Offer::Only(coding.token()),
+        None if exchange.routed.is_filtered && !stored.has(Name::ContentEncoding) => PLAIN,
+        _ => Offer::AsAsked,
+    }
+}
+
+pub(super) fn first_offer(exchange: &Exchange) -> Offer<'static> {
+    let filters = &exchange.profile().filters;
+    let needs_plain = || match exchange.can_be_repeated() {
+        true => filters.is_likely_to_include(exchange.route().name()),
+        false => filters.may_include(exchange.route().name()),
+    };
+    if exchange.routed.is_filtered && needs_plain() { PLAIN } else { Offer::AsAsked }
+}
+
+/// The offer to ask again with, if the first has turned out to be wrong for this response.
+pub(super) fn second_offer(
+    first: Offer<'_>,
+    head: &ResponseHead,
+    exchange: &Exchange,
+) -> Option<Offer<'static>> {
+    if !exchange.is_filtered() || !exchange.can_be_repeated() || !head.has_body() {
+        return None;
+    }
+    let fields = head.fields.view();
+    let chain = filter::chain_for(head, exchange.route());
+    if fields.has(Name::ContentEncoding) {
+        return (first == Offer::AsAsked && chain.syntaxes.any()).then_some(PLAIN);
+    }
+    let may_be_smaller = head.status == 200
+        && fields.lists(Name::Vary, Name::AcceptEncoding.text())
+        && Coding::choose(exchange.request().fields(), |_| true).is_some();
+    (first == PLAIN && chain == Chain::default() && may_be_smaller).then_some(Offer::AsAsked)
+}
+
+/// Whether it is a plain body from which the filters make what each client gets.
+pub(in crate::serve) fn is_source_for_filters(head: &ResponseHead, exchange: &Exchange) -> bool {
+    let chain = filter::chain_for(head, exchange.route());
+    !head.fields.view().has(Name::ContentEncoding)
+        && (chain.syntaxes.any() || filter::compress::may_apply(head, chain))
+}

@@ -183,8 +183,13 @@ impl<'a> Fields<'a> {
     }
 
     /// Whether a list-valued field holds `token`, in any letter case.
+    #[inline(always)]
     pub fn lists(self, name: Name, token: &[u8]) -> bool {
-        self.has(name) && self.members(name).any(|member| member.eq_ignore_ascii_case(token))
+        self.has(name) && self.has_member(name, token)
+    }
+
+    fn has_member(self, name: Name, token: &[u8]) -> bool {
+        self.members(name).any(|member| member.eq_ignore_ascii_case(token))
     }
 }
 

@@ -67,8 +67,12 @@ pub fn display(out: &mut Vec<u8>, value: impl std::fmt::Display) {
 pub fn address(out: &mut Vec<u8>, address: std::net::IpAddr) {
     let std::net::IpAddr::V4(address) = address else { return display(out, address) };
     for octet in address.octets() {
-        decimal(out, octet);
-        out.push(b'.');
+        let text = [b'0' + octet / 100, b'0' + octet / 10 % 10, b'0' + octet % 10, b'.'];
+        match octet {
+            0..10 => out.extend_from_slice(&text[2..]),
+            10..100 => out.extend_from_slice(&text[1..]),
+            _ => out.extend_from_slice(&text),
+        }
     }
     out.pop();
 }

@@ -74,6 +74,7 @@ pub fn meets_preconditions(request: Fields<'_>, response: &Validators<'_>, now: 
     date_in(request, Name::IfUnmodifiedSince, now).is_none_or(|since| response.modified.unix_seconds <= since)
 }
 
+#[inline]
 pub fn requested_ranges(request: Request<'_>) -> Option<RangeSet<'_>> {
     RangeSet::parse(request.fields().only(Name::Range).filter(|_| request.head.method == Method::Get)?)
 }

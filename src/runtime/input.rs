@@ -71,7 +71,9 @@ impl Input {
             let pooled = POOLS.with_borrow_mut(|pools| pools[size as usize].pop());
             let mut storage = pooled.unwrap_or_else(|| vec![0; size.bytes()].into());
             transit::count(storage.len() as i64);
-            storage[..held].copy_from_slice(self.bytes());
+            if held > 0 {
+                storage[..held].copy_from_slice(self.bytes());
+            }
             recycle(std::mem::replace(&mut self.storage, storage));
         } else if self.start > 0 {
             self.storage.copy_within(self.start..self.end, 0);
@@ -95,12 +97,15 @@ impl Input {
     }
 }
 
+#[inline(always)]
 fn recycle(storage: Box<[u8]>) {
-    let size = match storage.len() {
-        0 => return,
-        SMALL_BYTES => BufferSize::Small,
-        _ => BufferSize::Large,
-    };
+    if !storage.is_empty() {
+        give_back(storage);
+    }
+}
+
+fn give_back(storage: Box<[u8]>) {
+    let size = if storage.len() == SMALL_BYTES { BufferSize::Small } else { BufferSize::Large };
     transit::count(-(storage.len() as i64));
     let _ = POOLS.try_with(|pools| {
         let pool = &mut pools.borrow_mut()[size as usize];
@@ -111,6 +116,7 @@ fn recycle(storage: Box<[u8]>) {
 }
 
 impl Drop for Input {
+    #[inline]
     fn drop(&mut self) {
         recycle(std::mem::take(&mut self.storage));
     }

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::http::Method;
+use crate::http::{Method, Name};
 use crate::policy::reuse::{self, Reuse};
 use crate::policy::{Freshness, Presented, Refusal, RequestDirectives, Rules, conditions};
 use crate::runtime::Tick;
@@ -391,6 +391,9 @@ impl<'a> Machine<'a> {
         let may_be_signed = presented.is_authorized() && conditions::has_any(presented.fields());
         if presented.request.head.method == Method::Head || lack.is_barred || !may_store || may_be_signed {
             return Asking::AsAsked;
+        }
+        if !presented.fields().has(Name::Range) {
+            return if self.lessons.approach == Approach::AsAsked { Asking::AsAsked } else { Asking::Whole };
         }
         let is_near = self.are_ranges_near();
         // A range near the start is soon there, and memory serves a whole body more cheaply than pieces.

@@ -80,6 +80,7 @@ impl Exchange {
     }
 
     /// As the cache and the origin see it.
+    #[inline(always)]
     pub(super) fn presented(&self) -> Presented<'_> {
         self.routed.present(self.sent())
     }

@@ -42,7 +42,7 @@ pub(in crate::serve) async fn ask(
     let presented = &exchange.presented();
     let fixed = if let Question::Own { offer, .. } = question { offer } else { None };
     let mut offer = fixed.unwrap_or_else(|| codings::first_offer(exchange));
-    let mut may_ask_again = fixed.is_none();
+    let mut may_ask_again = fixed.is_none() && presented.is_filtered;
     loop {
         let fields = move |list: &mut FieldList<'_>| add_fields(exchange, presented, question, offer, list);
         let request = compose(exchange, presented, question, &fields);

@@ -208,6 +208,10 @@ fn normalise(spelling: &[u8], presented: &Presented<'_>, emit: &mut impl FnMut(&
                 true
             }
         }
+        Name::AcceptEncoding if let Some(known) = usual_codings(presented.fields()) => {
+            emit(known);
+            true
+        }
         Name::AcceptEncoding | Name::AcceptLanguage if emit_preferences(presented.fields(), name, emit) => {
             presented.fields().has(name)
         }
@@ -265,6 +269,16 @@ fn emit_preferences(fields: Fields<'_>, name: Name, emit: &mut impl FnMut(&[u8])
     true
 }
 
+/// What browsers send, as [`emit_preferences`] would put it. That would be a seventh of their hit.
+fn usual_codings(fields: Fields<'_>) -> Option<&'static [u8]> {
+    match fields.only(Name::AcceptEncoding)? {
+        b"gzip, deflate, br, zstd" => Some(b"br\r1000\rdeflate\r1000\rgzip\r1000\rzstd\r1000\r"),
+        b"gzip, deflate, br" => Some(b"br\r1000\rdeflate\r1000\rgzip\r1000\r"),
+        b"gzip, deflate" => Some(b"deflate\r1000\rgzip\r1000\r"),
+        _ => None,
+    }
+}
+
 fn emit_lowercase(text: &[u8], emit: &mut impl FnMut(&[u8])) {
     if text.iter().any(u8::is_ascii_uppercase) {
         text.iter().for_each(|byte| emit(&[byte.to_ascii_lowercase()]));
@@ -319,6 +333,19 @@ mod tests {
             ("Accept-Encoding", "Accept-Encoding: gzip, br", "Accept-Encoding: BR;q=1.0,gzip", true),
             ("Accept-Encoding", "Accept-Encoding: gzip, br", "Accept-Encoding: gzip, br;q=0", false),
             ("Accept-Encoding", "Accept-Encoding: br, br;q=0", "Accept-Encoding: br;q=0, br", false),
+            ("Accept-Encoding", "Accept-Encoding: gzip, deflate", "Accept-Encoding: deflate,gzip", true),
+            (
+                "Accept-Encoding",
+                "Accept-Encoding: gzip, deflate, br",
+                "Accept-Encoding: br,gzip,deflate",
+                true,
+            ),
+            (
+                "Accept-Encoding",
+                "Accept-Encoding: gzip, deflate, br, zstd",
+                "Accept-Encoding: zstd,br,gzip,deflate",
+                true,
+            ),
             ("Accept-Encoding", "Accept-Encoding:", "B: 1", false),
             ("Accept-Language", "Accept-Language: en, de;q=0.5", "Accept-Language: De;q=0.50,EN", true),
             ("Accept-Language", "Accept-Language: en, de;q=0.5", "Accept-Language: en;q=0.5, de", false),

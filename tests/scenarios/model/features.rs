@@ -9,6 +9,7 @@ pub enum Feature {
     Ranges,
     Cookies,
     Includes,
+    /// By the cache, and for some URLs by the origin.
     Compression,
     /// Each version of an object has another tag than the last.
     ChangingTags,

@@ -1,5 +1,6 @@
 //! The origin: it serves the world's present versions, at an uneven pace, and records each fault that it injects.
 
+use std::io::Write;
 use std::time::Duration;
 
 use super::faults::Cause;
@@ -75,13 +76,20 @@ fn stamp_for(request: &Message, resource: &Resource, version: usize) -> Stamp {
 
 fn answer(request: &Message, resource: &Resource, stamp: Stamp, server: usize) -> (String, Vec<u8>) {
     let etag = resource.etag(stamp, server);
-    let fields = format!("{}\nETag: {etag}\nAccept-Ranges: bytes", resource.fields(stamp));
+    let may_compress = resource.url.is_multiple_of(2) && !resource.is_large();
+    let vary = if may_compress { "\nVary: Accept-Encoding" } else { "" };
+    let fields = format!("{}\nETag: {etag}\nAccept-Ranges: bytes{vary}", resource.fields(stamp));
     if request.field("If-None-Match").as_ref() == Some(&etag) {
         return (format!("304\n{fields}"), Vec::new());
     }
     let length = resource.source_length(stamp.version);
     let range = request.field("Range").filter(|_| request.field("If-Range").is_none_or(|tag| tag == etag));
     match range.and_then(|text| Range::parse(&text)).map(|range| range.within(length)) {
+        None if may_compress && request.field("Accept-Encoding").as_deref() == Some("gzip") => {
+            let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+            encoder.write_all(&resource.source(stamp, 0..length)).unwrap();
+            (format!("200\n{fields}\nContent-Encoding: gzip"), encoder.finish().unwrap())
+        }
         None => (format!("200\n{fields}"), resource.source(stamp, 0..length)),
         Some(part) if part.is_empty() => (format!("416\nContent-Range: bytes */{length}"), Vec::new()),
         Some(part) => {

@@ -145,7 +145,8 @@ impl World {
         // A part of an expanded page does not say which versions of its fragments it has.
         let has_range =
             dice.below(4) < if resource.is_large() { 3 } else { 1 } && !resource.keeps_fragments();
-        let codings = ["identity", "gzip", "br", "zstd"];
+        // A range of the origin's own gzip could not be checked.
+        let codings = ["identity", if has_range { "br" } else { "gzip" }, "br", "zstd"];
         Question {
             number: self.questions.fetch_add(1, SeqCst),
             url,

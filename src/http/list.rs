@@ -12,8 +12,16 @@ pub fn members_with_empty(value: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
             member_end(text, &mut has_open_quote)
         };
         rest = text.get(end + 1..);
-        Some(text[..end].trim_ascii())
+        Some(trim(&text[..end]))
     })
+}
+
+/// `trim_ascii` would take a form feed too, which the origin gets as a part of the value.
+pub fn trim(mut text: &[u8]) -> &[u8] {
+    while let [b' ' | b'\t', rest @ ..] | [rest @ .., b' ' | b'\t'] = text {
+        text = rest;
+    }
+    text
 }
 
 /// The members that are not empty.
@@ -50,12 +58,12 @@ pub fn unquote(text: &[u8]) -> &[u8] {
 /// Splits `item;q=0.5` into the item and its weight in thousandths. `None` for any other parameter.
 pub fn weighted(member: &[u8]) -> Option<(&[u8], u16)> {
     let (item, parameter) = super::split_once(member, b';');
-    let weight = match parameter.map(<[u8]>::trim_ascii) {
+    let weight = match parameter.map(trim) {
         None => 1000,
         Some([b'q' | b'Q', b'=', number @ ..]) => thousandths(number)?,
         Some(_) => return None,
     };
-    Some((item.trim_ascii(), weight))
+    Some((trim(item), weight))
 }
 
 fn thousandths(number: &[u8]) -> Option<u16> {

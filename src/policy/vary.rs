@@ -318,6 +318,8 @@ mod tests {
         for (name, first, second, expected) in [
             ("A", "A: 1", "a: 1", true),
             ("A", "A: x", "A: X", false),
+            ("A", "A: x", "A: \x0cx", false),
+            ("Accept-Language", "Accept-Language: de", "Accept-Language: de\x0c;q=1", false),
             ("A", "A: 1", "A: 12", false),
             ("A", "A:", "B: 1", false),
             ("A", "B: 1", "B: 2", true),

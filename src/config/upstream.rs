@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::setting::within;
 use super::table::TIMEOUT;
 use super::values;
-use crate::http::Method;
 use crate::http::uri::{OwnedSite, Scheme};
+use crate::http::{Method, is_token, split_once};
 use crate::route::tls::Trust;
 
 /// Parameters about what quickhit does by itself, or has no use for.
@@ -96,13 +96,19 @@ impl Default for Tuning {
     }
 }
 
+fn is_protocol(text: &[u8]) -> bool {
+    text.splitn(2, |byte| *byte == b'/').all(is_token)
+}
+
 impl Tuning {
-    /// `*` leaves out h2c, over which a client could make requests that no rule here sees.
+    /// `*` leaves out those over which a client could make requests that no rule here sees.
     pub fn tunnels(&self, protocol: &[u8]) -> bool {
-        let is_known = |name: &str| name.as_bytes().eq_ignore_ascii_case(protocol);
-        self.upgrade
-            .as_deref()
-            .is_some_and(|name| is_known(name) || (name == "*" && !is_known("h2c") && !is_known("h2")))
+        let (name, _version) = split_once(protocol, b'/');
+        let carries_http =
+            ["h2c", "h2", "HTTP", "TLS"].iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()));
+        let is_named =
+            |own: &str| protocol.eq_ignore_ascii_case(own.as_bytes()) || (own == "*" && !carries_http);
+        is_protocol(protocol) && self.upgrade.as_deref().is_some_and(is_named)
     }
 
     /// Applies one of `ProxyPass`'s `KEY=VALUE`. Returns its name if it is skipped.
@@ -129,9 +135,7 @@ impl Tuning {
             }
             "disablereuse" | "enablereuse" => {}
             "upgrade" if value.eq_ignore_ascii_case("ANY") => self.upgrade = Some("*".into()),
-            "upgrade" if value.split('/').all(|part| crate::http::is_token(part.as_bytes())) => {
-                self.upgrade = Some(value.into())
-            }
+            "upgrade" if is_protocol(value.as_bytes()) => self.upgrade = Some(value.into()),
             "upgrade" => return Err("it must name a protocol, or be *".into()),
             "max" => self.max_connections = Some(count()?),
             "retry" => self.retry = within(["0", "365d"], values::time, value)?,

@@ -250,7 +250,13 @@ fn another_protocol_is_tunnelled_only_where_it_is_named() {
             client.head().has("Upgrade", protocol);
             assert!(client.write("up").read(4) == b"down" && exchange.read(2) == b"up");
         }
-        for (line, protocol) in [("GET /named", "other"), ("GET /any", "h2c"), ("GET /plain", "derp")] {
+        for (line, protocol) in [
+            ("GET /named", "other"),
+            ("GET /any", "h2c"),
+            ("GET /any", "TLS/1.2"),
+            ("GET /any", "h2c\x0c"),
+            ("GET /plain", "derp"),
+        ] {
             scene.exchange(&asking(line, protocol), "200", "").0.lacks("Upgrade");
         }
         let mut client = scene.send(&asking("GET /named", "derp"));

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use bytes::Bytes;
 
 use crate::http::range::RangeSpec;
-use crate::http::{Coding, Fields, FieldsMut, Name, ResponseHead, etag};
+use crate::http::{Coding, Fields, FieldsMut, Name, Request, ResponseHead, etag};
 use crate::policy::conditions;
 use crate::route::CODING_VARIABLES;
 use crate::route::facts::Facts;
@@ -52,14 +52,32 @@ fn choose_for_whole(offered: [bool; 3], facts: Facts<'_>) -> Option<Coding> {
 /// Whether the request may be for the rest of a body that we sent it compressed. Plain bytes would corrupt
 /// that, so it must get the whole body again. Allocates nothing.
 pub fn may_resume_coded(offered: [bool; 3], facts: Facts<'_>) -> bool {
-    let request = facts.unrecorded().request();
-    let Some(ranges) = conditions::requested_ranges(request) else { return false };
-    let is_resuming = match request.fields().first(Name::IfRange) {
+    is_resuming(facts.unrecorded().request()) && choose_for_whole(offered, facts).is_some()
+}
+
+/// The same for a body in the origin's own coding: the client may hold the start of another, ours or the origin's.
+pub fn may_resume_other_coding(request: Request<'_>, is_filtered: bool) -> bool {
+    let fields = request.fields();
+    // httpd gives its own gzip the tag that we give ours.
+    let has_our_tag = || {
+        let is_ours =
+            |tag| Coding::ALL.iter().any(|coding| etag::without_suffix(tag, coding.etag_suffix()).is_some());
+        is_filtered && fields.first(Name::IfRange).is_some_and(is_ours)
+    };
+    let accepted =
+        Coding::ALL.into_iter().filter(|coding| Coding::choose(fields, |own| own == *coding).is_some());
+    fields.has(Name::Range)
+        && (is_resuming(request) || has_our_tag())
+        && accepted.count() + usize::from(is_filtered) > 1
+}
+
+/// Whether it asks for the rest of a body without saying in which coding it has the start.
+fn is_resuming(request: Request<'_>) -> bool {
+    conditions::requested_ranges(request).is_some_and(|ranges| match request.fields().first(Name::IfRange) {
         // A tag names its coding, and a date is the same for all.
         Some(validator) => !validator.ends_with(b"\""),
         None => ranges.specs().any(|spec| matches!(spec, RangeSpec::From { first: 1.., last: None })),
-    };
-    is_resuming && choose_for_whole(offered, facts).is_some()
+    })
 }
 
 /// The plain tags behind those of ours that a condition names. A copy in a coding that the request

@@ -127,6 +127,10 @@ pub fn matches(variant: &[u8], presented: &Presented<'_>) -> bool {
         })
 }
 
+pub fn selects_by_coding(variant: &[u8]) -> bool {
+    records(variant).any(|(name, value)| name == ACCEPT_ENCODING && value.is_some())
+}
+
 /// With whether any field selects.
 pub fn partition_of(variant: &[u8]) -> (&[u8], bool) {
     let length = partition_length(variant);

@@ -9,6 +9,7 @@ use super::filter::derived;
 use super::service::{Lasting, Local};
 use super::{Cursor, Exchange, Outlet, Peer, Service, exchange, source};
 use crate::access::{self, Verdict};
+use crate::filter::compress;
 use crate::http::{FieldLines, Request};
 use crate::policy::reuse::{self, Reuse};
 use crate::policy::{RequestDirectives, conditions, scope};
@@ -124,6 +125,9 @@ impl Service {
         };
         let total = coded.map(|body| body.length()).or(served.length());
         let shape = match conditions::has_any(request.fields()) {
+            true if entry.is_coded() && compress::may_resume_other_coding(request, routed.is_filtered) => {
+                return None;
+            }
             true => Shape::of(request, &answer.validators(), total, now),
             false => Shape::Whole,
         };

@@ -103,7 +103,7 @@ async fn respond(exchange: &mut Rc<Exchange>, body: &mut RequestBody<'_>) -> Box
     }
     let without_range = filter::needs_whole_from_the_start(exchange).then(|| exchange.without_range());
     let mut response = produce(without_range.as_ref().unwrap_or(exchange), body).await;
-    if response.exchange.is_filtered() {
+    if filter::may_apply(&response.exchange) {
         response = Box::pin(async { Box::new(filter::apply(*response).await) }).await;
     }
     response

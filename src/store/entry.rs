@@ -303,6 +303,11 @@ impl Entry {
         split_once(&line["HTTP/1.1 200 ".len()..], b'\r').0
     }
 
+    pub fn is_coded(&self) -> bool {
+        let lines = self.fields(Section::Coding, Section::ContentType);
+        !lines.0.is_empty() && lines.iter().any(|field| field.name == Name::ContentEncoding)
+    }
+
     pub fn has_validator(&self) -> bool {
         let mut general = self.fields(Section::General, Section::Coding).iter();
         general.any(|field| matches!(field.name, Name::ETag | Name::LastModified))

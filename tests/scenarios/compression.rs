@@ -292,3 +292,23 @@ fn filters_keep_the_origins_own_compression_and_includes_get_the_plain_body() {
         });
     }
 }
+
+#[test]
+fn a_download_is_not_resumed_in_a_coding_that_may_not_be_its_own() {
+    for (flags, accepted, validator, status) in [
+        ("", "gzip, br", date(-100), 200),
+        ("", "gzip", date(-100), 206),
+        ("", "gzip, br", "\"v1-gzip\"".into(), 206),
+        ("--compress", "gzip", "\"v1-gzip\"".into(), 200),
+    ] {
+        scenario(flags, |scene| {
+            let modified = if validator.starts_with('"') { date(-100) } else { validator.clone() };
+            let fields = format!("Content-Encoding: gzip\nVary: Accept-Encoding\nLast-Modified: {modified}");
+            let head = format!("{FRESH}\nContent-Type: text/css\nETag: \"v1-gzip\"\n{fields}");
+            scene.fetch("GET /a\nAccept-Encoding: gzip", &head, "coded bytes");
+            let request =
+                format!("GET /a\nAccept-Encoding: {accepted}\nRange: bytes=6-\nIf-Range: {validator}");
+            scene.hit(&request).is(status, if status == 200 { "coded bytes" } else { "bytes" });
+        });
+    }
+}

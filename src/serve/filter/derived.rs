@@ -8,9 +8,9 @@ use super::compression::Compression;
 use super::expansion::Expansion;
 use crate::filter::compress::{self, Encoder};
 use crate::filter::include;
-use crate::http::{Coding, Name};
+use crate::http::Coding;
 use crate::policy::conditions::Modified;
-use crate::policy::{Freshness, Presented, tags};
+use crate::policy::{Freshness, Presented, tags, vary};
 use crate::route::Route;
 use crate::route::facts::Facts;
 use crate::route::filters::Chain;
@@ -18,7 +18,7 @@ use crate::runtime::{Tick, spawn};
 use crate::serve::cache::patience_for_others;
 use crate::serve::response::{Body, Frame, Head, Held, Producer, Response, StoredBody};
 use crate::serve::{Broken, Exchange, Service};
-use crate::store::{Blocks, Content, Derived, Description, Duty, Entry, Form, Gathering, Section};
+use crate::store::{Blocks, Content, Derived, Description, Duty, Entry, Form, Gathering};
 
 /// How long a client waits for a shared compression before it gets one of its own: while the body
 /// is still arriving, and once it is there.
@@ -38,12 +38,8 @@ pub(in crate::serve) fn ready<'a>(
     facts: Facts<'_>,
 ) -> Option<(&'a Arc<Entry>, Coded<'a>)> {
     let chain = route.profile.filters.chain(route.name(), entry.media_type());
-    if entry
-        .fields(Section::Coding, Section::ContentType)
-        .iter()
-        .any(|field| field.name == Name::ContentEncoding)
-    {
-        return (!compress::may_resume_coded(chain.codings, facts)).then_some((entry, None));
+    if entry.is_coded() {
+        return (!is_from_before_includes(entry, route)).then_some((entry, None));
     }
     let entry = match chain.syntaxes.any().then(|| entry.derived(Form::Expanded)) {
         None => entry,
@@ -58,6 +54,13 @@ pub(in crate::serve) fn ready<'a>(
         Derived::Needless => Some((entry, None)),
         _ => None,
     }
+}
+
+/// Whether it is a page that the origin was allowed to compress, as it had no includes then.
+pub(super) fn is_from_before_includes(entry: &Entry, route: &Route) -> bool {
+    entry.is_coded()
+        && route.profile.filters.chain(route.name(), entry.media_type()).syntaxes.any()
+        && vary::selects_by_coding(entry.variant())
 }
 
 /// `number` is that of the configuration under which the page was expanded.

@@ -29,7 +29,23 @@ pub(super) fn needs_whole_from_the_start(exchange: &Exchange) -> bool {
     exchange.is_filtered() && fields.has(Name::Range) && is_doubtful() && may_need_whole()
 }
 
+/// Whether [`apply`] may have anything to do.
+#[inline]
+pub(super) fn may_apply(exchange: &Exchange) -> bool {
+    let may_need_whole = || compress::may_resume_other_coding(exchange.request(), false);
+    exchange.is_filtered() || (exchange.request().fields().has(Name::Range) && may_need_whole())
+}
+
 pub(super) async fn apply(mut response: Response) -> Response {
+    if let Head::Stored(entry) = &response.head
+        && derived::is_from_before_includes(entry, response.exchange.route())
+        && response.exchange.can_be_repeated()
+    {
+        let exchange = std::rc::Rc::clone(&response.exchange);
+        exchange.service.shared.store.discard(entry);
+        drop(response);
+        response = *Box::pin(produce(&exchange, &mut RequestBody::default())).await;
+    }
     let mut chain = chain_of(&response);
     if needs_whole(&response, chain) {
         response = for_whole(response).await;
@@ -74,12 +90,12 @@ fn needs_whole(response: &Response, chain: Chain) -> bool {
         exchange.with_facts(|facts| compress::may_resume_coded(chain.codings, facts))
             && compress::may_apply(&response.head.parsed(), chain)
     };
-    // The client may hold the start of what we compressed, which the origin's bytes would not continue.
     let may_resume_other_coded = || {
-        let route = exchange.route();
-        let own = route.profile.filters.chain(route.name(), response.head.media_type());
-        response.head.parsed().fields.view().has(Name::ContentEncoding)
-            && exchange.with_facts(|facts| compress::may_resume_coded(own.codings, facts))
+        let head = response.head.parsed();
+        let fields = head.fields.view();
+        fields.has(Name::ContentEncoding)
+            && fields.lists(Name::Vary, Name::AcceptEncoding.text())
+            && compress::may_resume_other_coding(exchange.request(), exchange.is_filtered())
     };
     let is_partial = response.head.status() == 206;
     let is_sliced = matches!(&response.head, Head::Stored(entry) if entry.is_sliced());

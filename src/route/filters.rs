@@ -135,7 +135,14 @@ const HTML: &str = "text/html application/xhtml+xml";
 fn may_be_page(path: &[u8]) -> bool {
     let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
     let extension = memchr::memrchr(b'.', name).map(|dot| &name[dot + 1..]);
-    extension.is_none_or(|extension| is_among(extension, "html htm shtml xhtml php asp aspx jsp cgi do"))
+    #[rustfmt::skip]
+    let is_other = matches!(
+        extension.unwrap_or_default(),
+        b"css" | b"js" | b"mjs" | b"json" | b"map" | b"svg" | b"xml" | b"txt" | b"csv" | b"wasm" | b"pbf" | b"mvt"
+            | b"ttf" | b"otf" | b"woff" | b"woff2" | b"ico" | b"png" | b"jpg" | b"jpeg" | b"gif" | b"webp" | b"avif"
+            | b"mp4" | b"webm" | b"mp3" | b"pdf" | b"zip" | b"gz"
+    );
+    !is_other
 }
 
 fn is_among(media_type: &[u8], known: &str) -> bool {

@@ -268,7 +268,8 @@ fn filters_keep_the_origins_own_compression_and_includes_get_the_plain_body() {
         ("--esi", "/tiles/1", TILE, &["identity", "br, gzip"]),
         ("--esi", "/page", "text/html", &["identity"]),
         ("--esi", "/api", "application/json", &["identity"]),
-        ("--esi", "/user/j.doe", "text/html", &["br, gzip", "identity"]),
+        ("--esi", "/user/j.doe", "text/html", &["identity"]),
+        ("--esi", "/gone.css", "text/html", &["br, gzip", "identity"]),
     ] {
         scenario(flags, |scene| {
             let expected = if media_type == "text/html" { page(100) } else { source.clone() };
@@ -311,4 +312,28 @@ fn a_download_is_not_resumed_in_a_coding_that_may_not_be_its_own() {
             scene.hit(&request).is(status, if status == 200 { "coded bytes" } else { "bytes" });
         });
     }
+}
+
+#[test]
+fn a_response_that_cannot_be_stored_is_not_asked_for_twice_to_make_it_smaller() {
+    scenario("--esi", |scene| {
+        let head = "200\nCache-Control: no-store\nContent-Type: application/pdf\nVary: Accept-Encoding";
+        scene.fetch("GET /download?token=1\nAccept-Encoding: gzip", head, "once").is(200, "once");
+    });
+}
+
+#[test]
+fn a_page_that_was_stored_compressed_before_includes_were_turned_on_is_fetched_again() {
+    let plain = "ProxyPass / ${ORIGIN}/\nCacheEnable mem /\n";
+    config_scenario(plain, &[], |scene, folder| {
+        let source = page(10) + "<esi:remove>hidden</esi:remove>";
+        let respond = |exchange| _ = reply_in_gzip_if_offered(exchange, "text/html", &source);
+        scene.origin.answering(respond, || {
+            let text = || scene.send("GET /\nAccept-Encoding: gzip").response().decoded().text();
+            assert_eq!(text(), source);
+            folder.write("httpd.conf", format!("{plain}AddOutputFilterByType ESI text/html"));
+            scene.cache.signal(rustix::process::Signal::HUP);
+            eventually("it was expanded", || text() == page(10));
+        });
+    });
 }

@@ -3,6 +3,8 @@
 
 use crate::filter;
 use crate::http::{Coding, Fields, Name, ResponseHead};
+use crate::origin;
+use crate::policy::storability;
 use crate::route::filters::Chain;
 use crate::serve::Exchange;
 
@@ -25,37 +27,40 @@ pub(in crate::serve) fn offer_for_stored<'a>(stored: Fields<'a>, exchange: &Exch
 }
 
 pub(super) fn first_offer(exchange: &Exchange) -> Offer<'static> {
-    let filters = &exchange.profile().filters;
-    let needs_plain = || match exchange.can_be_repeated() {
-        true => filters.is_likely_to_include(exchange.route().name()),
-        false => filters.may_include(exchange.route().name()),
-    };
-    if exchange.routed.is_filtered && needs_plain() { PLAIN } else { Offer::AsAsked }
+    let needs_plain = || exchange.profile().filters.is_likely_to_include(exchange.route().name());
+    let is_fragment = exchange.routed.inclusion.is_some();
+    if is_fragment || (exchange.routed.is_filtered && needs_plain()) { PLAIN } else { Offer::AsAsked }
 }
 
 /// The offer to ask again with, if the first has turned out to be wrong for this response.
 pub(super) fn second_offer(
     first: Offer<'_>,
-    head: &ResponseHead,
+    answer: &origin::Response,
     exchange: &Exchange,
 ) -> Option<Offer<'static>> {
+    let head = &answer.head;
     if !exchange.is_filtered() || !exchange.can_be_repeated() || !head.has_body() {
         return None;
     }
     let fields = head.fields.view();
     let chain = filter::chain_for(head, exchange.route());
     if fields.has(Name::ContentEncoding) {
-        return (first == Offer::AsAsked && chain.syntaxes.any()).then_some(PLAIN);
+        return (first != PLAIN && chain.syntaxes.any()).then_some(PLAIN);
     }
     let may_be_smaller = head.status == 200
         && fields.lists(Name::Vary, Name::AcceptEncoding.text())
         && Coding::choose(exchange.request().fields(), |_| true).is_some();
-    (first == PLAIN && chain == Chain::default() && may_be_smaller).then_some(Offer::AsAsked)
+    // Otherwise every request would cost two, and the link may work only once.
+    let rules = &exchange.profile().rules;
+    let is_storable = || {
+        storability::assess(head, &exchange.presented(), exchange.key().text, answer.timing, rules).is_ok()
+    };
+    (first == PLAIN && chain == Chain::default() && may_be_smaller && is_storable()).then_some(Offer::AsAsked)
 }
 
-/// Whether it is a plain body from which the filters make what each client gets.
+/// Whether the filters make what each client gets from it. A page that is coded although it was asked for plain
+/// counts too, as no other can be had.
 pub(in crate::serve) fn is_source_for_filters(head: &ResponseHead, exchange: &Exchange) -> bool {
     let chain = filter::chain_for(head, exchange.route());
-    !head.fields.view().has(Name::ContentEncoding)
-        && (chain.syntaxes.any() || filter::compress::may_apply(head, chain))
+    chain.syntaxes.any() || filter::compress::may_apply(head, chain)
 }

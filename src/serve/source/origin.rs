@@ -42,13 +42,14 @@ pub(in crate::serve) async fn ask(
     let presented = &exchange.presented();
     let fixed = if let Question::Own { offer, .. } = question { offer } else { None };
     let mut offer = fixed.unwrap_or_else(|| codings::first_offer(exchange));
-    let mut may_ask_again = fixed.is_none() && presented.is_filtered;
+    let is_for_pieces = fixed.is_some() && matches!(question, Question::Own { stored: None, .. });
+    let mut may_ask_again = presented.is_filtered && !is_for_pieces;
     loop {
         let fields = move |list: &mut FieldList<'_>| add_fields(exchange, presented, question, offer, list);
         let request = compose(exchange, presented, question, &fields);
         let mut answer = client.request(&request, |interim| exchange.visit.add_interim(interim)).await?;
         let better =
-            std::mem::take(&mut may_ask_again).then(|| codings::second_offer(offer, &answer.head, exchange));
+            std::mem::take(&mut may_ask_again).then(|| codings::second_offer(offer, &answer, exchange));
         match better.flatten() {
             Some(better) => offer = better,
             None => {

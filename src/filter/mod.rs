@@ -57,6 +57,15 @@ pub fn edit_response(head: &mut ResponseHead, maker: Maker<'_>, route: &Route, f
     }
 }
 
+/// Whether [`edit_response`] could do anything, as its arguments take some work.
+pub fn may_edit_response(route: &Route) -> bool {
+    let profile = &*route.profile;
+    profile.expiry.is_active
+        || !profile.response_edits.is_empty()
+        || profile.files.types.default_charset.is_some()
+        || profile.filters.may_apply(route.name())
+}
+
 pub fn chain_for(head: &ResponseHead, route: &Route) -> Chain {
     let content_type = head.fields.view().first(Name::ContentType).unwrap_or_default();
     route.profile.filters.chain(route.name(), media_type(content_type))

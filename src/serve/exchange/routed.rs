@@ -106,7 +106,8 @@ impl Routed {
     /// A copy that outlasts the next request, with the variables that a hit does without.
     #[inline]
     pub(in crate::serve) fn detach(&self, request: Request<'_>, peer: &Peer) -> Self {
-        let has_variables = self.facts(&self.sent(request, peer), peer).run_setters();
+        let has_variables = self.route.profile.setters.is_empty()
+            || self.facts(&self.sent(request, peer), peer).run_setters();
         let profile = &self.route.profile;
         let mut route = self.route.clone();
         if !has_variables {

@@ -265,9 +265,11 @@ pub(super) async fn adopt(answer: &mut origin::Response, exchange: &Exchange) {
 
 /// Applies the configuration's edits.
 pub(in crate::serve) fn edit(head: &mut ResponseHead, maker: Maker<'_>, exchange: &Exchange) {
-    exchange.with_facts(|facts| {
-        filter::edit_response(head, maker, exchange.route(), facts, Moment::now().unix_seconds)
-    });
+    if filter::may_edit_response(exchange.route()) {
+        exchange.with_facts(|facts| {
+            filter::edit_response(head, maker, exchange.route(), facts, Moment::now().unix_seconds)
+        });
+    }
     // With a cookie it is a test of whether the client keeps cookies.
     let is_fault = || is_redirect_loop(head, exchange) && !head.fields.view().has(Name::SetCookie);
     if matches!(maker, Maker::Origin) && is_fault() {

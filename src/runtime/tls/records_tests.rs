@@ -162,7 +162,8 @@ fn data_of_any_size_passes_both_ways_however_it_is_cut_and_then_both_close() {
 
 #[test]
 fn a_record_that_is_changed_repeated_or_left_out_ends_the_connection() {
-    let changes: [fn(Vec<u8>, Vec<u8>) -> Vec<u8>; 6] = [
+    type Change = fn(Vec<u8>, Vec<u8>) -> Vec<u8>;
+    let changes: [Change; 6] = [
         |first, _| first.repeat(2),
         |_, second| second,
         |first, _| [&[HANDSHAKE], &first[1..]].concat(),

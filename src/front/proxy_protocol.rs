@@ -7,8 +7,11 @@ use ppp::{v1, v2};
 use crate::runtime::{BufferSize, Input, Socket};
 
 const TEXT_START: &[u8] = b"PROXY ";
+const TEXT_UNKNOWN: &[u8] = b"PROXY UNKNOWN ";
 const TEXT_LIMIT_BYTES: usize = 107;
 const BINARY_START: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
+/// Version 2, and the command LOCAL.
+const BINARY_LOCAL: u8 = 0x20;
 const BINARY_LIMIT_BYTES: usize = 4096;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -34,6 +37,10 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Option<(Option<IpAddr>, usize)>, Inv
         let Some(end) = memchr::memchr(b'\n', &bytes[..bytes.len().min(TEXT_LIMIT_BYTES)]) else {
             return if bytes.len() < TEXT_LIMIT_BYTES { Ok(None) } else { Err(Invalid) };
         };
+        // The rest of such a line must be ignored, and the crate would read it.
+        if bytes.starts_with(TEXT_UNKNOWN) && bytes[end - 1] == b'\r' {
+            return Ok(Some((None, end + 1)));
+        }
         let client = match v1::Header::try_from(&bytes[..=end]).map_err(|_| Invalid)?.addresses {
             v1::Addresses::Tcp4(addresses) => Some(addresses.source_address.into()),
             v1::Addresses::Tcp6(addresses) => Some(addresses.source_address.into()),
@@ -47,10 +54,14 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Option<(Option<IpAddr>, usize)>, Inv
         return Err(Invalid);
     }
     let Some(whole) = bytes.get(..length) else { return Ok(None) };
+    // Its family must be ignored, and the crate would want that family's addresses.
+    if whole[BINARY_START.len()] == BINARY_LOCAL {
+        return Ok(Some((None, length)));
+    }
     let header = v2::Header::try_from(whole).map_err(|_| Invalid)?;
-    let client = match (header.command, header.addresses) {
-        (v2::Command::Proxy, v2::Addresses::IPv4(addresses)) => Some(addresses.source_address.into()),
-        (v2::Command::Proxy, v2::Addresses::IPv6(addresses)) => Some(addresses.source_address.into()),
+    let client = match header.addresses {
+        v2::Addresses::IPv4(addresses) => Some(addresses.source_address.into()),
+        v2::Addresses::IPv6(addresses) => Some(addresses.source_address.into()),
         _ => None,
     };
     Ok(Some((client, length)))

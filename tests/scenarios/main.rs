@@ -40,6 +40,7 @@ mod patience;
 mod personal;
 mod pools;
 mod protocol;
+mod proxy_headers;
 mod purges;
 mod ranges;
 mod redirects;

@@ -35,7 +35,9 @@ pub enum LoginError {
     Wrong,
     #[error("too many passwords are waiting to be checked")]
     Busy,
-    #[error("the user's hash is not bcrypt, apr1, SHA-1 or SHA-2 crypt. `htpasswd -B` replaces it")]
+    #[error(
+        "the user's hash is damaged, or is not bcrypt, apr1, SHA-1 or SHA-2 crypt. `htpasswd -B` replaces it"
+    )]
     UnknownHash,
     #[error("{0}")]
     Unreadable(io::Error),

@@ -3,26 +3,48 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use md5::{Digest, Md5};
-use sha_crypt::{PasswordVerifier, ShaCrypt};
+use sha_crypt::{Params, sha256_crypt, sha512_crypt};
 use sha1::Sha1;
 use subtle::ConstantTimeEq;
 
+const LETTERS: &[u8] = b"./0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
+
 /// Slow by design. `None` if the hash is of no known kind, or is damaged.
 pub(super) fn matches(password: &[u8], hash: &str) -> Option<bool> {
-    let is = |made: &str, stored: &str| made.as_bytes().ct_eq(stored.as_bytes()).into();
     if let Some(stored) = hash.strip_prefix("{SHA}") {
-        return Some(is(&STANDARD.encode(Sha1::digest(password)), stored));
+        let stored: [u8; 20] = STANDARD.decode(stored).ok()?.try_into().ok()?;
+        return Some(Sha1::digest(password)[..].ct_eq(&stored).into());
     }
     let (kind, rest) = hash.strip_prefix('$')?.split_once('$')?;
-    match kind {
-        "2a" | "2b" | "2y" => bcrypt::verify(password, hash).ok(),
-        "5" | "6" => Some(ShaCrypt::default().verify_password(password, hash).is_ok()),
-        "apr1" | "1" => {
-            let (salt, stored) = rest.split_once('$')?;
-            Some(is(&md5_crypt(password, &hash.as_bytes()[..kind.len() + 2], salt.as_bytes()), stored))
-        }
-        _ => None,
-    }
+    let (setting, stored) = rest.rsplit_once('$')?;
+    let made = match kind {
+        "2a" | "2b" | "2y" => return bcrypt::verify(password, hash).ok(),
+        "5" | "6" => sha_crypt(password, kind, setting)?,
+        "apr1" | "1" => md5_crypt(password, &hash.as_bytes()[..kind.len() + 2], setting.as_bytes()),
+        _ => return None,
+    };
+    let is_whole = stored.len() == made.len() && stored.bytes().all(|letter| LETTERS.contains(&letter));
+    is_whole.then(|| made.as_bytes().ct_eq(stored.as_bytes()).into())
+}
+
+/// Ulrich Drepper's scheme. The crate's own parser refuses salts that crypt(3) takes, such as `my_salt`.
+fn sha_crypt(password: &[u8], kind: &str, setting: &str) -> Option<String> {
+    let (parameters, salt) = match setting.split_once('$') {
+        Some((rounds, salt)) => (Params::new(rounds.strip_prefix("rounds=")?.parse().ok()?).ok()?, salt),
+        None => (Params::default(), setting),
+    };
+    // A group takes a byte from each third of the sum, and `turn` says which third comes first.
+    let encode = |sum: &[u8], turn: usize| {
+        let third = sum.len() / 3;
+        let group =
+            |number: usize| (0..3).map(|place| number + (number * turn + place) % 3 * third).collect();
+        let remainder: Vec<_> = (3 * third..sum.len()).rev().collect();
+        (0..third).map(group).chain([remainder]).map(|group| letters(sum, &group)).collect()
+    };
+    Some(match kind {
+        "5" => encode(&sha256_crypt(password, salt.as_bytes(), parameters), 2),
+        _ => encode(&sha512_crypt(password, salt.as_bytes(), parameters), 1),
+    })
 }
 
 /// Poul-Henning Kamp's scheme, of which Apache's differs only in `magic`.
@@ -41,11 +63,12 @@ fn md5_crypt(password: &[u8], magic: &[u8], salt: &[u8]) -> String {
         sum = digest(&[first, salt, again, last]);
     }
 
-    const LETTERS: &[u8] = b"./0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
     let groups: [&[usize]; 6] = [&[0, 6, 12], &[1, 7, 13], &[2, 8, 14], &[3, 9, 15], &[4, 10, 5], &[11]];
-    let letters = |group: &[usize]| {
-        let bits = group.iter().fold(0, |bits, &at| bits << 8 | usize::from(sum[at]));
-        (0..=group.len()).map(move |place| char::from(LETTERS[bits >> (6 * place) & 63]))
-    };
-    groups.into_iter().flat_map(letters).collect()
+    groups.into_iter().map(|group| letters(&sum, group)).collect()
+}
+
+/// Up to three bytes of `sum` in crypt(3)'s base 64, lowest bits first.
+fn letters(sum: &[u8], group: &[usize]) -> String {
+    let bits = group.iter().fold(0, |bits, &at| bits << 8 | usize::from(sum[at]));
+    (0..=group.len()).map(|place| char::from(LETTERS[bits >> (6 * place) & 63])).collect()
 }

@@ -58,6 +58,32 @@ fn every_hash_of_the_real_htpasswd_is_checked() {
 }
 
 #[test]
+#[ignore = "needs the Debian package openssl"]
+fn any_salt_is_taken_and_a_damaged_hash_is_blamed() {
+    config_scenario(&guarded(""), &[("users", USERS)], |scene, folder| {
+        scene.fetch(&get("/in", "alice:secret"), PUBLIC, "inside");
+        let mut damaged = vec!["{SHA}c2hvcnQ=".to_owned()];
+        for kind in ["-5", "-6", "-1", "-apr1"] {
+            let rounds = if matches!(kind, "-5" | "-6") { "rounds=1000$a_b" } else { "a_b" };
+            for salt in ["x", "s@lt_+=~,", "longer_than_sixteen_letters", rounds] {
+                let hash = output_of(Command::new("openssl").args(["passwd", kind, "-salt", salt, "right"]));
+                let hash = String::from_utf8(hash).unwrap();
+                folder.write("users", format!("dave:{hash}"));
+                scene.hit(&get("/in", "dave:right")).is(200, "inside");
+                assert_eq!(status(scene, "/in", "dave:wrong"), 401, "{hash}");
+                damaged.push(hash[..hash.len() - 2].into());
+            }
+        }
+        assert!(!scene.cache.log().contains("damaged"));
+        for hash in damaged {
+            folder.write("users", format!("dave:{hash}"));
+            assert_eq!(status(scene, "/in", "dave:right"), 401, "{hash}");
+        }
+        scene.cache.logs("hash is damaged");
+    });
+}
+
+#[test]
 fn a_stored_page_is_only_for_those_who_log_in() {
     config_scenario(&guarded(""), &[("users", USERS)], |scene, folder| {
         scene.fetch(&get("/in/a", "alice:secret"), PUBLIC, "inside").has_status("stored");

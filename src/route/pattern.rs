@@ -2,6 +2,7 @@
 //! Matching allocates nothing and takes no lock.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 
 use pcre2::bytes::{CaptureLocations, Regex, RegexBuilder};
 
@@ -9,11 +10,16 @@ const GROUP_LIMIT: usize = 100;
 /// NUL as the newline gives httpd's defaults: `.` matches LF, and `$` only the very end. The limit
 /// keeps a pattern that backtracks from holding its worker for more than milliseconds.
 const OPTIONS: &str = "(*NUL)(*LIMIT_MATCH=1000000)";
+/// A repeated group takes some tens of bytes for each byte of text. Only what is used becomes resident.
+const STACK_LIMIT_BYTES: usize = 64 * crate::http::HEAD_LIMIT_BYTES;
 
 thread_local! {
-    /// Room for the groups of any pattern.
+    /// Room for the groups of any pattern, and its stack. The crate makes a stack only for compiled code.
     static ROOM: RefCell<CaptureLocations> = {
-        let widest = RegexBuilder::new().max_jit_stack_size(Some(1 << 20)).build(&"()".repeat(GROUP_LIMIT));
+        let widest = RegexBuilder::new()
+            .jit_if_available(true)
+            .max_jit_stack_size(Some(STACK_LIMIT_BYTES))
+            .build(&"()".repeat(GROUP_LIMIT));
         RefCell::new(widest.expect("empty groups are a pattern").capture_locations())
     };
 }
@@ -37,8 +43,10 @@ impl Groups {
 
 impl Pattern {
     pub fn new(text: &str, ignores_case: bool) -> Result<Self, String> {
+        let (settings, rest) = split_settings(text);
+        // `(?J)` lets groups share a name, as httpd does.
         let regex = (RegexBuilder::new().caseless(ignores_case).jit_if_available(true))
-            .build(&format!("{OPTIONS}{text}"))
+            .build(&format!("{OPTIONS}{settings}(?J){rest}"))
             .map_err(|error| {
                 let message = error.to_string();
                 let cause = message.rsplit(": ").next().unwrap_or_default();
@@ -103,10 +111,29 @@ impl Pattern {
         self.0.as_str().contains('%')
     }
 
-    /// The number and the name of each group that has one.
-    pub fn names(&self) -> impl Iterator<Item = (usize, &str)> {
-        self.0.capture_names().iter().enumerate().filter_map(|(group, name)| Some((group, name.as_deref()?)))
+    /// Each name, with the numbers of the groups that have it.
+    pub fn names(&self) -> BTreeMap<&str, Vec<usize>> {
+        let mut names = BTreeMap::<_, Vec<_>>::new();
+        for (group, name) in self.0.capture_names().iter().enumerate() {
+            if let Some(name) = name {
+                names.entry(name.as_str()).or_default().push(group);
+            }
+        }
+        names
     }
+}
+
+/// Splits off settings such as `(*UTF)`, which count only at the very start.
+fn split_settings(text: &str) -> (&str, &str) {
+    let is_setting =
+        |name: &str| name.bytes().all(|byte| matches!(byte, b'A'..=b'Z' | b'0'..=b'9' | b'_' | b'='));
+    let mut rest = text;
+    while let Some((name, after)) = rest.strip_prefix("(*").and_then(|inner| inner.split_once(')'))
+        && is_setting(name)
+    {
+        rest = after;
+    }
+    text.split_at(text.len() - rest.len())
 }
 
 pub fn has_wildcards(text: &str) -> bool {

@@ -101,6 +101,7 @@ impl Sources<'_> {
                 return self.is_condition_decoded;
             }
             Part::Group(number) => out.extend_from_slice(self.rule.group(*number)),
+            Part::LastGroup(numbers) => out.extend_from_slice(self.rule.last_group(numbers)),
             Part::Fact(Fact::Query) => {
                 // Earlier rules may have changed it, but it comes from the client's.
                 self.facts.target();

@@ -15,6 +15,10 @@ impl<'a> Captured<'a> {
     pub(crate) fn group(self, number: usize) -> &'a [u8] {
         self.0.map_or(&[], |(text, groups)| &text[groups.range(number)])
     }
+
+    pub(crate) fn last_group(self, numbers: &[usize]) -> &'a [u8] {
+        numbers.iter().map(|&number| self.group(number)).rfind(|text| !text.is_empty()).unwrap_or_default()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,6 +26,8 @@ pub(crate) enum Part {
     Text(String),
     /// From 10 up, those of a `RewriteCond`.
     Group(usize),
+    /// The last of these that has captured anything. They share a name.
+    LastGroup(Vec<usize>),
     Fact(Fact),
 }
 
@@ -95,7 +101,7 @@ impl Template {
     }
 
     pub(crate) fn has_groups(&self) -> bool {
-        self.0.iter().any(|part| matches!(part, Part::Group(_)))
+        self.0.iter().any(|part| matches!(part, Part::Group(_) | Part::LastGroup(_)))
     }
 
     /// The text before the first hole.
@@ -108,6 +114,7 @@ impl Template {
             match part {
                 Part::Text(text) => out.extend_from_slice(text.as_bytes()),
                 Part::Group(number) => out.extend_from_slice(captured.group(*number)),
+                Part::LastGroup(numbers) => out.extend_from_slice(captured.last_group(numbers)),
                 Part::Fact(fact) => fact.write(facts, out),
             }
         }

@@ -37,6 +37,7 @@ mod modules;
 mod origins;
 mod overload;
 mod patience;
+mod patterns;
 mod personal;
 mod pools;
 mod protocol;

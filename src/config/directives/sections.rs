@@ -82,11 +82,13 @@ fn location(builder: &mut Builder, words: &[String], children: Vec<Line>) -> Out
     }
     let (matcher, rank) = read(builder, Stage::Location, matcher.map(|matcher| (matcher, 0)), children)?;
     if let Matcher::Pattern(pattern) = &matcher
-        && pattern.names().next().is_some()
+        && !pattern.names().is_empty()
     {
-        let assign = |(group, name)| (format!("MATCH_{name}"), Some(Template(vec![Part::Group(group)])));
+        let assign =
+            |(name, groups)| (format!("MATCH_{name}"), Some(Template(vec![Part::LastGroup(groups)])));
         let test = Some((Subject::Fact(Fact::Path), pattern.clone()));
-        let setter = Arc::new(Setter { test, assignments: pattern.names().map(assign).collect() });
+        let setter =
+            Arc::new(Setter { test, assignments: pattern.names().into_iter().map(assign).collect() });
         let change = Change {
             line: line.citation().into(),
             apply: Arc::new(move |profile| profile.setters.push(Arc::clone(&setter))),

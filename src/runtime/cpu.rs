@@ -7,11 +7,10 @@ pub fn usable_count() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
-/// A core of the affinity mask for each worker; `None` where the mask cannot be read.
-pub fn assign(workers: usize) -> Vec<Option<CoreId>> {
-    let mask = core_affinity::get_core_ids().unwrap_or_default();
-    let mut cores = mask.iter().copied().cycle();
-    (0..workers).map(|_| cores.next()).collect()
+/// The core of each worker, or none unless there is one worker for each core of the affinity mask.
+/// A quota does not narrow the mask, so containers that chose among its cores would all choose the same.
+pub fn assign(workers: usize) -> Vec<CoreId> {
+    core_affinity::get_core_ids().filter(|mask| mask.len() == workers).unwrap_or_default()
 }
 
 /// Pins the calling thread. Returns whether the kernel agreed.

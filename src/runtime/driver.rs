@@ -2,9 +2,12 @@
 
 use std::cell::Cell;
 use std::io;
+use std::sync::Once;
 
 use io_uring::{IoUring, Probe, opcode};
-use monoio::{IoUringDriver, LegacyDriver, RuntimeBuilder};
+use monoio::time::TimeDriver;
+use monoio::{IoUringDriver, LegacyDriver, Runtime, RuntimeBuilder};
+use rustix::process::{Resource, getrlimit};
 
 use super::{deadline, mailbox, spawn, standing};
 
@@ -61,7 +64,8 @@ impl Driver {
 }
 
 fn probe_uring() -> io::Result<()> {
-    let ring: IoUring = ring_builder(false).build(SUBMISSION_ENTRIES)?;
+    // The smallest, as it still counts against the limit for a while after it is closed.
+    let ring = IoUring::new(1).map_err(name_the_limit)?;
     let mut probe = Probe::new();
     ring.submitter().register_probe(&mut probe)?;
     let needed = [
@@ -82,6 +86,20 @@ fn probe_uring() -> io::Result<()> {
     }
 }
 
+/// The kernel says only that it cannot allocate memory.
+fn name_the_limit(error: io::Error) -> io::Error {
+    match getrlimit(Resource::Memlock).current {
+        Some(limit_bytes) if error.kind() == io::ErrorKind::OutOfMemory => {
+            let cause = format!(
+                "this user's rings exceed RLIMIT_MEMLOCK of {} KiB, which `ulimit -l` or LimitMEMLOCK raises",
+                limit_bytes >> 10
+            );
+            io::Error::new(error.kind(), cause)
+        }
+        _ => error,
+    }
+}
+
 fn ring_builder(tuned: bool) -> io_uring::Builder {
     let mut builder = IoUring::builder();
     builder.setup_cqsize(COMPLETION_ENTRIES);
@@ -92,35 +110,68 @@ fn ring_builder(tuned: bool) -> io_uring::Builder {
     builder
 }
 
-/// Runs `work` on a new event loop on this thread.
-pub fn run_worker<T>(driver: Driver, work: impl Future<Output = T>) -> io::Result<T> {
-    CURRENT.set(Some(driver));
-    let work = async {
-        spawn(mailbox::open()?);
-        spawn(deadline::sweep_forever());
-        // Without it, every read is a plain one.
-        if let Some(collector) = (driver == Driver::Uring).then(standing::open).and_then(Result::ok) {
-            spawn(collector);
+/// An event loop that has its ring, and does not run yet. It stays on the thread that made it.
+pub struct EventLoop(Loop);
+
+enum Loop {
+    Uring(Runtime<TimeDriver<IoUringDriver>>),
+    Epoll(Runtime<TimeDriver<LegacyDriver>>),
+}
+
+impl EventLoop {
+    pub fn new(driver: Driver) -> io::Result<Self> {
+        let on_ring = |tuned| {
+            RuntimeBuilder::<IoUringDriver>::new()
+                .uring_builder(ring_builder(tuned))
+                .with_entries(SUBMISSION_ENTRIES)
+                .enable_timer()
+                .build()
+        };
+        Ok(Self(match driver {
+            Driver::Uring => Loop::Uring(on_ring(true).or_else(|_| on_ring(false)).map_err(name_the_limit)?),
+            Driver::Epoll => Loop::Epoll(RuntimeBuilder::<LegacyDriver>::new().enable_timer().build()?),
+        }))
+    }
+
+    pub fn run<T>(self, work: impl Future<Output = T>) -> io::Result<T> {
+        let driver = if matches!(self.0, Loop::Uring(_)) { Driver::Uring } else { Driver::Epoll };
+        CURRENT.set(Some(driver));
+        let work = async {
+            spawn(mailbox::open()?);
+            spawn(deadline::sweep_forever());
+            if driver == Driver::Uring {
+                open_second_ring();
+            }
+            Ok(work.await)
+        };
+        match self.0 {
+            Loop::Uring(runtime) => block_on(runtime, work),
+            Loop::Epoll(runtime) => block_on(runtime, work),
         }
-        Ok(work.await)
-    };
-    match driver {
-        Driver::Uring => {
-            let build = |tuned| {
-                RuntimeBuilder::<IoUringDriver>::new()
-                    .uring_builder(ring_builder(tuned))
-                    .with_entries(SUBMISSION_ENTRIES)
-                    .enable_timer()
-                    .build()
-            };
-            let runtime = build(true).or_else(|_| build(false))?;
-            block_on(runtime, work)
-        }
-        Driver::Epoll => block_on(RuntimeBuilder::<LegacyDriver>::new().enable_timer().build()?, work),
     }
 }
 
-fn block_on<D: monoio::Driver, T>(runtime: monoio::Runtime<D>, work: impl Future<Output = T>) -> T {
+/// Without it, every read is a plain one.
+fn open_second_ring() {
+    static WARNING: Once = Once::new();
+    match standing::open().map_err(name_the_limit) {
+        Ok(collector) => spawn(collector),
+        Err(cause) if cause.kind() == io::ErrorKind::OutOfMemory => {
+            WARNING.call_once(|| {
+                tracing::warn!("some workers have no second ring, and read more slowly: {cause}")
+            });
+        }
+        // The kernel is too old for it.
+        Err(_) => {}
+    }
+}
+
+/// Runs `work` on a new event loop on this thread.
+pub fn run_worker<T>(driver: Driver, work: impl Future<Output = T>) -> io::Result<T> {
+    EventLoop::new(driver)?.run(work)
+}
+
+fn block_on<D: monoio::Driver, T>(runtime: Runtime<D>, work: impl Future<Output = T>) -> T {
     // Never dropped: monoio would free buffers that the kernel may still be reading, and tasks
     // that wake others as they are dropped would find no scheduler.
     std::mem::ManuallyDrop::new(runtime).block_on(work)

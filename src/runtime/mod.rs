@@ -36,7 +36,7 @@ pub use clock::{Moment, Tick};
 pub use deadline::{
     Cut, Expired, Until, expire_for_drain, expire_idle, sleep, until, until_or, until_or_shed,
 };
-pub use driver::{Driver, IoChoice, run_worker};
+pub use driver::{Driver, EventLoop, IoChoice, run_worker};
 pub use flight::{Flight, Flights, Lead, Part, SharedFlight};
 pub use incoming::{Incoming, ReceiveError};
 pub use input::{BufferSize, Input};

@@ -5,6 +5,7 @@ mod listen;
 mod plan;
 mod process;
 mod reload;
+mod threads;
 mod upgrade;
 mod worker;
 
@@ -31,6 +32,7 @@ use crate::telemetry::output;
 use listen::Port;
 use plan::{Event, Plan};
 use process::PidFile;
+use threads::Threads;
 use worker::Follower;
 
 pub use upgrade::Predecessor;
@@ -93,7 +95,8 @@ impl Server {
         let pid_file = config.pid_file.as_deref().map(PidFile::open).transpose()?;
         let resources = Resources::open(&config).map_err(ServerError::Setup)?;
         process::give_up_root(identity, &config)?;
-        let (driver, fallback) = Driver::select(config.io).map_err(ServerError::NoUring)?;
+        // Before the disk is asked for, so that a failure costs the predecessor nothing.
+        let threads = Threads::start(config.io, workers, admin.is_some())?;
         helpers::start(workers)?;
 
         if let Some(predecessor) = &predecessor {
@@ -114,18 +117,20 @@ impl Server {
             started: Instant::now(),
         };
         let (plan, (sender, events)) = (Arc::new(Watch::new(idle.clone())), channel());
-        let follower = Follower { plan: Arc::clone(&plan), events: sender.clone(), driver };
-        for (number, core) in cpu::assign(workers).into_iter().enumerate() {
-            follower.clone().start_worker(number, workers, core)?;
+        let follower = Follower { plan: Arc::clone(&plan), events: sender.clone() };
+        for (number, thread) in threads.workers.into_iter().enumerate() {
+            follower.clone().start_worker(thread, number, workers);
         }
-        admin.iter().try_for_each(|_| follower.clone().start_admin())?;
+        if let Some(thread) = threads.admin {
+            follower.start_admin(thread);
+        }
         let (addresses, signals) = (ports.iter().map(|port| port.address).collect(), VecDeque::new());
         let mut server = Self {
             addresses,
             admin: admin.as_ref().map(|port| port.address),
             workers,
-            driver,
-            fallback,
+            driver: threads.driver,
+            fallback: threads.fallback,
             plan,
             sender,
             events,

@@ -1,4 +1,4 @@
-//! The threads that serve: a pinned worker for each core, and one for the admin port.
+//! The threads that serve: the workers, and one for the admin port.
 
 use std::cell::RefCell;
 use std::convert::Infallible;
@@ -15,10 +15,10 @@ use futures_lite::future;
 use super::acceptor::{Acceptor, Receiver};
 use super::listen::Port;
 use super::plan::{Event, Plan};
+use super::threads::Standby;
 use crate::admin;
 use crate::front::{Front, cleartext, tls};
-use crate::runtime::cpu::{self, CoreId};
-use crate::runtime::{self, Driver, Socket, Watch, sleep, spawn};
+use crate::runtime::{self, Socket, Watch, sleep, spawn};
 use crate::serve::{Endpoint, Peer, Service};
 
 const TIDY_INTERVAL: Duration = Duration::from_millis(250);
@@ -29,39 +29,30 @@ const ADMIN_CONNECTION_LIMIT: usize = 256;
 pub(super) struct Follower {
     pub(super) plan: Arc<Watch<Plan>>,
     pub(super) events: Sender<Event>,
-    pub(super) driver: Driver,
 }
 
 impl Follower {
-    pub(super) fn start_worker(self, number: usize, count: usize, core: Option<CoreId>) -> io::Result<()> {
-        self.start(format!("worker-{number}"), async move |follower| {
-            if core.is_some_and(|core| !cpu::pin(core)) {
-                tracing::warn!("worker {number} cannot be pinned to its core");
-            }
-            follower.work(number, count).await
-        })
+    pub(super) fn start_worker(self, thread: Standby, number: usize, count: usize) {
+        self.start(thread, async move |follower| follower.work(number, count).await);
     }
 
-    pub(super) fn start_admin(self) -> io::Result<()> {
-        self.start("admin".into(), async |follower| follower.administer().await)
+    pub(super) fn start_admin(self, thread: Standby) {
+        self.start(thread, async |follower| follower.administer().await);
     }
 
     fn start(
         self,
-        name: String,
+        thread: Standby,
         work: impl AsyncFnOnce(&Self) -> io::Result<Infallible> + Send + 'static,
-    ) -> io::Result<()> {
-        std::thread::Builder::new().name(name).spawn(move || {
+    ) {
+        thread.run(move |event_loop| {
             // A listener without its thread would swallow connections, so the process must end.
-            let error = match std::panic::catch_unwind(AssertUnwindSafe(|| {
-                runtime::run_worker(self.driver, work(&self))
-            })) {
+            let error = match std::panic::catch_unwind(AssertUnwindSafe(|| event_loop.run(work(&self)))) {
                 Ok(Ok(Err(error)) | Err(error)) => error,
                 Err(_) => io::Error::other("its event loop panicked"),
             };
             let _ = self.events.send(Event::Failed(error));
-        })?;
-        Ok(())
+        });
     }
 
     /// Calls `apply` with each plan, and returns when one says to stop.

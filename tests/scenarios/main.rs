@@ -31,6 +31,7 @@ mod invalidation;
 mod keys;
 mod lifecycle;
 mod logins;
+mod machines;
 mod memory;
 mod model;
 mod modules;

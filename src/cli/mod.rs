@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use crate::config::describe::Trial;
 use crate::config::{Config, Finding, Flags};
-use crate::server::{Predecessor, Server};
+use crate::server::{Predecessor, Server, act_as_launcher};
 use crate::telemetry::log;
 
 /// As clap uses for the mistakes that it finds.
@@ -23,6 +23,9 @@ const USAGE_FAILURE: u8 = 2;
 
 pub fn main() -> ExitCode {
     crate::runtime::heap::begin_small();
+    if let Some(outcome) = act_as_launcher() {
+        return outcome.unwrap_or_else(|error| fail(&error, ExitCode::FAILURE));
+    }
     let words: Vec<_> = std::env::args_os().collect();
     if words.first().is_some_and(|program| Path::new(program).ends_with("htcacheclean")) {
         return clean::main(words);

@@ -1,6 +1,7 @@
 //! Starting the workers, steering them by signals, and stopping them.
 
 mod acceptor;
+mod launcher;
 mod listen;
 mod plan;
 mod process;
@@ -33,8 +34,10 @@ use listen::Port;
 use plan::{Event, Plan};
 use process::PidFile;
 use threads::Threads;
+use upgrade::Failure;
 use worker::Follower;
 
+pub use launcher::act_as_launcher;
 pub use upgrade::Predecessor;
 
 const DISK_FINISH_WAIT: Duration = Duration::from_secs(5);
@@ -59,6 +62,8 @@ pub enum ServerError {
     Disk(#[from] DiskError),
     #[error("a worker failed: {0}")]
     Worker(io::Error),
+    #[error("the new process ended as it took over the ports: {0}")]
+    Successor(io::Error),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
@@ -216,7 +221,9 @@ impl Server {
                         tracing::info!("process {successor} has taken over");
                         break UPGRADE_DRAIN_WAIT;
                     }
-                    Err(error) => {
+                    // The supervisor may never have seen that process, so it must see this one fail.
+                    Err(Failure::Late(error)) => return Err(ServerError::Successor(error)),
+                    Err(Failure::Early(error)) => {
                         let _ = self.pid_file.iter().try_for_each(PidFile::write);
                         tracing::error!("the upgrade has failed, and this process goes on: {error}");
                     }
@@ -231,7 +238,7 @@ impl Server {
         self.drain(least_patience)
     }
 
-    fn upgrade(&self) -> io::Result<u32> {
+    fn upgrade(&self) -> Result<u32, Failure> {
         let (plan, mut descriptors) = (self.plan.get(), output::descriptors()?);
         for port in plan.ports.iter().chain(&plan.admin) {
             descriptors.extend(port.descriptors()?);

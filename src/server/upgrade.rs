@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! old                                          new
+//!                                         ◄──  "process ID", if a launcher has started it
 //! descriptors, each with its name, "end"  ──►  reads its configuration, opens its ports and logs
 //! stops writing to the disk               ◄──  "disk?"
 //! "disk"                                  ──►  opens the disk, starts its workers
@@ -15,7 +16,6 @@ use std::collections::VecDeque;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::process::{Child, Command, Stdio};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -24,17 +24,31 @@ use rustix::net::{
     AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, SocketFlags, SocketType, recvmsg, sendmsg, socketpair,
 };
+use rustix::process::Pid;
 
+use super::launcher::{self, Successor};
 use crate::runtime::inherited;
 use crate::store::{Purge, Store};
 
-/// Tells a process that its standard input is a channel to its predecessor.
-const MARK: &str = "QUICKHIT_PREDECESSOR";
+const INTRODUCTION: &str = "process ";
 const PURGES: &str = "purges";
 const STEP_LIMIT: Duration = Duration::from_secs(60);
 const PURGE_LIMIT: Duration = Duration::from_secs(5);
 /// A key can be as long as a request's head.
 const MESSAGE_LIMIT_BYTES: usize = 2 * crate::http::HEAD_LIMIT_BYTES;
+
+pub(super) enum Failure {
+    /// This process still has its ports.
+    Early(io::Error),
+    /// The new process ended just as this one gave them up.
+    Late(io::Error),
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Early(error)
+    }
+}
 
 struct Channel(OwnedFd);
 
@@ -79,12 +93,20 @@ impl Channel {
     }
 
     fn expect(&self, word: &str) -> io::Result<()> {
-        if self.receive()?.0 == word.as_bytes() {
-            Ok(())
-        } else {
-            Err(io::Error::other("the other process is out of step"))
-        }
+        check_step(&self.receive()?.0, word)
     }
+}
+
+fn check_step(message: &[u8], word: &str) -> io::Result<()> {
+    if message == word.as_bytes() {
+        Ok(())
+    } else {
+        Err(io::Error::other("the other process is out of step"))
+    }
+}
+
+fn introduced(message: &[u8]) -> Option<Pid> {
+    Pid::from_raw(str::from_utf8(message).ok()?.strip_prefix(INTRODUCTION)?.parse().ok()?)
 }
 
 /// Returns the new process's id. `stop` is called once it is ready. Blocks.
@@ -92,26 +114,22 @@ pub(super) fn hand_over(
     store: &'static Store,
     mut descriptors: Vec<(String, OwnedFd)>,
     stop: impl FnOnce(u32),
-) -> io::Result<u32> {
+) -> Result<u32, Failure> {
     let ((channel, theirs), (purges, their_purges)) =
         (Channel::pair(STEP_LIMIT)?, Channel::pair(PURGE_LIMIT)?);
     descriptors.push((PURGES.into(), their_purges));
-    // By its name, not by /proc/self/exe: the point is to run the file that has replaced this one.
-    let mut words = std::env::args_os();
-    let mut child = Command::new(words.next().unwrap_or_default())
-        .args(words)
-        .env(MARK, "1")
-        .stdin(Stdio::from(theirs))
-        .spawn()?;
+    let mut successor = Successor::start(theirs)?;
 
     let first = || {
         descriptors
             .into_iter()
             .try_for_each(|(name, descriptor)| channel.send(name.as_bytes(), &[descriptor.as_fd()]))?;
         channel.send(b"end", &[])?;
-        channel.expect("disk?")
+        let (message, _) = channel.receive()?;
+        successor.launched = introduced(&message);
+        if successor.launched.is_some() { channel.expect("disk?") } else { check_step(&message, "disk?") }
     };
-    first().map_err(|error| give_up(&mut child, &error))?;
+    first().map_err(|error| successor.give_up(&error))?;
     let (mut unsent, mut unconfirmed) = (VecDeque::<Purge>::new(), 0);
     store.hand_over(Box::new(move |batch| {
         unsent.extend(batch);
@@ -124,22 +142,11 @@ pub(super) fn hand_over(
         }
     }));
     let ready = channel.send(b"disk", &[]).and_then(|()| channel.expect("ready"));
-    if let Err(error) = ready.and_then(|()| store.deliver_to_successor()) {
-        let error = give_up(&mut child, &error);
-        store.take_back();
-        return Err(error);
-    }
+    let released = ready.and_then(|()| store.deliver_to_successor()).and_then(|()| successor.release());
+    let id = released.map_err(|error| successor.give_up(&error)).inspect_err(|_| store.take_back())?;
     store.retire();
-    stop(child.id());
-    let _ = channel.send(b"go", &[]);
-    Ok(child.id())
-}
-
-fn give_up(child: &mut Child, error: &io::Error) -> io::Error {
-    // One that is on its way out gets a moment to say why.
-    std::thread::sleep(Duration::from_millis(100));
-    let _ = child.kill();
-    io::Error::other(child.wait().map_or(error.to_string(), |status| format!("{error} ({status})")))
+    stop(id);
+    channel.send(b"go", &[]).map(|()| id).map_err(Failure::Late)
 }
 
 /// The process that this one replaces.
@@ -148,10 +155,13 @@ pub struct Predecessor(Channel);
 impl Predecessor {
     /// Takes what it has left, if there is one. Call it before opening any log or port.
     pub fn meet() -> io::Result<Option<Self>> {
-        if std::env::var_os(MARK).is_none() {
+        if !launcher::has_predecessor() {
             return Ok(None);
         }
         let channel = Channel(io::stdin().as_fd().try_clone_to_owned()?);
+        if launcher::is_launched() {
+            channel.send(format!("{INTRODUCTION}{}", std::process::id()).as_bytes(), &[])?;
+        }
         while let (name, Some(descriptor)) = channel.receive()? {
             inherited::add(String::from_utf8_lossy(&name).into(), descriptor);
         }

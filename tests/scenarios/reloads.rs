@@ -208,8 +208,66 @@ fn a_new_process_that_cannot_start_leaves_the_old_one_whole() {
         scene.cache.signal(Signal::USR2);
         scene.cache.logs("the upgrade has failed");
         scene.cache.logs("unknown directive Nonsense");
+        scene.cache.logs("(exit status: 1)");
         scene.hit("GET /").is(200, "kept");
     });
+}
+
+fn ancestors(process: u32) -> Vec<u32> {
+    let parent = |process: &u32| {
+        let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+        status.lines().find_map(|line| line.strip_prefix("PPid:")?.trim().parse().ok())
+    };
+    std::iter::successors(parent(&process), parent).collect()
+}
+
+#[test]
+fn the_new_process_is_left_to_the_supervisor_while_the_old_one_drains() {
+    let folder = Folder::new();
+    let manager = UnixDatagram::bind(folder.path("notify")).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let origin = Origin::start("127.0.0.1:0");
+    let cache = Cache::start_with(&format!("--origin {} --pid-file {folder}/pid", origin.url()), |command| {
+        command.env("NOTIFY_SOCKET", folder.path("notify"));
+    });
+    let mut scene = Scene { cache, origin };
+    let mut client = scene.send("GET /slow");
+    let exchange = scene.origin.next();
+    scene.cache.signal(Signal::USR2);
+    let successor = Successor::of(&mut scene.cache, &folder);
+    let id = successor.0.as_raw_pid().cast_unsigned();
+    for expected in ["READY=1\n".into(), format!("MAINPID={id}\n")] {
+        let mut message = [0; 256];
+        let length = manager.recv(&mut message).unwrap();
+        assert_eq!(String::from_utf8_lossy(&message[..length]), expected);
+    }
+    // Only its parent hears of its end.
+    assert!(!ancestors(id).contains(&scene.cache.id()));
+
+    drop(successor);
+    exchange.reply("200", "whole");
+    client.response().is(200, "whole");
+}
+
+#[test]
+fn a_new_process_that_is_out_of_step_is_not_left_behind() {
+    let folder = Folder::new();
+    let binary = folder.path("quickhit");
+    let alone = format!("echo $$ >{folder}/pid; printf nonsense >&0; exec sleep 60");
+    let launched =
+        format!("sleep 60 & echo $! >{folder}/pid; printf \"process $!\" >&0; printf nonsense >&0; wait $!");
+    for script in [alone, launched] {
+        let cache = Cache::start_with("--origin http://127.0.0.1:1", |command| {
+            std::os::unix::process::CommandExt::arg0(command, &binary);
+        });
+        // Copied by another process: a file that this one has had open for writing may be busy.
+        let script = folder.write("script", format!("#!/bin/sh\n{script}\n"));
+        output_of(std::process::Command::new("install").arg(script).arg(&binary));
+        cache.signal(Signal::USR2);
+        cache.logs("out of step");
+        let id = std::fs::read_to_string(folder.path("pid")).unwrap();
+        assert!(!std::fs::exists(format!("/proc/{}", id.trim())).unwrap());
+    }
 }
 
 #[test]

@@ -37,6 +37,7 @@ mod model;
 mod modules;
 mod origins;
 mod overload;
+mod package;
 mod patience;
 mod patterns;
 mod personal;

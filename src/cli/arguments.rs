@@ -1,7 +1,9 @@
 //! clap's view of the settings table.
 
+use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgGroup, ArgMatches, Command};
 
+use super::environment;
 use crate::config::{DirectiveFlag, Flags, Form, GROUPS, Setting, directive_flags, settings};
 
 const SOURCES: [&str; 4] = ["origin", "root", "config", "directive"];
@@ -26,7 +28,8 @@ pub(super) fn command() -> Command {
         .override_usage("quickhit --origin <URL> | --root <DIR> | --config <FILE> [OPTIONS]\n       quickhit <COMMAND> [OPTIONS]")
         .after_help(
             "Sizes read like 512m, 1.5G or 2GiB, and times like 90, 250ms, 90s or 1h. \
-             Other directives have flags too: ExpiresDefault is --expires-default.",
+             Other directives have flags too: ExpiresDefault is --expires-default. \
+             Each flag has a variable: --cache-dir is QUICKHIT_CACHE_DIR, but --admin is QUICKHIT_ADMIN_LISTEN.",
         )
         .arg_required_else_help(true)
         .args_conflicts_with_subcommands(true)
@@ -38,11 +41,11 @@ pub(super) fn command() -> Command {
 .subcommands([super::top::command(), super::generate::command()])
 }
 
-fn all_flags() -> impl Iterator<Item = Arg> {
+pub(super) fn all_flags() -> impl Iterator<Item = Arg> {
     let of_settings = GROUPS
         .iter()
         .flat_map(|group| group.settings.iter().map(|setting| flag(setting).help_heading(group.title)));
-    of_settings.chain(directive_flags().into_iter().map(directive_flag))
+    of_settings.chain(directive_flags().into_iter().map(directive_flag)).map(environment::attach)
 }
 
 fn directive_flag(DirectiveFlag { names, is_switch, .. }: DirectiveFlag) -> Arg {
@@ -79,9 +82,17 @@ fn flag(setting: &Setting) -> Arg {
 
 pub(super) fn flags(matches: &ArgMatches) -> Flags {
     let given = |name: &str| matches.try_get_many::<String>(name).ok().flatten().into_iter().flatten();
-    let mut flags = Flags::of(
-        settings().flat_map(|setting| given(setting.flag).map(|value| (setting.flag, value.as_str()))),
-    );
+    let mut flags = Flags::default();
+    for setting in settings() {
+        for text in given(setting.flag) {
+            if matches.value_source(setting.flag) == Some(ValueSource::EnvVariable) {
+                let values = text.split(environment::separators(setting)).filter(|value| !value.is_empty());
+                values.for_each(|value| flags.add(setting.flag, value));
+            } else {
+                flags.add(setting.flag, text);
+            }
+        }
+    }
     for flag in directive_flags() {
         given(&flag.names[0]).for_each(|value| flags.add_directive(&flag, value));
     }

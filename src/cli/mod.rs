@@ -3,6 +3,7 @@
 mod arguments;
 mod clean;
 mod demo;
+mod environment;
 mod generate;
 mod remote;
 mod top;
@@ -33,11 +34,13 @@ pub fn main() -> ExitCode {
     if words.get(1).is_some_and(|word| word == "clean") {
         return clean::main(["quickhit clean".into()].into_iter().chain(words.into_iter().skip(2)));
     }
+    environment::warn_of_misspellings(arguments::all_flags());
     let matches = arguments::command().get_matches();
     let (subcommand, matches) = matches.subcommand().unwrap_or(("", &matches));
     let result = match subcommand {
         "purge" => remote::purge(matches),
         "explain" => remote::explain(matches),
+        "health" => remote::health(matches),
         "top" => top::run(matches),
         "generate" => generate::run(matches),
         _ => return configure(subcommand, matches),

@@ -1,4 +1,4 @@
-//! `purge` and `explain`, and how they and `top` reach the admin port.
+//! `purge`, `explain` and `health`, and how they and `top` reach the admin port.
 
 use std::error::Error;
 use std::io::{Read, Write};
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use clap::{Arg, ArgAction, ArgGroup, ArgMatches, Command, value_parser};
 
-use super::say;
+use super::{environment, say};
 use crate::config::values;
 use crate::http::{Method, ResponseHead};
 
@@ -16,22 +16,24 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const REPLY_LIMIT_BYTES: u64 = 16 << 20;
 
 pub(super) fn command(name: &'static str, about: &'static str) -> Command {
+    // Beside a server that has its flags from variables, as in a container, no flag is needed.
+    let listening = std::env::var(environment::variable("admin")).ok().filter(|address| !address.is_empty());
     let address = Arg::new("admin")
         .long("admin")
         .value_name("ADDR")
         .env("QUICKHIT_ADMIN")
-        .default_value("127.0.0.1:8081");
+        .default_value(listening.unwrap_or("127.0.0.1:8081".into()));
     let token = Arg::new("admin-token-file")
         .long("admin-token-file")
         .value_name("FILE")
         .value_parser(value_parser!(PathBuf));
-    Command::new(name)
-        .about(about)
-        .arg(address.help("The server's admin port"))
-        .arg(token.help("A file with its token. By default the variable QUICKHIT_ADMIN_TOKEN holds it"))
+    Command::new(name).about(about).arg(address.help("The server's admin port")).arg(
+        environment::attach(token)
+            .help("A file with its token. By default the variable QUICKHIT_ADMIN_TOKEN holds it"),
+    )
 }
 
-pub(super) fn commands() -> [Command; 2] {
+pub(super) fn commands() -> [Command; 3] {
     let many =
         |name: &'static str, value| Arg::new(name).long(name).value_name(value).action(ArgAction::Append);
     let switch = |name: &'static str| Arg::new(name).long(name).action(ArgAction::SetTrue);
@@ -54,7 +56,8 @@ pub(super) fn commands() -> [Command; 2] {
             ArgGroup::new("what").args(["urls", "url", "prefix", "tag", "all"]).multiple(true).required(true),
         );
     let explain = command("explain", "Say what a running server has stored for a URL, or why it has not");
-    [purge, explain.arg(Arg::new("url").value_name("URL").required(true))]
+    let health = command("health", "Succeed if a running server answers on its admin port");
+    [purge, explain.arg(Arg::new("url").value_name("URL").required(true)), health]
 }
 
 pub(super) fn purge(matches: &ArgMatches) -> Result<(), Box<dyn Error>> {
@@ -73,6 +76,10 @@ pub(super) fn explain(matches: &ArgMatches) -> Result<(), Box<dyn Error>> {
         .extend_pairs(matches.get_one::<String>("url").map(|url| ("url", url)))
         .finish();
     ask(matches, &format!("GET /explain?{query}"), "").map(|reply| say(reply.trim_end()))
+}
+
+pub(super) fn health(matches: &ArgMatches) -> Result<(), Box<dyn Error>> {
+    ask(matches, "GET /health", "").map(|reply| say(reply.trim_end()))
 }
 
 /// The body of a 200. Any other answer is an error.

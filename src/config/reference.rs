@@ -16,6 +16,7 @@ const SETTINGS_PREFACE: &str = "
 - **Lists** are separated by commas or spaces, and the flag can be repeated.
 - A setting that has an httpd directive also answers to that name: `--cache-lock-max-age`.
 - The [other directives](directives.md) have flags by the same rule: `--expires-default A3600`.
+- Each flag has a [variable](operations.md#flags-from-variables): `QUICKHIT_CACHE_DIR` for `--cache-dir`.
 ";
 
 const DIRECTIVES_PREFACE: &str = "

@@ -53,3 +53,58 @@ fn the_demo_does_what_it_prints() {
     client.send("POST /").response().has_status("fwd=method");
     client.send("GET /").response().has_status("fwd=uri-miss");
 }
+
+#[test]
+fn variables_stand_for_flags_that_are_not_given() {
+    let origin = Origin::start("127.0.0.1:0");
+    let mut server = command("--workers 1");
+    server.envs([
+        ("QUICKHIT_ORIGIN", &origin.url()[..]),
+        ("QUICKHIT_LISTEN", "127.0.0.1:0 127.0.0.2:0"),
+        ("QUICKHIT_WORKERS", "3"),
+        ("QUICKHIT_PRESERVE_HOST", "true"),
+        ("QUICKHIT_DIRECTIVE", "Header set X-One a\nHeader set X-Two b\n"),
+        ("QUICKHIT_EXPIRES_ACTIVE", "on"),
+        ("QUICKHIT_EXPIRES_DEFAULT", "A60"),
+        ("QUICKHIT_MEMORY", ""),
+        ("QUICKHIT_MEMROY", "1G"),
+        ("QUICKHIT_PORT", "tcp://127.0.0.1:1"),
+        ("QUICKHIT_ADMIN", "http://127.0.0.1:1"),
+    ]);
+    let scene = Scene { cache: Cache::start_with("", |command| *command = server), origin };
+    let line = &scene.cache.start_line;
+    assert!(
+        scene.cache.addresses().len() == 2 && line.contains("1 worker ") && !line.contains("admin"),
+        "{line}"
+    );
+    let (forwarded, response) = scene.exchange("GET /", "200", "a");
+    forwarded.has("Host", "site.test");
+    response.has("X-One", "a").has("X-Two", "b").has("Cache-Control", "max-age=60");
+    scene.cache.logs("QUICKHIT_MEMROY is ignored. Is it meant to be QUICKHIT_MEMORY?");
+    assert!(!scene.cache.log().contains("QUICKHIT_PORT"));
+}
+
+#[test]
+fn a_variable_is_checked_as_its_flag_is_and_stays_out_of_the_help() {
+    let run = |words| command(words).env("QUICKHIT_MEMORY", "hunter2").output().unwrap();
+    let output = run("check --origin http://127.0.0.1:1");
+    assert_eq!(output.status.code(), Some(2));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("--memory: expected a size"));
+    assert!(!String::from_utf8_lossy(&run("--help").stdout).contains("hunter2"));
+}
+
+#[test]
+fn clients_find_a_server_by_its_own_variables() {
+    let folder = Folder::new();
+    let variables = [
+        ("QUICKHIT_ORIGIN", "http://127.0.0.1:1".into()),
+        ("QUICKHIT_ADMIN_LISTEN", free_address().to_string()),
+        ("QUICKHIT_ADMIN_TOKEN_FILE", folder.write("token", "word").display().to_string()),
+    ];
+    let succeeds = |words| command(words).envs(variables.clone()).output().unwrap().status.success();
+    assert!(!succeeds("health"));
+    let mut alone = command("");
+    alone.envs(variables.clone()).env("QUICKHIT_LISTEN", "127.0.0.1:0");
+    let _cache = Cache::start_with("", |command| *command = alone);
+    assert!(succeeds("health") && succeeds("purge --all"));
+}

@@ -13,6 +13,7 @@ mod command_line;
 mod compression;
 mod configuration;
 mod connection_logins;
+mod container;
 mod controls;
 mod departures;
 mod differential;

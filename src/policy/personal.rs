@@ -1,7 +1,7 @@
 //! Whether a request may get an answer that is made for its sender alone.
 
 use super::Presented;
-use crate::http::{Field, Name, split_once};
+use crate::http::{Field, Name, list, split_once};
 
 /// What makes a request personal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,7 +83,7 @@ pub fn names_credential(name: &[u8]) -> bool {
 
 /// Whether a `Cookie` line has any that the application itself may read.
 fn has_own_cookie(line: &[u8]) -> bool {
-    let mut cookies = line.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
+    let mut cookies = line.split(|&byte| byte == b';').map(list::trim);
     cookies.any(|cookie| !cookie.is_empty() && !is_for_analytics(cookie))
 }
 

@@ -199,6 +199,26 @@ fn neither_a_snapshot_nor_a_full_redis_undoes_a_purge() {
 }
 
 #[test]
+#[ignore = "needs the Debian package memcached"]
+fn a_value_that_memcached_refuses_costs_no_connection() {
+    let service = Service::start_with(Kind::Memcache, "-I 64k -m 32 -o slab_chunk_max=16384");
+    let cluster = Cluster::new(&[&service], "");
+    let node = cluster.node();
+    node.purge("tag=nothing");
+    let mut clients: Vec<_> = (0..12).map(|_| node.connect()).collect();
+    for (number, client) in clients.iter_mut().enumerate() {
+        client.send(&format!("GET /large{number}"));
+    }
+    let exchanges: Vec<_> = clients.iter().map(|_| cluster.origin.next()).collect();
+    exchanges.into_iter().for_each(|exchange| exchange.reply(FRESH, pattern(1, 70_000)));
+    clients.iter_mut().for_each(|client| _ = client.response().has_status("stored"));
+    node.logs("refused a command: it answered \"SERVER_ERROR object too large");
+    cluster.share(&node, "GET /small", FRESH, "small");
+    get(&cluster.node(), "GET /small").has_status("detail=shared");
+    assert!(!node.log().contains("bypassed"));
+}
+
+#[test]
 #[ignore = "needs the Debian packages memcached and redis-server"]
 fn requests_outlast_a_server_that_freezes_dies_and_returns() {
     with_each_kind(|kind, driver| {

@@ -106,6 +106,9 @@ pub fn parse(protocol: Protocol, input: &[u8]) -> Result<Option<(Reply, usize)>,
         (Protocol::Memcache, _) if line.starts_with(b"VALUE ") => {
             (line.split(|&byte| byte == b' ').nth(3), b"\r\nEND\r\n")
         }
+        (Protocol::Memcache, _) if line.starts_with(b"SERVER_ERROR") => {
+            return Ok(Some((Reply::Refused(unexpected()), start)));
+        }
         (Protocol::Redis, [b'$', length @ ..]) => (Some(length), b"\r\n"),
         (Protocol::Redis, [b'-', ..]) => return Ok(Some((Reply::Refused(unexpected()), start))),
         _ => return Err(unexpected()),

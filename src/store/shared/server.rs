@@ -124,10 +124,12 @@ impl Server {
     ) -> Result<Vec<Option<Vec<u8>>>, Unavailable> {
         let commands: Vec<_> = keys.iter().map(|key| Command::Get(key.as_ref())).collect();
         let open = |(reply, command): (Reply, &Command<'_>)| match reply {
-            Reply::Value(sealed) => envelope::open(command.key(), sealed),
-            _ => None,
+            Reply::Value(sealed) => Ok(envelope::open(command.key(), sealed)),
+            // Taken for an absence, it would read as the end of the purge log.
+            Reply::Refused(_) => Err(Unavailable),
+            _ => Ok(None),
         };
-        Ok(self.run(&commands).await?.into_iter().zip(&commands).map(open).collect())
+        self.run(&commands).await?.into_iter().zip(&commands).map(open).collect()
     }
 
     pub(super) fn fits(&self, key: &[u8], value_bytes: usize) -> bool {
@@ -238,7 +240,7 @@ impl Server {
 
     fn warn_of_refusal(&self, cause: &str) {
         if take_turn(&self.next_warning, WARNING_INTERVAL) {
-            tracing::warn!("the shared cache {} takes no writes: {cause}", self.name);
+            tracing::warn!("the shared cache {} refused a command: {cause}", self.name);
         }
     }
 
@@ -254,8 +256,10 @@ impl Server {
         for command in commands {
             let reply = self.read_reply(&socket, &mut received).await?;
             match (&reply, command) {
-                (Reply::Refused(cause), Command::Get(_)) => return Err(io::Error::other(cause.clone())),
-                // A server that is full or read-only still answers lookups.
+                (Reply::Refused(cause), Command::Get(_)) if self.protocol == Protocol::Redis => {
+                    return Err(io::Error::other(cause.clone()));
+                }
+                // It concerns one command, such as a value that is too large.
                 (Reply::Refused(cause), _) => self.warn_of_refusal(cause),
                 _ => {}
             }

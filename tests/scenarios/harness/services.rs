@@ -19,11 +19,23 @@ pub struct Service {
     pub address: SocketAddr,
     running: Option<Running>,
     snapshots: Folder,
+    options: String,
 }
 
 impl Service {
     pub fn start(kind: Kind) -> Self {
-        let mut service = Self { kind, address: free_address(), running: None, snapshots: Folder::new() };
+        Self::start_with(kind, "")
+    }
+
+    /// `options` are split at white space.
+    pub fn start_with(kind: Kind, options: &str) -> Self {
+        let mut service = Self {
+            kind,
+            address: free_address(),
+            running: None,
+            snapshots: Folder::new(),
+            options: options.into(),
+        };
         service.restart();
         service
     }
@@ -48,11 +60,11 @@ impl Service {
         let words = match self.kind {
             Kind::Memcache => format!("memcached -u nobody -t 1 -U 0 -l {ip} -p {port}"),
             Kind::Redis => format!(
-                "redis-server --bind {ip} --port {port} --requirepass sesame --dir {} --save",
+                "redis-server --bind {ip} --port {port} --save  --requirepass sesame --dir {}",
                 self.snapshots
             ),
         };
-        let mut words = words.split(' ');
+        let mut words = words.split(' ').chain(self.options.split_whitespace());
         let mut command = Command::new(words.next().unwrap());
         self.running = Some(Running(command.args(words).stdout(Stdio::null()).spawn().unwrap()));
         eventually("the service listened", || TcpStream::connect(self.address).is_ok());

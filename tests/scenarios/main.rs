@@ -48,6 +48,7 @@ mod proxy_headers;
 mod purges;
 mod ranges;
 mod redirects;
+mod redis;
 mod released;
 mod reloads;
 mod remedies;

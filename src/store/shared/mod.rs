@@ -1,6 +1,8 @@
 //! The shared object cache: a key either has a value or has none. Responses, TLS sessions, staples
 //! and logins all use it. Whatever goes wrong is a miss.
 
+mod connection;
+mod endpoint;
 mod envelope;
 mod file;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -10,6 +12,7 @@ mod protocol;
 mod purge_log;
 mod responses;
 mod server;
+mod term;
 
 use std::hash::Hasher;
 use std::io;
@@ -21,10 +24,12 @@ use siphasher::sip::SipHasher13;
 
 use crate::config::Config;
 use crate::config::socache::Provider;
+use connection::Settings;
+pub use endpoint::close_idle;
 use file::SlotFile;
 pub use memory::Memory;
 pub use responses::{Offer, SharedTier};
-pub use server::{Server, close_idle};
+pub use server::Server;
 
 /// Each is opened once, and so outlasts reloads.
 static OPEN: Mutex<Vec<(Provider, Arc<Socache>)>> = Mutex::new(Vec::new());
@@ -46,7 +51,13 @@ impl Socache {
             Provider::Memory(bytes) => Self::Memory(Memory::new(*bytes as usize)),
             Provider::File(path) => Self::File(SlotFile::beside(path).into()),
             Provider::Servers { protocol, servers, credentials } => {
-                let server = |site| Server::new(*protocol, site, credentials, config);
+                let settings = Settings {
+                    protocol: *protocol,
+                    credentials: credentials.clone(),
+                    timeout: config.shared_timeout,
+                    idle_limit: config.shared_idle_limit,
+                };
+                let server = |site| Server::at(site, &settings);
                 Self::Servers(servers.iter().map(server).collect::<io::Result<_>>()?)
             }
         });

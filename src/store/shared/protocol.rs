@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::envelope;
 use crate::config::socache::Protocol;
 use crate::http::{parse_decimal, write};
 
@@ -23,38 +24,51 @@ pub(super) enum Command<'a> {
     /// The same, unless the key has a value.
     Add(&'a [u8], &'a [u8], Option<Duration>),
     Remove(&'a [u8]),
+    /// Asks Redis for its part in replication.
+    Role,
+    /// Any of Redis's commands that has no key.
+    Words(&'a [&'a str]),
 }
 
-impl<'a> Command<'a> {
-    pub(super) fn key(self) -> &'a [u8] {
-        let (Self::Get(key) | Self::Put(key, ..) | Self::Add(key, ..) | Self::Remove(key)) = self;
-        key
+impl Command<'_> {
+    pub(super) fn write(self, protocol: Protocol, out: &mut Vec<u8>) {
+        let name = envelope::name;
+        match (self, protocol) {
+            (Self::Get(key), Protocol::Memcache) => {
+                write::display(out, format_args!("get {}\r\n", name(key)))
+            }
+            (Self::Get(key), Protocol::Redis) => write_array(&["GET", &name(key)], out),
+            (Self::Remove(key), Protocol::Memcache) => {
+                write::display(out, format_args!("delete {}\r\n", name(key)))
+            }
+            (Self::Remove(key), Protocol::Redis) => write_array(&["DEL", &name(key)], out),
+            (Self::Put(key, value, lifetime) | Self::Add(key, value, lifetime), _) => {
+                let sealed = envelope::seal(key, value, lifetime.unwrap_or(Duration::from_secs(1 << 40)));
+                self.write_value(protocol, &name(key), &sealed, lifetime, out)
+            }
+            (Self::Role, _) => write_array(&["INFO", "replication"], out),
+            (Self::Words(words), _) => write_array(words, out),
+        }
     }
 
-    pub(super) fn write(self, protocol: Protocol, out: &mut Vec<u8>) {
-        let name = super::envelope::name(self.key());
-        let (Self::Put(key, value, lifetime) | Self::Add(key, value, lifetime)) = self else {
-            return match (protocol, matches!(self, Self::Get(_))) {
-                (Protocol::Memcache, true) => write::display(out, format_args!("get {name}\r\n")),
-                (Protocol::Memcache, false) => write::display(out, format_args!("delete {name}\r\n")),
-                (Protocol::Redis, is_get) => {
-                    write_array(&[if is_get { b"GET" } else { b"DEL" }, name.as_bytes()], out)
-                }
-            };
-        };
-        let (sealed, is_add) = (
-            super::envelope::seal(key, value, lifetime.unwrap_or(Duration::from_secs(1 << 40))),
-            matches!(self, Self::Add(..)),
-        );
+    fn write_value(
+        self,
+        protocol: Protocol,
+        name: &str,
+        sealed: &[u8],
+        lifetime: Option<Duration>,
+        out: &mut Vec<u8>,
+    ) {
+        let is_add = matches!(self, Self::Add(..));
         let seconds =
             lifetime.map_or(0, |lifetime| lifetime.as_secs().clamp(1, LIFETIME_LIMIT_SECONDS)).to_string();
         if protocol == Protocol::Memcache {
             let verb = if is_add { "add" } else { "set" };
             write::display(out, format_args!("{verb} {name} 0 {seconds} {}\r\n", sealed.len()));
-            out.extend_from_slice(&sealed);
+            out.extend_from_slice(sealed);
             return out.extend_from_slice(b"\r\n");
         }
-        let mut words = vec![&b"SET"[..], name.as_bytes(), &sealed];
+        let mut words = vec![&b"SET"[..], name.as_bytes(), sealed];
         words.extend(
             lifetime
                 .into_iter()
@@ -65,18 +79,24 @@ impl<'a> Command<'a> {
     }
 }
 
-pub(super) fn write_array(words: &[&[u8]], out: &mut Vec<u8>) {
+fn write_array(words: &[impl AsRef<[u8]>], out: &mut Vec<u8>) {
     write::display(out, format_args!("*{}\r\n", words.len()));
-    for word in words {
+    for word in words.iter().map(AsRef::as_ref) {
         write::display(out, format_args!("${}\r\n", word.len()));
         out.extend_from_slice(word);
         out.extend_from_slice(b"\r\n");
     }
 }
 
-/// From the reply to `INFO server`: what tells one Redis process from every other.
-pub(super) fn run_id(information: &[u8]) -> Option<&[u8]> {
-    information.split(|&byte| byte == b'\n').find_map(|line| line.trim_ascii().strip_prefix(b"run_id:"))
+/// One line of the reply to `INFO`.
+pub(super) fn field<'a>(information: &'a [u8], name: &str) -> Option<&'a [u8]> {
+    information
+        .split(|&byte| byte == b'\n')
+        .find_map(|line| line.trim_ascii().strip_prefix(name.as_bytes())?.strip_prefix(b":"))
+}
+
+pub(super) fn is_replica(replication: &[u8]) -> bool {
+    matches!(field(replication, "role"), Some(b"slave" | b"replica"))
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -107,10 +127,12 @@ pub fn parse(protocol: Protocol, input: &[u8]) -> Result<Option<(Reply, usize)>,
             (line.split(|&byte| byte == b' ').nth(3), b"\r\nEND\r\n")
         }
         (Protocol::Memcache, _) if line.starts_with(b"SERVER_ERROR") => {
-            return Ok(Some((Reply::Refused(unexpected()), start)));
+            return Ok(Some((Reply::Refused(line.escape_ascii().to_string()), start)));
         }
         (Protocol::Redis, [b'$', length @ ..]) => (Some(length), b"\r\n"),
-        (Protocol::Redis, [b'-', ..]) => return Ok(Some((Reply::Refused(unexpected()), start))),
+        (Protocol::Redis, [b'-', words @ ..]) => {
+            return Ok(Some((Reply::Refused(words.escape_ascii().to_string()), start)));
+        }
         _ => return Err(unexpected()),
     };
     let length =

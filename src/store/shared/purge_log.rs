@@ -8,7 +8,7 @@
 //! An entry is added only where there is none, so the log has no holes. A response on that server
 //! carries the position that its node had reached when the fetch began, and is void if a later entry
 //! covers it. A server that has lost its log gets a new epoch, which voids all of its responses.
-//! So does each run of Redis, which may start from a snapshot that lacks the newest entries.
+//! So does each [`Term`] of Redis, as a snapshot or a replica may lack the newest entries.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock};
@@ -16,8 +16,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::endpoint::Unavailable;
 use super::protocol::{Command, Reply};
-use super::server::{Server, Unavailable};
+use super::server::{Server, value_of};
+use super::term::Term;
 use crate::runtime::{Tick, Waiters, random, until};
 use crate::store::disk::Decoder;
 use crate::store::purge::{Bans, Verdict};
@@ -69,6 +71,11 @@ struct State {
     bans: Bans,
     /// Up to where this node's own tiers have had the log applied. `None` if they hold nothing yet.
     applied: Option<Position>,
+    term: Term,
+    /// Whether this node has written to the log of the present epoch.
+    has_appended: bool,
+    /// The log may lack a purge that was acknowledged, so it is to get a purge of everything.
+    owes_full_purge: bool,
     unsent: VecDeque<Vec<u8>>,
     unsent_bytes: usize,
     rounds_begun: u64,
@@ -91,6 +98,9 @@ impl PurgeLog {
             horizon: 0,
             bans: Bans::new(&random()),
             applied,
+            term: Term::default(),
+            has_appended: false,
+            owes_full_purge: false,
             unsent: VecDeque::new(),
             unsent_bytes: 0,
             rounds_begun: 0,
@@ -172,7 +182,11 @@ impl PurgeLog {
                 let mut state = self.state.lock();
                 (state.rounds_begun, state.is_wanted) = (state.rounds_begun + 1, false);
             }
-            let is_good = self.round(store).await.is_ok();
+            let term = self.term();
+            let mut is_good = self.round(store).await.is_ok();
+            if self.term() != term {
+                is_good = self.round(store).await.is_ok();
+            }
             let parker = {
                 let state = &mut *self.state.lock();
                 state.rounds_ended = state.rounds_begun;
@@ -193,10 +207,15 @@ impl PurgeLog {
         let mut count = self.state.lock().unsent.len();
         loop {
             let next = self.read_to_end(store).await?;
+            if std::mem::take(&mut self.state.lock().owes_full_purge) {
+                self.announce(&Purge::ALL);
+                count = self.state.lock().unsent.len();
+            }
             let Some(batch) = self.take_batch(&mut count) else { return Ok(()) };
             let sent = self.append(next, &batch).await;
             let mut state = self.state.lock();
             if matches!(sent, Ok(true)) {
+                state.has_appended = true;
                 state.unsent_bytes = state.unsent.iter().map(Vec::len).sum();
             } else {
                 // Another node took the place, or it is not known what happened.
@@ -222,22 +241,44 @@ impl PurgeLog {
         let mut entry = NODE.to_vec();
         batch.iter().for_each(|purge| entry.extend((purge.len() as u32).to_le_bytes().iter().chain(purge)));
         let head = self.head_key();
-        match self.server.run(&[Command::Add(&at.key(), &entry, Some(ENTRY_LIFETIME))]).await?[..] {
+        match self.run(&[Command::Add(&at.key(), &entry, Some(ENTRY_LIFETIME))]).await?[..] {
             [Reply::Done] => {}
             // A full server still deletes. Without a head, no node takes a response from it.
-            [Reply::Refused(_)] => return self.server.remove(&head).await.and(Err(Unavailable)),
+            [Reply::Refused(_)] => return self.run(&[Command::Remove(&head)]).await.and(Err(Unavailable)),
             // It may be one that cannot be read, and so must be stepped over.
-            _ => return self.server.carry_out(Command::Put(&head, &at.encode(), None)).await.map(|()| false),
+            _ => return self.put_head(at).await.map(|()| false),
         }
         let oldest = at.at(at.number.saturating_sub(KEPT_ENTRIES)).key();
-        self.server
-            .run(&[Command::Put(&head, &at.encode(), None), Command::Remove(&oldest)])
-            .await
-            .map(|_| true)
+        self.run(&[Command::Put(&head, &at.encode(), None), Command::Remove(&oldest)]).await.map(|_| true)
+    }
+
+    fn term(&self) -> Term {
+        self.state.lock().term.clone()
+    }
+
+    /// Fails if the term has changed, as the commands were meant for the log of the one before.
+    async fn run(&self, commands: &[Command<'_>]) -> Result<Vec<Reply>, Unavailable> {
+        let (replies, term) = self.server.run_with_term(commands).await?;
+        let mut state = self.state.lock();
+        if state.term != term {
+            state.term = term;
+            return Err(Unavailable);
+        }
+        Ok(replies)
+    }
+
+    async fn get_all(&self, keys: &[Vec<u8>]) -> Result<Vec<Option<Vec<u8>>>, Unavailable> {
+        let commands: Vec<_> = keys.iter().map(|key| Command::Get(key)).collect();
+        keys.iter().zip(self.run(&commands).await?).map(|(key, reply)| value_of(key, reply)).collect()
+    }
+
+    async fn put_head(&self, head: Position) -> Result<(), Unavailable> {
+        let replies = self.run(&[Command::Put(&self.head_key(), &head.encode(), None)]).await?;
+        (replies == [Reply::Done]).then_some(()).ok_or(Unavailable)
     }
 
     fn head_key(&self) -> Vec<u8> {
-        [HEAD, &self.server.run_id()].concat()
+        [HEAD, &self.state.lock().term.run_id].concat()
     }
 
     /// Returns where the next entry goes.
@@ -248,18 +289,22 @@ impl PurgeLog {
             let numbers =
                 own.iter().flat_map(|own| (own.number..=own.number + count).map(|number| own.at(number)));
             let keys: Vec<_> = std::iter::once(self.head_key()).chain(numbers.map(Position::key)).collect();
-            let mut values = self.server.get_all(&keys).await?.into_iter();
-            if keys[0] != self.head_key() {
-                continue;
-            }
+            let mut values = self.get_all(&keys).await?.into_iter();
             let head = values.next().flatten().and_then(|head| Position::decode(&mut Decoder(&head)));
             let has_own_entry = values.next().flatten().is_some();
             let (mut own, head) = match (own, head) {
+                // After a failback. Every node picks the same successor, so they cannot undo each other's.
+                (_, Some(head)) if !self.term().owns(head.epoch) => {
+                    // A node of version 0.1 may still be writing to the log that is replaced.
+                    self.state.lock().owes_full_purge = true;
+                    self.put_head(self.start_of_epoch(head.epoch)).await?;
+                    continue;
+                }
                 // The server has come back with an older copy of its data.
                 (Some(own), Some(head))
                     if own.epoch == head.epoch && head.number < own.number && !has_own_entry =>
                 {
-                    self.begin_epoch(true).await?;
+                    self.put_head(self.start_of_epoch(u64::from_le_bytes(random()))).await?;
                     continue;
                 }
                 (Some(own), Some(head)) if own.epoch == head.epoch => (own, head),
@@ -268,7 +313,7 @@ impl PurgeLog {
                     continue;
                 }
                 (_, None) => {
-                    self.begin_epoch(false).await?;
+                    self.begin_epoch().await?;
                     continue;
                 }
             };
@@ -286,21 +331,20 @@ impl PurgeLog {
         }
     }
 
-    async fn begin_epoch(&self, replaces: bool) -> Result<(), Unavailable> {
-        let head = Position { epoch: u64::from_le_bytes(random()), number: 0 }.encode();
+    fn start_of_epoch(&self, seed: u64) -> Position {
+        Position { epoch: self.term().epoch(seed), number: 0 }
+    }
+
+    async fn begin_epoch(&self) -> Result<(), Unavailable> {
+        let head = self.start_of_epoch(u64::from_le_bytes(random()));
         let key = self.head_key();
-        let added = !replaces && self.server.run(&[Command::Add(&key, &head, None)]).await? == [Reply::Done];
+        if self.run(&[Command::Add(&key, &head.encode(), None)]).await? == [Reply::Done] {
+            return Ok(());
+        }
         // Another node may have been quicker. Otherwise what is there is of no use.
-        if !added
-            && (replaces
-                || self
-                    .server
-                    .get(&key)
-                    .await?
-                    .and_then(|head| Position::decode(&mut Decoder(&head)))
-                    .is_none())
-        {
-            self.server.carry_out(Command::Put(&key, &head, None)).await?;
+        let found = self.get_all(&[key]).await?.pop().flatten();
+        if found.and_then(|found| Position::decode(&mut Decoder(&found))).is_none() {
+            self.put_head(head).await?;
         }
         Ok(())
     }
@@ -308,9 +352,16 @@ impl PurgeLog {
     /// Starts to read a log from its oldest entry.
     fn join(&self, head: Position, store: &Store) {
         let (mut state, start) = (self.state.lock(), head.at(head.number.saturating_sub(KEPT_ENTRIES)));
-        // The log that the disk followed was lost while this node was stopped, with whatever it said.
-        let has_missed_some = state.position.is_none()
-            && state.applied.is_some_and(|applied| ![0, head.epoch].contains(&applied.epoch));
+        // The log that this node followed is lost, with whatever it had not read of it.
+        let has_missed_some = state.applied.is_some_and(|applied| ![0, head.epoch].contains(&applied.epoch));
+        if has_missed_some {
+            tracing::warn!(
+                "the shared cache {} may have lost purges, so the cache is emptied",
+                self.server.name
+            );
+            // The old primary may have taken purges from this node after the others had left it.
+            state.owes_full_purge |= std::mem::take(&mut state.has_appended);
+        }
         (state.position, state.horizon, state.bans) = (Some(start), start.number, Bans::new(&random()));
         let applied = state
             .applied

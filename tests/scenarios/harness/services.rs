@@ -60,7 +60,8 @@ impl Service {
         let words = match self.kind {
             Kind::Memcache => format!("memcached -u nobody -t 1 -U 0 -l {ip} -p {port}"),
             Kind::Redis => format!(
-                "redis-server --bind {ip} --port {port} --save  --requirepass sesame --dir {}",
+                "redis-server --bind {ip} --port {port} --save  --requirepass sesame --dir {} \
+                 --masterauth sesame --repl-diskless-sync-delay 0 --bind-source-addr {ip}",
                 self.snapshots
             ),
         };
@@ -71,10 +72,31 @@ impl Service {
     }
 
     /// Runs one of Redis's commands.
+    #[track_caller]
     pub fn tell(&self, command: &str) {
-        let (ip, port) = (self.address.ip(), self.address.port());
-        let words = format!("-h {ip} -p {port} -a sesame {command}");
-        assert_eq!(super::output_of(Command::new("redis-cli").args(words.split(' '))), b"OK\n");
+        assert_eq!(self.ask(command), "OK", "{command}");
+    }
+
+    #[track_caller]
+    pub fn ask(&self, command: &str) -> String {
+        let words = format!("-h {} -p {} -a sesame {command}", self.address.ip(), self.address.port());
+        let output = super::output_of(Command::new("redis-cli").args(words.split(' ')));
+        String::from_utf8_lossy(&output).trim().into()
+    }
+
+    /// As Redis's commands take it.
+    pub fn host_and_port(&self) -> String {
+        format!("{} {}", self.address.ip(), self.address.port())
+    }
+
+    /// Makes it a replica, and waits until it has the data.
+    pub fn follow(&self, primary: &Self) {
+        self.ask(&format!("replicaof {}", primary.host_and_port()));
+        self.wait_until_in_step();
+    }
+
+    pub fn wait_until_in_step(&self) {
+        eventually("the replica was in step", || self.ask("info replication").contains("link_status:up"));
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -88,6 +88,7 @@ pub struct Config {
     pub shared_cache: Option<socache::Provider>,
     pub login_cache: Option<socache::Provider>,
     redis_password_file: Option<PathBuf>,
+    pub redis_authorities: Option<Vec<rustls::pki_types::CertificateDer<'static>>>,
     pub shared_timeout: Duration,
     pub shared_idle_limit: Duration,
 

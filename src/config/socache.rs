@@ -12,6 +12,17 @@ pub enum Protocol {
     Redis,
 }
 
+/// What the servers in a list are.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Topology {
+    /// Each holds a share of the keys, and knows nothing of the others.
+    Separate,
+    /// Sentinels, with their name for the primary.
+    Sentinel(String),
+    /// Some members of a Redis Cluster.
+    Cluster,
+}
+
 #[derive(Clone, PartialEq, Eq)]
 pub enum Provider {
     /// With its size in bytes.
@@ -19,6 +30,8 @@ pub enum Provider {
     File(PathBuf),
     Servers {
         protocol: Protocol,
+        topology: Topology,
+        uses_tls: bool,
         servers: Vec<OwnedSite>,
         /// Nothing, a password, or a user and a password.
         credentials: Vec<String>,
@@ -41,9 +54,14 @@ impl Provider {
                 return Ok(Self::File(if arguments.is_empty() { default_file } else { arguments }.into()));
             }
             "memcache" | "memcached" => (Protocol::Memcache, 11211),
-            "redis" => (Protocol::Redis, 6379),
+            "redis" | "rediss" | "redis-cluster" | "rediss-cluster" => (Protocol::Redis, 6379),
+            "redis-sentinel" | "rediss-sentinel" => (Protocol::Redis, 26379),
             "dc" => return Err("distcache is abandoned. Use memcache or redis".into()),
-            _ => return Err(format!("{kind:?} is not a provider: expected shmcb, dbm, memcache or redis")),
+            _ => {
+                return Err(format!(
+                    "{kind:?} is not a provider: expected shmcb, dbm, memcache, redis[s], redis[s]-sentinel or redis[s]-cluster"
+                ));
+            }
         };
         let arguments = arguments.strip_prefix("//").unwrap_or(arguments);
         let (password, list) =
@@ -51,6 +69,17 @@ impl Provider {
         if password.is_some() && protocol == Protocol::Memcache {
             return Err("memcache takes no password".into());
         }
+        let (topology, list) = match kind.split_once('-') {
+            None => (Topology::Separate, list),
+            Some((_, "cluster")) => (Topology::Cluster, list),
+            Some(_) => {
+                let is_name = |name: &str| !name.is_empty() && !name.contains(char::is_whitespace);
+                let (list, name) = (list.split_once('/').filter(|(_, name)| is_name(name))).ok_or(
+                    "the sentinels must be followed by their name for the primary, as in 10.0.0.1/mymaster",
+                )?;
+                (Topology::Sentinel(name.into()), list)
+            }
+        };
         let server = |name: &str| {
             let authority =
                 Authority::parse(name.trim().as_bytes()).filter(|authority| authority.port != Some(0));
@@ -65,7 +94,7 @@ impl Provider {
             Some(("", password)) => vec![password.into()],
             Some((user, password)) => vec![user.into(), password.into()],
         };
-        Ok(Self::Servers { protocol, servers, credentials })
+        Ok(Self::Servers { protocol, topology, uses_tls: kind.starts_with("rediss"), servers, credentials })
     }
 
     pub fn is_remote(&self) -> bool {

@@ -215,7 +215,7 @@ pub(super) const SHARING: &[Setting] = &[
         flag: "shared-cache",
         directive: None,
         default: None,
-        help: "memcache:HOST:PORT[,…] or redis:[PASSWORD@]HOST:PORT[,…]: a tier that several nodes share, with their purges",
+        help: "memcache:HOST:PORT[,…] or redis:[PASSWORD@]HOST:PORT[,…]: a tier that several nodes share, with their purges. Also redis-sentinel:HOST[,…]/NAME and redis-cluster:HOST[,…], and each with rediss for TLS",
         kind: Server(Text("PROVIDER", |config, text| {
             let provider = Some(Provider::parse(text, "")?).filter(Provider::is_remote);
             config.shared_cache = Some(provider.ok_or("expected memcache: or redis:, and then servers")?);
@@ -229,6 +229,15 @@ pub(super) const SHARING: &[Setting] = &[
         default: None,
         help: "The password for Redis, or a user and a password with a space between",
         kind: Server(File("FILE", |config, path| config.redis_password_file = Some(path))),
+    },
+    Setting {
+        flag: "redis-ca",
+        directive: Some("RedisCACertificateFile"),
+        default: None,
+        help: "Verify rediss: servers against these PEM certificates, and not the system's",
+        kind: Server(Text("FILE", |config, text| {
+            tls::certificates(&values::path(text)?).map(|found| config.redis_authorities = Some(found))
+        })),
     },
     Setting {
         flag: "shared-cache-timeout",

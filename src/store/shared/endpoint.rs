@@ -10,8 +10,8 @@ use std::time::Duration;
 use ahash::HashMap;
 use parking_lot::Mutex;
 
-use super::connection::{Connection, DEMOTED, Settings};
-use super::protocol::{Command, Reply};
+use super::connection::{Connection, DEMOTED, Peer, Settings};
+use super::protocol::{Command, Reply, is_redirect};
 use crate::http::uri::OwnedSite;
 use crate::runtime::resolver::Addresses;
 use crate::runtime::{Tick, spawn, until};
@@ -76,6 +76,7 @@ pub(super) struct Answer {
 
 pub(super) struct Endpoint {
     pub(super) name: String,
+    pub(super) site: OwnedSite,
     number: u64,
     settings: Settings,
     addresses: Arc<Addresses>,
@@ -91,10 +92,13 @@ pub(super) struct Endpoint {
 impl Endpoint {
     pub(super) fn new(site: &OwnedSite, settings: &Settings) -> io::Result<Arc<Self>> {
         static COUNT: AtomicU64 = AtomicU64::new(0);
+        let mut settings = settings.clone();
+        settings.tls.iter_mut().try_for_each(|tls| tls.accept(site))?;
         Ok(Arc::new(Self {
             name: format!("{}:{}:{}", settings.protocol, site.host.to_ascii_lowercase(), site.view().port()),
             number: COUNT.fetch_add(1, Relaxed),
-            settings: settings.clone(),
+            site: site.clone(),
+            settings,
             addresses: Addresses::watch(site, Some)?,
             generation: 0.into(),
             run_id: Mutex::default(),
@@ -115,7 +119,9 @@ impl Endpoint {
         }
         if take_turn(&self.next_probe, PROBE_INTERVAL + self.settings.timeout) {
             let own = Arc::clone(self);
-            spawn(async move { drop(own.attempt(&[Command::Get(b"probe")]).await) });
+            let is_sentinel = self.settings.peer == Peer::Sentinel;
+            let probe = if is_sentinel { Command::Words(&["PING"]) } else { Command::Get(b"probe") };
+            spawn(async move { drop(own.attempt(&[probe]).await) });
         }
         Err(Unavailable)
     }
@@ -186,6 +192,7 @@ impl Endpoint {
         }
         for reply in &answer.replies {
             if let Reply::Refused(words) = reply
+                && !is_redirect(reply)
                 && take_turn(&self.next_warning, WARNING_INTERVAL)
             {
                 tracing::warn!("the shared cache {} refused a command: it answered \"{words}\"", self.name);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::protocol::parse;
-use super::{envelope, purge_log};
+use super::{envelope, purge_log, slots};
 use crate::config::socache::Protocol;
 use crate::fuzzing::Target;
 
@@ -12,6 +12,8 @@ pub const REPLIES: Target = Target {
     run: |input| {
         for protocol in [Protocol::Memcache, Protocol::Redis] {
             if let Ok(Some((reply, length))) = parse(protocol, input) {
+                slots::shards(&reply, "host");
+                slots::redirect(&reply, "host");
                 assert_eq!(
                     [length / 2, length - 1].map(|cut| parse(protocol, &input[..cut])),
                     [Ok(None), Ok(None)]
@@ -32,6 +34,8 @@ pub const REPLIES: Target = Target {
             "VALUE k 0 2\r\nab\r\nEND\r\n",
             "$2\r\nab\r\n",
             "$-1\r\n",
+            "*1\r\n*3\r\n:0\r\n:9\r\n*2\r\n$1\r\na\r\n:1\r\n",
+            "-MOVED 1 a:1\r\n",
             "STORED\r\n",
             "12345678\x03\0\0\0\x01\0a",
         ];

@@ -2,6 +2,7 @@
 //! and logins all use it. Whatever goes wrong is a miss.
 
 mod connection;
+mod directory;
 mod endpoint;
 mod envelope;
 mod file;
@@ -12,7 +13,9 @@ mod protocol;
 mod purge_log;
 mod responses;
 mod server;
+mod slots;
 mod term;
+mod tls;
 
 use std::hash::Hasher;
 use std::io;
@@ -24,12 +27,13 @@ use siphasher::sip::SipHasher13;
 
 use crate::config::Config;
 use crate::config::socache::Provider;
-use connection::Settings;
+use connection::{Peer, Settings};
 pub use endpoint::close_idle;
 use file::SlotFile;
 pub use memory::Memory;
 pub use responses::{Offer, SharedTier};
 pub use server::Server;
+use tls::Tls;
 
 /// Each is opened once, and so outlasts reloads.
 static OPEN: Mutex<Vec<(Provider, Arc<Socache>)>> = Mutex::new(Vec::new());
@@ -50,15 +54,16 @@ impl Socache {
         let cache = Arc::new(match provider {
             Provider::Memory(bytes) => Self::Memory(Memory::new(*bytes as usize)),
             Provider::File(path) => Self::File(SlotFile::beside(path).into()),
-            Provider::Servers { protocol, servers, credentials } => {
+            Provider::Servers { protocol, topology, uses_tls, servers, credentials } => {
                 let settings = Settings {
                     protocol: *protocol,
+                    peer: Peer::Primary,
+                    tls: uses_tls.then(|| Tls::new(config.redis_authorities.as_deref())).transpose()?,
                     credentials: credentials.clone(),
                     timeout: config.shared_timeout,
                     idle_limit: config.shared_idle_limit,
                 };
-                let server = |site| Server::at(site, &settings);
-                Self::Servers(servers.iter().map(server).collect::<io::Result<_>>()?)
+                Self::Servers(Server::all(topology, servers, &settings)?)
             }
         });
         open.push((provider.clone(), Arc::clone(&cache)));

@@ -9,6 +9,8 @@ use crate::http::{parse_decimal, write};
 /// memcached takes a longer lifetime for a date.
 const LIFETIME_LIMIT_SECONDS: u64 = 30 * 86_400;
 const LINE_LIMIT_BYTES: usize = 1024;
+/// `CLUSTER SLOTS` has four levels.
+const DEPTH_LIMIT: usize = 6;
 
 /// memcached's default for an item is 1 MiB, with its key and its own bookkeeping. Redis takes 512 MB,
 /// but serves nobody else meanwhile.
@@ -30,9 +32,16 @@ pub(super) enum Command<'a> {
     Words(&'a [&'a str]),
 }
 
-impl Command<'_> {
-    pub(super) fn write(self, protocol: Protocol, out: &mut Vec<u8>) {
-        let name = envelope::name;
+impl<'a> Command<'a> {
+    pub(super) fn key(self) -> Option<&'a [u8]> {
+        match self {
+            Self::Get(key) | Self::Put(key, ..) | Self::Add(key, ..) | Self::Remove(key) => Some(key),
+            Self::Role | Self::Words(_) => None,
+        }
+    }
+
+    /// `name` gives what the server knows a key by.
+    pub(super) fn write(self, protocol: Protocol, name: fn(&[u8]) -> String, out: &mut Vec<u8>) {
         match (self, protocol) {
             (Self::Get(key), Protocol::Memcache) => {
                 write::display(out, format_args!("get {}\r\n", name(key)))
@@ -99,9 +108,15 @@ pub(super) fn is_replica(replication: &[u8]) -> bool {
     matches!(field(replication, "role"), Some(b"slave" | b"replica"))
 }
 
+pub(super) fn is_redirect(reply: &Reply) -> bool {
+    matches!(reply, Reply::Refused(words) if words.starts_with("MOVED ") || words.starts_with("ASK "))
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum Reply {
     Value(Vec<u8>),
+    Number(u64),
+    List(Vec<Reply>),
     Done,
     /// There is no such key, or for `Add`, there is.
     Nothing,
@@ -111,16 +126,38 @@ pub enum Reply {
 
 /// The reply at the start of `input` and its length, or `None` if more must arrive.
 pub fn parse(protocol: Protocol, input: &[u8]) -> Result<Option<(Reply, usize)>, String> {
+    parse_nested(protocol, input, 0)
+}
+
+fn parse_list(
+    input: &[u8],
+    start: usize,
+    count: u64,
+    depth: usize,
+) -> Result<Option<(Reply, usize)>, String> {
+    let mut items = Vec::new();
+    let mut end = start;
+    for _ in 0..count {
+        let Some((item, length)) = parse_nested(Protocol::Redis, &input[end..], depth + 1)? else {
+            return Ok(None);
+        };
+        items.push(item);
+        end += length;
+    }
+    Ok(Some((Reply::List(items), end)))
+}
+
+fn parse_nested(protocol: Protocol, input: &[u8], depth: usize) -> Result<Option<(Reply, usize)>, String> {
     let Some(end) = memchr::memmem::find(&input[..input.len().min(LINE_LIMIT_BYTES)], b"\r\n") else {
         return if input.len() < LINE_LIMIT_BYTES { Ok(None) } else { Err("its reply has no end".into()) };
     };
     let (line, start) = (&input[..end], end + 2);
     let unexpected = || format!("it answered \"{}\"", line[..line.len().min(200)].escape_ascii());
     let (length, ending): (_, &[u8]) = match (protocol, line) {
-        (Protocol::Memcache, b"STORED" | b"DELETED") | (Protocol::Redis, b"+OK" | b":1") => {
+        (Protocol::Memcache, b"STORED" | b"DELETED") | (Protocol::Redis, b"+OK" | b"+PONG") => {
             return Ok(Some((Reply::Done, start)));
         }
-        (Protocol::Memcache, b"END" | b"NOT_STORED" | b"NOT_FOUND") | (Protocol::Redis, b"$-1" | b":0") => {
+        (Protocol::Memcache, b"END" | b"NOT_STORED" | b"NOT_FOUND") | (Protocol::Redis, b"$-1" | b"*-1") => {
             return Ok(Some((Reply::Nothing, start)));
         }
         (Protocol::Memcache, _) if line.starts_with(b"VALUE ") => {
@@ -128,6 +165,12 @@ pub fn parse(protocol: Protocol, input: &[u8]) -> Result<Option<(Reply, usize)>,
         }
         (Protocol::Memcache, _) if line.starts_with(b"SERVER_ERROR") => {
             return Ok(Some((Reply::Refused(line.escape_ascii().to_string()), start)));
+        }
+        (Protocol::Redis, [b':', digits @ ..]) => {
+            return Ok(Some((Reply::Number(parse_decimal(digits).ok_or_else(unexpected)?), start)));
+        }
+        (Protocol::Redis, [b'*', count @ ..]) if depth < DEPTH_LIMIT => {
+            return parse_list(input, start, parse_decimal(count).ok_or_else(unexpected)?, depth);
         }
         (Protocol::Redis, [b'$', length @ ..]) => (Some(length), b"\r\n"),
         (Protocol::Redis, [b'-', words @ ..]) => {
@@ -161,7 +204,7 @@ mod tests {
             let whole = parse(protocol, format!("{text}more").as_bytes());
             assert_eq!(whole, Ok(Some((Reply::Value(b"\r\nEND\r\n".into()), text.len()))));
         }
-        for text in ["$99999999999999999999\r\n", "$1\r\nab\r\n", "$\r\n", "END\r\n"] {
+        for text in ["$99999999999999999999\r\n", "$1\r\nab\r\n", "$\r\n", "END\r\n", &"*1\r\n".repeat(9)] {
             assert!(parse(Protocol::Redis, text.as_bytes()).is_err(), "{text}");
         }
     }
@@ -169,8 +212,11 @@ mod tests {
     #[test]
     fn no_lifetime_reads_as_a_date() {
         let mut out = Vec::new();
-        Command::Put(b"a key\r\n", b"", Some(Duration::from_secs(31 * 86_400)))
-            .write(Protocol::Memcache, &mut out);
+        Command::Put(b"a key\r\n", b"", Some(Duration::from_secs(31 * 86_400))).write(
+            Protocol::Memcache,
+            envelope::name,
+            &mut out,
+        );
         assert!(String::from_utf8_lossy(&out).lines().next().unwrap().ends_with(" 0 2592000 24"));
     }
 }

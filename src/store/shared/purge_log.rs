@@ -25,7 +25,7 @@ use crate::store::disk::Decoder;
 use crate::store::purge::{Bans, Verdict};
 use crate::store::{Entry, Purge, Store};
 
-const HEAD: &[u8] = b"purges";
+pub(super) const HEAD: &[u8] = b"purges";
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// A node that is further behind than this empties its cache.
 const KEPT_ENTRIES: u64 = 65_536;
@@ -278,6 +278,10 @@ impl PurgeLog {
     }
 
     fn head_key(&self) -> Vec<u8> {
+        // A cluster's log moves between processes, and must not leave a head behind with each.
+        if self.server.is_cluster() {
+            return HEAD.into();
+        }
         [HEAD, &self.state.lock().term.run_id].concat()
     }
 

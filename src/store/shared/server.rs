@@ -1,33 +1,66 @@
-//! One memcached or Redis server, as a place for values and for a purge log.
+//! A place for values and for one purge log: a server, the primary that sentinels name, or a whole cluster.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::connection::Settings;
+use super::directory::Directory;
 use super::endpoint::{Answer, Endpoint, Unavailable};
 use super::envelope;
 use super::protocol::{self, Command, Reply};
+use super::purge_log::HEAD;
 use super::term::Term;
-use crate::config::socache::Protocol;
+use crate::config::socache::{Protocol, Topology};
 use crate::http::uri::OwnedSite;
+
+enum Route {
+    Fixed(Arc<Endpoint>),
+    Found(Arc<Directory>),
+}
 
 pub struct Server {
     pub name: String,
     protocol: Protocol,
     pub(super) timeout: Duration,
-    endpoint: Arc<Endpoint>,
+    route: Route,
 }
 
 impl Server {
-    pub(super) fn at(site: &OwnedSite, settings: &Settings) -> io::Result<Arc<Self>> {
-        let endpoint = Endpoint::new(site, settings)?;
-        let name = endpoint.name.clone();
-        Ok(Arc::new(Self { name, protocol: settings.protocol, timeout: settings.timeout, endpoint }))
+    pub(super) fn all(
+        topology: &Topology,
+        sites: &[OwnedSite],
+        settings: &Settings,
+    ) -> io::Result<Vec<Arc<Self>>> {
+        let found = |service| Directory::new(sites, service, settings).map(Arc::new).map(Route::Found);
+        let routes = match topology {
+            Topology::Separate => {
+                sites.iter().map(|site| Endpoint::new(site, settings).map(Route::Fixed)).collect()
+            }
+            Topology::Sentinel(service) => vec![found(Some(service.as_str()))],
+            Topology::Cluster => vec![found(None)],
+        };
+        routes.into_iter().map(|route| Ok(Arc::new(Self::new(route?, settings)))).collect()
     }
 
+    fn new(route: Route, settings: &Settings) -> Self {
+        let name = match &route {
+            Route::Fixed(endpoint) => endpoint.name.clone(),
+            Route::Found(directory) => directory.name.clone(),
+        };
+        Self { name, protocol: settings.protocol, timeout: settings.timeout, route }
+    }
+
+    /// A cluster is of use for as long as its purge log is.
     pub fn is_up(&self) -> bool {
-        self.endpoint.is_up()
+        match &self.route {
+            Route::Fixed(endpoint) => endpoint.is_up(),
+            Route::Found(directory) => directory.is_up_for(HEAD),
+        }
+    }
+
+    pub(super) fn is_cluster(&self) -> bool {
+        matches!(&self.route, Route::Found(directory) if directory.is_cluster())
     }
 
     pub(super) async fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Unavailable> {
@@ -66,7 +99,10 @@ impl Server {
     }
 
     async fn run(&self, commands: &[Command<'_>]) -> Result<Answer, Unavailable> {
-        self.endpoint.run(commands).await
+        match &self.route {
+            Route::Fixed(endpoint) => endpoint.run(commands).await,
+            Route::Found(directory) => directory.run(commands).await,
+        }
     }
 }
 

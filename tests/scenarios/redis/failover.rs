@@ -124,14 +124,14 @@ fn load_and_purges_outlast_failovers() {
 }
 
 #[test]
-#[ignore = "needs the Debian package redis-server, and does nothing unless QUICKHIT_RELEASED names a binary"]
+#[ignore = "needs the Debian package redis-server, and the released binary that scripts/test builds"]
 fn a_released_node_shares_responses_and_purges_both_ways() {
-    let Some(binary) = std::env::var_os("QUICKHIT_RELEASED") else { return };
+    let binary = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/released/bin/quickhit");
     let [first, second] = pair();
     let relay = Relay::to(&first);
     Fleet::play(|fleet| {
         let released = Cache::start_with(&fleet.flags(&relay.provider()), |command| {
-            let mut other = std::process::Command::new(&binary);
+            let mut other = std::process::Command::new(binary);
             other.args(command.get_args());
             *command = other;
         });

@@ -17,20 +17,24 @@ const REPLY_LIMIT_BYTES: u64 = 16 << 20;
 
 pub(super) fn command(name: &'static str, about: &'static str) -> Command {
     // Beside a server that has its flags from variables, as in a container, no flag is needed.
-    let listening = std::env::var(environment::variable("admin")).ok().filter(|address| !address.is_empty());
+    let named = ["QUICKHIT_ADMIN".into(), environment::variable("admin")]
+        .into_iter()
+        .find_map(|name| std::env::var(name).ok().filter(|address| !address.is_empty()));
     let address = Arg::new("admin")
         .long("admin")
         .value_name("ADDR")
-        .env("QUICKHIT_ADMIN")
-        .default_value(listening.unwrap_or("127.0.0.1:8081".into()));
+        .default_value(named.unwrap_or("127.0.0.1:8081".into()));
     let token = Arg::new("admin-token-file")
         .long("admin-token-file")
         .value_name("FILE")
         .value_parser(value_parser!(PathBuf));
-    Command::new(name).about(about).arg(address.help("The server's admin port")).arg(
-        environment::attach(token)
-            .help("A file with its token. By default the variable QUICKHIT_ADMIN_TOKEN holds it"),
-    )
+    Command::new(name)
+        .about(about)
+        .arg(address.help("The server's admin port. By default QUICKHIT_ADMIN holds it"))
+        .arg(
+            environment::attach(token)
+                .help("A file with its token. By default the variable QUICKHIT_ADMIN_TOKEN holds it"),
+        )
 }
 
 pub(super) fn commands() -> [Command; 3] {

@@ -58,11 +58,15 @@ impl Provider {
             "redis-sentinel" | "rediss-sentinel" => (Protocol::Redis, 26379),
             "dc" => return Err("distcache is abandoned. Use memcache or redis".into()),
             _ => {
+                let kind = values::without_password(kind);
                 return Err(format!(
                     "{kind:?} is not a provider: expected shmcb, dbm, memcache, redis[s], redis[s]-sentinel or redis[s]-cluster"
                 ));
             }
         };
+        if arguments.to_ascii_lowercase().contains(",password=") {
+            return Err("a password goes before the hosts, as in redis:PASSWORD@10.0.0.1".into());
+        }
         let arguments = arguments.strip_prefix("//").unwrap_or(arguments);
         let (password, list) =
             arguments.rsplit_once('@').map_or((None, arguments), |(secret, list)| (Some(secret), list));

@@ -132,7 +132,8 @@ pub fn admin_token(file: Option<&std::path::Path>) -> Result<Option<String>, Str
     let token = file.map(read).transpose()?.or(std::env::var("QUICKHIT_ADMIN_TOKEN").ok());
     match token.as_deref().map(|token| token.trim_start_matches('\u{feff}').trim()) {
         Some(token) if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) => {
-            Err("the admin token must be one word of printable ASCII".into())
+            let source = file.map_or("QUICKHIT_ADMIN_TOKEN".into(), |file| file.display().to_string());
+            Err(format!("the admin token must be one word of printable ASCII. It is read from {source}"))
         }
         token => Ok(token.map(String::from)),
     }
@@ -201,9 +202,15 @@ pub fn removable_field_name(text: &str) -> Result<String, String> {
 
 /// For messages: `redis:PASSWORD@HOST` and `http://USER:PASSWORD@HOST` lose what is secret.
 pub(super) fn without_password(text: &str) -> String {
-    match text.rsplit_once('@').and_then(|(before, after)| Some((before.split_once(':')?.0, after))) {
-        Some((scheme, rest)) => format!("{scheme}:…@{rest}"),
-        None => text.into(),
+    // Some Redis clients take it as `HOST,password=SECRET`.
+    if let Some(start) = text.to_ascii_lowercase().find(",password=") {
+        return format!("{},password=…", without_password(&text[..start]));
+    }
+    let Some((login, rest)) = text.rsplit_once('@') else { return text.into() };
+    match login.split_once(':') {
+        Some((scheme, _)) => format!("{scheme}:…@{rest}"),
+        None if login.contains(' ') => text.into(),
+        None => format!("…@{rest}"),
     }
 }
 

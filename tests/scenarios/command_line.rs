@@ -26,6 +26,24 @@ fn a_bad_flag_is_named_with_what_would_be_accepted() {
 }
 
 #[test]
+fn a_malformed_provider_keeps_its_password_out_of_the_error() {
+    for provider in ["hunter2@127.0.0.1", "hunter2@127.0.0.1:6379", "redis:127.0.0.1:6379,password=hunter2"] {
+        let output =
+            command(&format!("--origin http://127.0.0.1:1 --shared-cache {provider}")).output().unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(message.contains("--shared-cache") && !message.contains("hunter2"), "{message}");
+    }
+}
+
+#[test]
+fn an_empty_token_is_refused_and_its_source_named() {
+    let flags = "check --origin http://127.0.0.1:1 --admin 127.0.0.1:0";
+    let output = command(flags).env("QUICKHIT_ADMIN_TOKEN", "").output().unwrap();
+    let message = String::from_utf8_lossy(&output.stderr);
+    assert!(!output.status.success() && message.contains("read from QUICKHIT_ADMIN_TOKEN"), "{message}");
+}
+
+#[test]
 fn the_server_refuses_to_be_its_own_origin() {
     let address = free_address();
     let output = command(&format!("--origin http://{address} --listen {address}")).output().unwrap();
@@ -98,6 +116,7 @@ fn clients_find_a_server_by_its_own_variables() {
     let folder = Folder::new();
     let variables = [
         ("QUICKHIT_ORIGIN", "http://127.0.0.1:1".into()),
+        ("QUICKHIT_ADMIN", String::new()),
         ("QUICKHIT_ADMIN_LISTEN", free_address().to_string()),
         ("QUICKHIT_ADMIN_TOKEN_FILE", folder.write("token", "word").display().to_string()),
     ];

@@ -23,11 +23,6 @@ pub fn weak_match_with(own: &[u8], suffix: &[u8], tag: &[u8]) -> bool {
     opaque(tag).strip_prefix(start).and_then(|rest| rest.strip_prefix(suffix)) == Some(end)
 }
 
-pub fn with_suffix(tag: &[u8], suffix: &[u8]) -> Vec<u8> {
-    let (start, end) = split_for_suffix(tag);
-    [start, suffix, end].concat()
-}
-
 pub fn without_suffix(tag: &[u8], suffix: &[u8]) -> Option<Vec<u8>> {
     let (start, end) = split_for_suffix(tag);
     Some([start.strip_suffix(suffix)?, end].concat())

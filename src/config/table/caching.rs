@@ -31,7 +31,7 @@ pub(super) const STORAGE: &[Setting] = &[
     },
     Setting {
         flag: "store-set-cookie",
-        directive: None,
+        directive: Some("CacheStoreSetCookie"),
         default: Some("off"),
         help: "Store responses that have Set-Cookie, and send that cookie to every client",
         kind: Path(Switch(|profile, on| profile.rules.store_set_cookie = on)),
@@ -80,7 +80,7 @@ pub(super) const STORAGE: &[Setting] = &[
 pub(super) const LIFETIMES: &[Setting] = &[
     Setting {
         flag: "heuristic-statuses",
-        directive: None,
+        directive: Some("CacheHeuristicStatuses"),
         default: Some("200,203,300,301,308,410"),
         help: "Statuses that may be stored without an explicit lifetime, or None",
         kind: Path(List(
@@ -137,7 +137,7 @@ pub(super) const KEY: &[Setting] = &[
     },
     Setting {
         flag: "sort-query",
-        directive: None,
+        directive: Some("CacheSortQuery"),
         default: Some("on"),
         help: "Sort query parameters by name in the key",
         kind: Path(Switch(|profile, on| profile.rules.sort_query = on)),
@@ -151,7 +151,7 @@ pub(super) const KEY: &[Setting] = &[
     },
     Setting {
         flag: "ignore-query-params",
-        directive: None,
+        directive: Some("CacheIgnoreQueryParams"),
         default: None,
         help: "Query parameters to leave out of the key. A * matches anything, as in utm_*",
         kind: Path(List(
@@ -223,7 +223,7 @@ pub(super) const SERVING: &[Setting] = &[
     },
     Setting {
         flag: "max-stale",
-        directive: None,
+        directive: Some("CacheMaxStale"),
         default: Some("1d"),
         help: "No response is served longer than this past its lifetime, for any reason",
         kind: Path(Time(LIFETIME, |profile, time| profile.rules.max_stale = time)),
@@ -265,7 +265,7 @@ pub(super) const SERVING: &[Setting] = &[
     },
     Setting {
         flag: "compress",
-        directive: None,
+        directive: Some("CacheCompress"),
         default: Some("off"),
         help: "Compress text, scripts and fonts with brotli, zstd or gzip. A cached body is compressed once",
         kind: Path(Switch(|profile, on| profile.filters.compresses_text = on)),

@@ -63,7 +63,7 @@ pub(super) const ADMINISTRATION: &[Setting] = &[
     },
     Setting {
         flag: "purge-from",
-        directive: None,
+        directive: Some("CachePurgeFrom"),
         default: None,
         help: "Addresses or networks that may send PURGE to the main port",
         kind: Server(List(

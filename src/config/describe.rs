@@ -7,9 +7,10 @@ use std::sync::Arc;
 use super::setting::Scope;
 use super::{Config, settings};
 use crate::http::RequestHead;
-use crate::http::uri::Site;
+use crate::http::uri::{Site, Target};
 use crate::policy::key::KeyBuilder;
-use crate::policy::{Presented, REASONS, Rules};
+use crate::policy::screening::Screening;
+use crate::policy::{Presented, REASONS, Refusal, Rules};
 use crate::route::{Arrival, Change, Citation, Destination, Route, Router};
 
 /// A plain GET of a URL from this machine, and its route.
@@ -20,6 +21,7 @@ pub struct Trial {
     router: Router,
     pub route: Route,
     forbids_storing: bool,
+    bypass: Option<Refusal>,
 }
 
 impl Trial {
@@ -52,7 +54,9 @@ impl Trial {
         let arrival = Arrival { presented: &presented, local, visitor: Some(presented.client), file: None };
         router.route(&config.hosts, arrival, &mut route);
         let forbids_storing = route.forbids_storing(arrival);
-        Ok(Self { head, bytes, local, router, route, forbids_storing })
+        let mut screening = Screening::default();
+        screening.examine(presented.request, &route.profile.rules.screen, true, |_| {});
+        Ok(Self { head, bytes, local, router, route, forbids_storing, bypass: screening.bypass })
     }
 
     fn url(&self) -> &[u8] {
@@ -88,6 +92,11 @@ impl Trial {
         if sent.is_empty() {
             self.head.over(&self.bytes).target().write(&mut sent);
         }
+        if profile.outcome.refusal.or(self.bypass).is_none()
+            && matches!(self.route.destination, Destination::Origin(_))
+        {
+            profile.rules.screen.write_untracked(Target::parse(&std::mem::take(&mut sent)), &mut sent);
+        }
         rows.push(match self.route.destination {
             Destination::Origin(upstream) => {
                 ("Origin", format!("{}{}", config.upstreams[upstream].name, shown(&sent)))
@@ -110,6 +119,7 @@ impl Trial {
                 Some(refusal) => {
                     &format!("no, as {}: {}", REASONS[refusal.number()].2, REASONS[refusal.number()].3)
                 }
+                None if let Some(refusal) = self.bypass => &format!("no, as {}", REASONS[refusal.number()].2),
                 None if self.forbids_storing => "no, as the no-cache variable is set",
                 None if has_disk && !matches!(self.route.destination, Destination::File(_)) => {
                     "in memory and on disk"

@@ -1,6 +1,7 @@
 //! Reading values as people type them. Each error says what would be accepted.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -8,6 +9,7 @@ use tracing::Level;
 
 use crate::http::uri::{Authority, OwnedSite, Scheme, Site};
 use crate::http::{Name, is_token};
+use crate::policy::browser::BrowserControl;
 use crate::telemetry::output::Target;
 
 pub fn switch(text: &str) -> Result<bool, String> {
@@ -63,6 +65,18 @@ pub fn factor(text: &str) -> Result<f64, String> {
 pub fn status(text: &str) -> Result<u16, String> {
     (text.parse().ok().filter(|status| (200..600).contains(status)))
         .ok_or_else(|| format!("{text:?} is not a status from 200 to 599"))
+}
+
+/// One status, or a class such as `5xx`.
+pub fn statuses(text: &str) -> Result<std::ops::RangeInclusive<u16>, String> {
+    match text.to_ascii_lowercase().strip_suffix("xx").map(|class| status(&format!("{class}00"))) {
+        Some(Ok(first)) => Ok(first..=first + 99),
+        _ => status(text).map(|status| status..=status),
+    }
+}
+
+pub fn cache_control(text: &str) -> Result<Option<Arc<BrowserControl>>, String> {
+    unless_none(text).map(|text| BrowserControl::parse(text).map(Arc::new)).transpose()
 }
 
 pub fn listen_address(text: &str) -> Result<SocketAddr, String> {

@@ -68,9 +68,15 @@ pub(super) fn is_marked_by_origin(response: &ResponseHead, rules: &Rules) -> boo
 
 /// A style sheet, a script, a font, an image, audio or video.
 pub fn is_asset(response: Fields<'_>) -> bool {
-    let Some(stated) = response.only(Name::ContentType) else { return false };
-    let stated = media_type(stated).to_ascii_lowercase();
-    match split_once(&stated, b'/') {
+    response.only(Name::ContentType).is_some_and(|stated| is_asset_type(media_type(stated)))
+}
+
+/// Allocates nothing.
+pub fn is_asset_type(media_type: &[u8]) -> bool {
+    let mut buffer = [0; 32];
+    let length =
+        buffer.iter_mut().zip(media_type).map(|(slot, byte)| *slot = byte.to_ascii_lowercase()).count();
+    match split_once(&buffer[..length], b'/') {
         (b"image" | b"audio" | b"video" | b"font", Some(_)) => true,
         (b"text", Some(subtype)) => matches!(subtype, b"css" | b"javascript" | b"ecmascript"),
         (b"application", Some(subtype)) => {

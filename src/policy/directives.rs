@@ -21,13 +21,15 @@ pub struct Directive<'a> {
 
 impl<'a> Directive<'a> {
     pub fn all(fields: Fields<'a>) -> impl Iterator<Item = Self> {
-        fields.members(Name::CacheControl).map(|member| {
-            let (name, argument) = split_once(member, b'=');
-            // `max-age =60` keeps its meaning as a directive, but its argument is not valid.
-            let spaced = name.trim_ascii().len() != name.len();
-            let argument = argument.map(|text| if spaced { &[] } else { list::unquote(text) });
-            Self { name: name.trim_ascii(), argument }
-        })
+        fields.members(Name::CacheControl).map(Self::parse)
+    }
+
+    pub fn parse(member: &'a [u8]) -> Self {
+        let (name, argument) = split_once(member, b'=');
+        // `max-age =60` keeps its meaning as a directive, but its argument is not valid.
+        let spaced = name.trim_ascii().len() != name.len();
+        let argument = argument.map(|text| if spaced { &[] } else { list::unquote(text) });
+        Self { name: name.trim_ascii(), argument }
     }
 
     #[inline]

@@ -65,6 +65,9 @@ impl KeyBuilder {
 }
 
 fn enters_key(parameter: &[u8], rules: &Rules) -> bool {
+    if !rules.screen.tracking_parameters.is_empty() && rules.screen.is_tracking(parameter) {
+        return false;
+    }
     if rules.kept_parameters.is_none()
         && rules.ignored_parameters.is_empty()
         && rules.session_identifiers.is_empty()

@@ -1,7 +1,7 @@
 //! Whether a request may get an answer that is made for its sender alone.
 
-use super::Presented;
-use crate::http::{Field, Name, list, split_once};
+use super::{Presented, cookies};
+use crate::http::{Field, Name, split_once};
 
 /// What makes a request personal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,10 +37,9 @@ impl Credentials {
     /// The first of these that the origin will get with the request. Allocates nothing.
     #[inline]
     pub fn find_in(self, presented: &Presented<'_>) -> Option<Credential> {
-        let fields = presented.fields();
         if self.has(Credential::Authorization) && presented.is_authorized() {
             Some(Credential::Authorization)
-        } else if self.has(Credential::Cookie) && fields.all(Name::Cookie).any(has_own_cookie) {
+        } else if self.has(Credential::Cookie) && has_own_cookie(presented) {
             Some(Credential::Cookie)
         } else if self.has(Credential::Field) && has_credential_field(presented) {
             Some(Credential::Field)
@@ -81,24 +80,27 @@ pub fn names_credential(name: &[u8]) -> bool {
     })
 }
 
-/// Whether a `Cookie` line has any that the application itself may read.
-fn has_own_cookie(line: &[u8]) -> bool {
-    let mut cookies = line.split(|&byte| byte == b';').map(list::trim);
-    cookies.any(|cookie| !cookie.is_empty() && !is_for_analytics(cookie))
+/// Whether it has any that the application itself may read.
+fn has_own_cookie(presented: &Presented<'_>) -> bool {
+    match presented.screening {
+        Some(screening) => screening.has_own_cookie,
+        None => !cookies::all(presented.fields()).all(is_for_analytics),
+    }
 }
 
-fn is_for_analytics(cookie: &[u8]) -> bool {
-    let (name, Some(value)) = split_once(cookie, b'=') else { return false };
-    // Some servers also end a cookie at a comma or a space.
-    let hides_another =
-        memchr::memchr3(b',', b' ', b'\t', value).is_some_and(|at| value[at..].contains(&b'='));
+pub(super) fn is_for_analytics(cookie: &[u8]) -> bool {
+    let (name, value) = split_once(cookie, b'=');
+    value.is_some() && is_analytics_name(name) && cookies::hidden_names(cookie).next().is_none()
+}
+
+pub(super) fn is_analytics_name(name: &[u8]) -> bool {
     let is_in_family = || {
         // Rails calls its own `_APPLICATION_session`.
         ANALYTICS_PREFIXES.iter().any(|prefix| name.starts_with(prefix.as_bytes()))
             && !name.ends_with(b"_session")
             && crate::http::is_token(name)
     };
-    !hides_another && (ANALYTICS_NAMES.iter().any(|known| known.as_bytes() == name) || is_in_family())
+    ANALYTICS_NAMES.iter().any(|known| known.as_bytes() == name) || is_in_family()
 }
 
 #[rustfmt::skip]

@@ -2,7 +2,8 @@
 
 use std::net::IpAddr;
 
-use super::Credentials;
+use super::screening::Screening;
+use super::{Credentials, cookies};
 use crate::http::uri::{Authority, Scheme, Site};
 use crate::http::{Field, Fields, Name, Request};
 
@@ -31,6 +32,8 @@ pub struct Presented<'a> {
     pub has_connection_login: bool,
     /// It asks for another protocol, and the origin will be told.
     pub is_switching: bool,
+    /// Where the operator has rules for its cookies and parameters.
+    pub screening: Option<&'a Screening>,
 }
 
 impl<'a> Presented<'a> {
@@ -52,6 +55,7 @@ impl<'a> Presented<'a> {
             hides_codings: false,
             has_connection_login: false,
             is_switching: request.head.wants_websocket,
+            screening: None,
         }
     }
 
@@ -66,6 +70,15 @@ impl<'a> Presented<'a> {
     /// Whether it has any credential, even one that may select a variant.
     pub fn is_personal(&self) -> bool {
         Credentials::ALL.find_in(self).is_some()
+    }
+
+    pub fn withheld_cookies(&self) -> impl Iterator<Item = &'a [u8]> + Clone + use<'a> {
+        cookies::in_line(self.screening.map_or(&[], |screening| &screening.withheld_cookies))
+    }
+
+    /// With those that are kept from the origin.
+    pub fn sent_cookies(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        cookies::all(self.fields()).chain(self.withheld_cookies())
     }
 
     /// The fields that may reach the origin: a stranger's claims about forwarding do not.

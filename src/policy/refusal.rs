@@ -11,6 +11,9 @@ pub enum Refusal {
     Upgrade,
     Precondition,
     RequestNoStore,
+    BypassCookie,
+    BypassParameter,
+    BypassField,
 
     // Known from the response.
     Head,
@@ -20,6 +23,7 @@ pub enum Refusal {
     Authorization,
     VaryStar,
     SetCookie,
+    OtherVariant,
     EventStream,
     RedirectLoop,
     Query,
@@ -41,7 +45,7 @@ pub enum Refusal {
 /// Each with its token, its cause, and what would change it. A remedy must be safe on a site with logins:
 /// the tests follow whatever stands between backticks.
 #[rustfmt::skip]
-pub const REASONS: [(Refusal, &str, &str, &str); 29] = [
+pub const REASONS: [(Refusal, &str, &str, &str); 33] = [
     (Refusal::Disabled, "disabled", "the path is outside the cache", "CacheEnable or --enable adds it, unless CacheDisable or --disable names it"),
     (Refusal::Protected, "protected", "the path has access rules", "`--quick-handler off` caches it, and checks the rules on every request"),
     (Refusal::NoCacheVariable, "no-cache-variable", "the no-cache variable was set", "see SetEnv and SetEnvIf"),
@@ -50,6 +54,9 @@ pub const REASONS: [(Refusal, &str, &str, &str); 29] = [
     (Refusal::Upgrade, "upgrade", "the request was for a WebSocket or another protocol", ""),
     (Refusal::Precondition, "precondition", "only the origin may judge If-Match and If-Unmodified-Since", ""),
     (Refusal::RequestNoStore, "request-no-store", "the request had no-store", "`--ignore-cache-control` disregards that"),
+    (Refusal::BypassCookie, "bypass-cookie", "the request had a cookie that CacheBypassCookies names, as a login's", ""),
+    (Refusal::BypassParameter, "bypass-parameter", "the query had a parameter that CacheBypassParams names", ""),
+    (Refusal::BypassField, "bypass-header", "the request had a header that CacheBypassHeaders names", ""),
     (Refusal::Head, "head", "it was asked for with HEAD, which brings no body", "a GET would store it"),
     (Refusal::Status(0), "status", "its status is not stored, or only with an explicit lifetime", "if it is the same for everyone, have the origin send max-age"),
     (Refusal::NoStore, "no-store", "the response had Cache-Control: no-store", "if it is the same for everyone, have the origin send max-age instead"),
@@ -57,6 +64,7 @@ pub const REASONS: [(Refusal, &str, &str, &str); 29] = [
     (Refusal::Authorization, "authorization", "the request had Authorization", "if it is the same for everyone, have the origin send public and max-age"),
     (Refusal::VaryStar, "vary-star", "the response had Vary: *", "have the origin name the request fields that it depends on instead"),
     (Refusal::SetCookie, "set-cookie", "the response had Set-Cookie", "have the origin set its cookies only on pages that need them, such as the login"),
+    (Refusal::OtherVariant, "other-variant", "the response changed a cookie or a header that selects it, so it was made for another variant", ""),
     (Refusal::EventStream, "event-stream", "it is an event stream", ""),
     (Refusal::RedirectLoop, "redirect-loop", "it is a redirect to its own URL", "the origin expects another host or scheme. `--preserve-host` passes on the client's host. Behind a proxy that ends TLS, give that proxy's address to --trusted-proxy"),
     (Refusal::Query, "query-without-lifetime", "the URL has a query, and the response had no explicit lifetime", "if it is the same for everyone, have the origin send max-age. For a style sheet, `--expires-active on --expires-by-type \"text/css A3600\"` keeps it for an hour"),
@@ -87,13 +95,14 @@ impl Refusal {
 
     /// Whether the next request for the same URL is likely to meet it too.
     pub fn is_about_the_resource(self) -> bool {
-        !matches!(self, Self::Head | Self::Superseded | Self::NoCacheVariable)
+        !matches!(self, Self::Head | Self::Superseded | Self::NoCacheVariable | Self::OtherVariant)
             && !matches!(self, Self::Status(206 | 304 | 400 | 412 | 414 | 416 | 431))
     }
 
     /// Whether it shows that a version stored earlier is no longer what the origin would send.
     pub fn outdates_stored(self) -> bool {
-        let is_about_the_client = matches!(self, Self::Authorization | Self::Cookie | Self::Personal);
+        let is_about_the_client =
+            matches!(self, Self::Authorization | Self::Cookie | Self::Personal | Self::OtherVariant);
         !is_about_the_client
             && !matches!(self, Self::Superseded | Self::Head | Self::NoCacheVariable)
             && !matches!(self, Self::Status(304 | 400 | 408 | 412 | 414 | 416 | 429 | 431 | 500..))

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::NameList;
+use super::screening::Screen;
 use crate::http::uri::OwnedSite;
 
 #[derive(Clone, Debug, Default)]
@@ -14,6 +16,9 @@ pub struct Rules {
     /// When set, only these parameters enter the key.
     pub kept_parameters: Option<Vec<String>>,
     pub vary_headers: Vec<String>,
+    /// These select a variant too, and a response must not give them another value.
+    pub echoed_headers: Vec<String>,
+    pub screen: Screen,
 
     pub heuristic_statuses: Vec<u16>,
     pub default_lifetime: Duration,
@@ -25,11 +30,19 @@ pub struct Rules {
     pub has_chosen_default_lifetime: bool,
     /// Bounds explicit lifetimes too.
     pub max_lifetime: Option<Duration>,
+    pub max_page_lifetime: Option<Duration>,
+    /// The operator's, for responses that state none. Zero for no such lifetime.
+    pub page_lifetime: Duration,
+    pub asset_lifetime: Duration,
+    /// The parameters with which a page still gets its lifetime.
+    pub page_parameters: NameList,
 
     pub store_expired: bool,
     pub store_private: bool,
     pub store_no_store: bool,
     pub store_set_cookie: bool,
+    pub strips_set_cookie: bool,
+    pub refused_statuses: Vec<std::ops::RangeInclusive<u16>>,
     pub ignored_headers: Vec<String>,
     pub min_body_bytes: u64,
     pub max_body_bytes: Option<u64>,
@@ -45,6 +58,7 @@ impl Rules {
         self.ignore_query
             || self.kept_parameters.is_some()
             || !self.ignored_parameters.is_empty()
+            || !self.screen.tracking_parameters.is_empty()
             || !self.session_identifiers.is_empty()
     }
 }

@@ -6,7 +6,9 @@ use crate::http::{Framing, Method, Name};
 /// Why the cache cannot answer this request, if it cannot.
 pub fn bypass(presented: &Presented<'_>, directives: &RequestDirectives) -> Option<Refusal> {
     let (head, fields) = (presented.request.head, presented.fields());
-    if directives.no_store {
+    if let Some(refusal) = presented.screening.and_then(|screening| screening.bypass) {
+        Some(refusal)
+    } else if directives.no_store {
         Some(Refusal::RequestNoStore)
     } else if !matches!(head.method, Method::Get | Method::Head) {
         Some(Refusal::Method)

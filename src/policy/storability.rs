@@ -4,14 +4,18 @@ use super::authorship::{self, Author};
 use super::directives::{Directive, Directives};
 use super::freshness::{explicit_lifetime, heuristic_lifetime, whole_seconds};
 use super::{
-    Credential, Credentials, Freshness, Presented, Refusal, Rules, Timing, invalidation, redirects, vary,
+    Credential, Credentials, Freshness, Presented, Refusal, Rules, Timing, cookies, invalidation, redirects,
+    screening, vary,
 };
-use crate::http::{Field, Fields, Method, Name, ResponseHead, media_type};
+use crate::http::uri::Target;
+use crate::http::{Field, Fields, Method, Name, ResponseHead, media_type, split_once};
 use crate::runtime::Moment;
 
 pub struct Terms {
     pub freshness: Freshness,
     withheld: Vec<Vec<u8>>,
+    /// Not even the client that caused the fetch gets its `Set-Cookie`.
+    pub drops_cookies: bool,
 }
 
 impl Terms {
@@ -52,7 +56,8 @@ pub fn assess(
     if !answers_get {
         return Err(Refusal::Method);
     }
-    if !may_be_stored(status) || (directives.must_understand && !is_understood(status)) {
+    let is_refused = rules.refused_statuses.iter().any(|statuses| statuses.contains(&status));
+    if !may_be_stored(status) || is_refused || (directives.must_understand && !is_understood(status)) {
         return Err(Refusal::Status(status));
     }
     if redirects::leads_to_itself(response, presented) {
@@ -67,7 +72,13 @@ pub fn assess(
     if vary::matches_nothing(fields) {
         return Err(Refusal::VaryStar);
     }
-    if keeps(Name::SetCookie) && !rules.store_set_cookie {
+    if is_for_other_variant(fields, presented, rules) {
+        return Err(Refusal::OtherVariant);
+    }
+    let mut author = Author::of(response, &directives, presented, timing.received);
+    let drops_cookies =
+        rules.strips_set_cookie && author == Author::Origin && explicit > Some(0) && !directives.no_cache;
+    if keeps(Name::SetCookie) && !rules.store_set_cookie && !drops_cookies {
         return Err(Refusal::SetCookie);
     }
     if is_event_stream(fields) {
@@ -78,9 +89,15 @@ pub fn assess(
         None if !rules.heuristic_statuses.contains(&status) => return Err(Refusal::Status(status)),
         _ if directives.no_cache => 0,
         Some(lifetime) => lifetime,
+        None if let Some(lifetime) = operator_lifetime(fields, key, rules) => {
+            author = Author::Operator;
+            lifetime
+        }
         None => guess_lifetime(response, key, timing, rules)?,
     };
-    let lifetime = lifetime.min(rules.max_lifetime.map_or(u32::MAX, whole_seconds));
+    let page_limit = rules.max_page_lifetime.filter(|_| !authorship::is_asset(fields));
+    let lifetime =
+        rules.max_lifetime.into_iter().chain(page_limit).map(whole_seconds).fold(lifetime, u32::min);
     let mut freshness = Freshness::new(fields, &directives, lifetime, timing);
     if freshness.barred.find_in(presented).is_some() {
         return Err(Refusal::Authorization);
@@ -88,7 +105,6 @@ pub fn assess(
     let stale_use = freshness.stale_while_revalidate_seconds.max(freshness.stale_if_error_seconds);
     // "Expired already" is how many sites mark a page that was made for one user.
     let is_expired_already = lifetime == 0 && stale_use.is_none();
-    let author = Author::of(response, &directives, presented, timing.received);
     if author != Author::Origin || is_expired_already {
         let varies_on_cookie = vary::names(fields, rules).any(|name| Name::of(name) == Name::Cookie);
         let credentials = Credentials::ALL.with(Credential::Cookie, !varies_on_cookie);
@@ -108,7 +124,29 @@ pub fn assess(
     if !useful && !rules.store_expired {
         return Err(Refusal::Expired);
     }
-    Ok(Terms { freshness, withheld: directives.withheld })
+    Ok(Terms { freshness, withheld: directives.withheld, drops_cookies })
+}
+
+fn is_for_other_variant(response: Fields<'_>, presented: &Presented<'_>, rules: &Rules) -> bool {
+    let differs = |name: &String| {
+        let sent = presented.fields().spelt(name.as_bytes());
+        sent.clone().next().is_some() && sent.ne(response.spelt(name.as_bytes()))
+    };
+    rules.echoed_headers.iter().any(differs) || cookies::changes_selection(response, presented, rules)
+}
+
+/// For a response that states none. A page with a query is often one visitor's, or has an effect.
+fn operator_lifetime(response: Fields<'_>, key: &[u8], rules: &Rules) -> Option<u32> {
+    let names_page = |parameter: &[u8]| {
+        rules.page_parameters.has(split_once(parameter, b'=').0) && !parameter.contains(&b';')
+    };
+    let lifetime = match (rules.page_lifetime, rules.asset_lifetime) {
+        (page, asset) if (page.is_zero() && asset.is_zero()) || forbids_guess(response) => return None,
+        (_, asset) if authorship::is_asset(response) => asset,
+        (page, _) if screening::parameters(Target::parse(key)).all(names_page) => page,
+        _ => return None,
+    };
+    Some(whole_seconds(lifetime)).filter(|seconds| *seconds > 0)
 }
 
 /// Whether the answer to a personal request may be stored, although the origin gave it no time to be shared in.

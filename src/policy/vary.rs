@@ -11,6 +11,8 @@
 //!
 //! Where filters run, a plain body from which they make every coding has `Accept-Encoding` as absent, and suits all.
 //!
+//! A cookie that the response depends on has a record named `(cookie)` and its name.
+//!
 //! A redirect also has a record named `(url)`, with the URL as it was asked for. A request's partition, if it has one, comes first, as `"@" partition LF`.
 //!
 //! Field values cannot hold LF, CR or NUL, so the records cannot be forged.
@@ -19,13 +21,14 @@ use std::io::Write;
 
 use sha2::{Digest, Sha256};
 
-use super::{Presented, Rules, redirects};
+use super::{Presented, Rules, cookies, redirects};
 use crate::http::{Coding, Fields, Name, ResponseHead, is_token, list, split_once};
 
 /// Longer preference lists are compared as they were sent.
 const PREFERENCE_LIMIT: usize = 16;
 /// No field can have this name.
 const EXACT_URL: &[u8] = b"(url)";
+const ONE_COOKIE: &[u8] = b"(cookie)";
 const ACCEPT_ENCODING: &[u8] = b"accept-encoding";
 
 /// `*`, or a member that is no field name.
@@ -34,7 +37,8 @@ pub fn matches_nothing(response: Fields<'_>) -> bool {
 }
 
 pub fn names<'a>(response: Fields<'a>, rules: &'a Rules) -> impl Iterator<Item = &'a [u8]> {
-    response.members(Name::Vary).chain(rules.vary_headers.iter().map(String::as_bytes))
+    let configured = rules.vary_headers.iter().chain(&rules.echoed_headers);
+    response.members(Name::Vary).chain(configured.map(String::as_bytes))
 }
 
 /// The variant that `response` is, given the request that it answers.
@@ -45,6 +49,7 @@ pub fn variant(response: &ResponseHead, presented: &Presented<'_>, rules: &Rules
         .chain(list::members(presented.selectors))
         .chain(exact_url)
         .map(<[u8]>::to_ascii_lowercase)
+        .chain(cookies::named_by(response).map(|name| [ONE_COOKIE, name].concat().to_ascii_lowercase()))
         .collect();
     names.sort_unstable();
     names.dedup();
@@ -84,7 +89,9 @@ pub fn describe(variant: &[u8]) -> impl Iterator<Item = String> {
     records(variant).map(|(name, value)| match (name.escape_ascii(), value) {
         (name, None) => format!("no {name}"),
         (_, Some(url)) if name == EXACT_URL => format!("exactly {}", url.escape_ascii()),
-        (shown, Some(_)) if matches!(name, b"cookie" | b"authorization") => format!("some {shown}"),
+        (shown, Some(_)) if matches!(name, b"cookie" | b"authorization") || name.starts_with(ONE_COOKIE) => {
+            format!("some {shown}")
+        }
         (name, Some(value)) => {
             let value = split_once(value, 0).0.escape_ascii().to_string();
             format!("{name} \"{}\"", value.replace("\\r1000\\r", " ").replace("\\r", " ").trim_end())
@@ -187,6 +194,11 @@ fn normalise(spelling: &[u8], presented: &Presented<'_>, emit: &mut impl FnMut(&
             emit_displayed(format_args!(":{}", presented.site.port()), emit);
             emit_joined([target.path].into_iter().chain(target.query), b"?", emit)
         }
+        Name::Other if let Some(name) = spelling.strip_prefix(ONE_COOKIE) => emit_joined(
+            presented.sent_cookies().filter(|cookie| cookies::is_called(cookie, name)),
+            b";",
+            emit,
+        ),
         Name::Host | Name::XForwardedHost | Name::XForwardedProto => {
             emit(presented.site.scheme.text());
             emit_lowercase(presented.site.authority.host, emit);

@@ -84,6 +84,7 @@ impl Hosts {
             partition: self.partition(situation, &profile, refusal, is_protected),
             has_varying_edits: (profile.request_edits.iter().chain(&profile.response_edits))
                 .any(|edit| edit.depends_on_request()),
+            screens: !situation.is_file && !profile.rules.screen.is_empty(),
             is_protected,
         };
         profile

@@ -14,6 +14,7 @@ use super::template::Template;
 use super::tls::{TlsSettings, Trust};
 use super::variables::{Condition, Setter};
 use crate::http::uri::{OwnedSite, Scheme, Site};
+use crate::policy::browser::BrowserControls;
 use crate::policy::{Refusal, Rules};
 
 #[derive(Clone, Default)]
@@ -26,6 +27,9 @@ pub struct Profile {
     pub x_cache: bool,
     pub x_cache_detail: bool,
     pub quick_handler: bool,
+    pub browser_controls: BrowserControls,
+    /// Whether a preset is in force.
+    pub has_application: bool,
 
     pub server_name: Option<OwnedSite>,
     pub uses_canonical_name: bool,
@@ -102,6 +106,8 @@ pub struct Outcome {
     pub partition: String,
     /// Whether any `Header` or `RequestHeader` has a condition or a hole.
     pub has_varying_edits: bool,
+    /// Whether there are rules for the cookies and parameters of requests to an origin.
+    pub screens: bool,
     /// Whether some clients may not read this path.
     pub is_protected: bool,
 }

@@ -12,7 +12,7 @@ use crate::access::{self, Verdict};
 use crate::filter::compress;
 use crate::http::{FieldLines, Request};
 use crate::policy::reuse::{self, Reuse};
-use crate::policy::{RequestDirectives, conditions, scope};
+use crate::policy::{RequestDirectives, conditions, redirects, scope};
 use crate::route::Destination;
 use crate::runtime::Moment;
 use crate::store::{Content, INLINE_LIMIT_BYTES, SENDFILE_COPY_MINIMUM_BYTES};
@@ -101,7 +101,7 @@ impl Service {
         let entry =
             hot.find(self.shared.store.key(keys.build(presented.site, request.target(), rules)), &presented)?;
         let now = Moment::now();
-        if entry.is_sliced() {
+        if entry.is_sliced() || (routed.is_trimmed() && redirects::is_redirect(entry.validators().status)) {
             return None;
         }
         if reuse::decide(&entry.freshness, &presented, &directives, now.tick, rules) != Reuse::Fresh {
@@ -119,6 +119,7 @@ impl Service {
             request,
             head: HeadView::Stored(served),
             coding,
+            browser_control: HeadView::Stored(&entry).browser_control(profile, report).map(Arc::as_ref),
             own_fields: FieldLines(&routed.route.vary),
             freshness: Some(&served.freshness),
             report,

@@ -13,6 +13,7 @@ mod response;
 mod service;
 mod shared;
 mod source;
+mod trimmed;
 
 use std::rc::Rc;
 use std::time::Instant;
@@ -20,7 +21,7 @@ use std::time::Instant;
 use futures_lite::future;
 
 use crate::http::Method;
-use crate::policy::{RequestDirectives, scope};
+use crate::policy::{RequestDirectives, redirects, scope};
 use crate::route::Destination;
 use crate::runtime::boxed;
 use deliver::{Observed, Record, Subject};
@@ -103,9 +104,12 @@ async fn respond(exchange: &mut Rc<Exchange>, body: &mut RequestBody<'_>) -> Box
     }
     let without_range = filter::needs_whole_from_the_start(exchange).then(|| exchange.without_range());
     let mut response = produce(without_range.as_ref().unwrap_or(exchange), body).await;
+    let browser_control =
+        response.head.view().browser_control(response.exchange.profile(), response.report).cloned();
     if filter::may_apply(&response.exchange) {
         response = Box::pin(async { Box::new(filter::apply(*response).await) }).await;
     }
+    response.browser_control = browser_control;
     response
 }
 
@@ -137,7 +141,13 @@ async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Res
             let directives = RequestDirectives::of(presented.fields(), &route.profile.rules);
             let is_read = matches!(exchange.head().method, Method::Get | Method::Head);
             match route.profile.outcome.refusal.or_else(|| scope::bypass(&presented, &directives)) {
-                None => return cache::respond(exchange, directives).await,
+                None => {
+                    let response = cache::respond(exchange, directives).await;
+                    if exchange.routed.is_trimmed() && redirects::is_redirect(response.head.status()) {
+                        return Box::pin(trimmed::follow_up(exchange, response)).await;
+                    }
+                    return response;
+                }
                 Some(_) if directives.only_if_cached && is_read => Page::NOT_CACHED,
                 Some(refusal) => {
                     return boxed(|| source::pass::respond(exchange, refusal, body)).await.into();

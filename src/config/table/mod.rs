@@ -4,6 +4,7 @@ mod caching;
 mod operations;
 mod server;
 mod tls;
+mod visitors;
 
 use super::setting::{Group, Setting};
 use super::values;
@@ -24,6 +25,8 @@ pub const GROUPS: &[Group] = &[
     Group { title: "What is stored", settings: caching::STORAGE },
     Group { title: "Lifetimes", settings: caching::LIFETIMES },
     Group { title: "The key", settings: caching::KEY },
+    Group { title: "Cookies and parameters", settings: visitors::REQUESTS },
+    Group { title: "Pages and assets", settings: visitors::RESPONSES },
     Group { title: "Serving", settings: caching::SERVING },
 ];
 

@@ -142,14 +142,17 @@ pub(super) fn draft<'a>(
     }
     // Trailers are not stored, so neither is the field that announces them.
     let is_own = |field: &Field<'_>| field.name == Name::Trailer || terms.withholds(field, rules);
+    let is_dropped = |field: &Field<'_>| terms.drops_cookies && field.name == Name::SetCookie;
     let mut kept = Cow::Borrowed(head);
     let mut own_fields = Vec::new();
     fields
         .iter()
-        .filter(|field| is_own(field) && field.name != Name::Age)
+        .filter(|field| is_own(field) && field.name != Name::Age && !is_dropped(field))
         .for_each(|field| field.write(&mut own_fields));
-    if !own_fields.is_empty() {
-        tags::keeping(kept.to_mut(), |head| head.fields.retain(|field| !is_own(&field)));
+    if !own_fields.is_empty() || (terms.drops_cookies && fields.has(Name::SetCookie)) {
+        tags::keeping(kept.to_mut(), |head| {
+            head.fields.retain(|field| !is_own(&field) && !is_dropped(&field))
+        });
     }
     let hides_codings = presented.is_filtered && codings::is_source_for_filters(head, exchange);
     Ok(Draft {

@@ -1,6 +1,7 @@
 //! The head that a client gets: whole, in part, or not modified.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::multipart::Multipart;
 use super::{Outlet, Outline, Report};
@@ -9,6 +10,7 @@ use crate::http::{
     Coding, Field, FieldLines, Method, Name, Request, ResponseHead, date, etag, list, status_has_body, write,
 };
 use crate::policy::Freshness;
+use crate::policy::browser::{BrowserControl, Stated};
 use crate::policy::conditions::{self, Modified, Parts, Selection, Validators};
 use crate::route::Profile;
 use crate::runtime::Moment;
@@ -87,6 +89,32 @@ impl<'a> HeadView<'a> {
         }
     }
 
+    /// What clients get in place of its `Cache-Control`, if anything. This is the head before any filter.
+    #[inline]
+    pub(in crate::serve) fn browser_control(
+        self,
+        profile: &Profile,
+        report: Report,
+    ) -> Option<&Arc<BrowserControl>> {
+        if profile.browser_controls.is_empty() {
+            return None;
+        }
+        let is_stored = match self {
+            Self::Stored(entry) if entry.file().is_some() => return None,
+            Self::Stored(_) => report.trip().is_none_or(|trip| trip.stored.is_ok()),
+            Self::Parsed(_) => {
+                report.outcome().is_hit() || report.trip().is_some_and(|trip| trip.stored.is_ok())
+            }
+        };
+        profile.browser_controls.choose(self.stated(), is_stored)
+    }
+
+    fn stated(self) -> Stated {
+        let mut stated = Stated::default();
+        self.for_each(Section::General..Section::WholeOnly, |field| stated.note(field));
+        stated
+    }
+
     fn for_each(self, sections: Range<Section>, act: impl FnMut(Field<'a>)) {
         match self {
             Self::Stored(entry) => entry.fields(sections.start, sections.end).iter().for_each(act),
@@ -106,6 +134,7 @@ pub(in crate::serve) struct Answer<'a> {
     pub(in crate::serve) head: HeadView<'a>,
     /// That of the body which is sent in place of the head's own.
     pub(in crate::serve) coding: Option<Coding>,
+    pub(in crate::serve) browser_control: Option<&'a BrowserControl>,
     pub(in crate::serve) own_fields: FieldLines<'a>,
     pub(in crate::serve) freshness: Option<&'a Freshness>,
     pub(in crate::serve) report: Report,
@@ -154,14 +183,15 @@ impl Answer<'_> {
             outlet.fields(self.own_fields);
         }
         let age = self.freshness.map(|freshness| (freshness, now.tick));
-        self.report.write(outlet, self.request.method_text(), age, self.profile);
+        let shows_age = !self.browser_control.is_some_and(|control| control.grants_time);
+        self.report.write(outlet, self.request.method_text(), age, shows_age, self.profile);
         outlet.end_head(outline);
     }
 
     #[inline]
     fn write_whole(&self, outlet: &mut impl Outlet) {
         match (self.head, self.coding) {
-            (HeadView::Stored(entry), None) => outlet.stored_head(entry),
+            (HeadView::Stored(entry), None) if self.browser_control.is_none() => outlet.stored_head(entry),
             (head, None) => self.start(head.status(), head.reason(), Section::Body, outlet),
             (head, Some(coding)) => {
                 self.start(head.status(), head.reason(), Section::WholeOnly, outlet);
@@ -215,32 +245,54 @@ impl Answer<'_> {
     fn start(&self, status: u16, reason: &[u8], end: Section, outlet: &mut impl Outlet) {
         outlet.status(status, reason);
         let sections = Section::General..end;
-        match (self.head, self.coding) {
-            (HeadView::Stored(entry), None) => outlet.fields(entry.fields(sections.start, sections.end)),
-            (head, None) => head.for_each(sections, |field| outlet.field(field.spelling, field.value)),
-            (head, Some(coding)) => write_as_coded(head, sections, coding, outlet),
+        match (self.head, self.coding, self.browser_control) {
+            (HeadView::Stored(entry), None, None) => {
+                outlet.fields(entry.fields(sections.start, sections.end))
+            }
+            (head, None, None) => head.for_each(sections, |field| outlet.field(field.spelling, field.value)),
+            _ => self.write_retouched(sections, outlet),
+        }
+    }
+
+    /// The fields as they are for the body in a coding, or under the browser's `Cache-Control`.
+    fn write_retouched(&self, sections: Range<Section>, outlet: &mut impl Outlet) {
+        let (mut varies, mut replaced) = (false, Stated::default());
+        let is_renewed = self.browser_control.is_some_and(|control| control.grants_time);
+        self.head.for_each(sections, |field| match (field.name, self.coding) {
+            (Name::CacheControl | Name::Expires, _) if self.browser_control.is_some() => replaced.note(field),
+            (Name::Date | Name::Age, _) if is_renewed => {}
+            (Name::ETag, Some(coding)) => outlet.field_with(field.spelling, |out| {
+                let (start, end) = etag::split_for_suffix(field.value);
+                [start, coding.etag_suffix(), end].iter().for_each(|part| out.extend_from_slice(part));
+            }),
+            // Ranges count the plain bytes, so this body has none to offer.
+            (Name::Other, Some(_)) if field.is(b"Accept-Ranges") => {}
+            (name, _) => {
+                let is_coding = |member: &[u8]| member.eq_ignore_ascii_case(Name::AcceptEncoding.text());
+                varies |= name == Name::Vary && list::members(field.value).any(is_coding);
+                outlet.field(field.spelling, field.value);
+            }
+        });
+        // It was stored before the path was compressed.
+        if self.coding.is_some() && !varies {
+            outlet.field(b"Vary", Name::AcceptEncoding.text());
+        }
+        if is_renewed {
+            outlet.field_with(b"Date", |out| date::write(out, Moment::now().unix_seconds));
+        }
+        if let Some(control) = self.browser_control {
+            outlet.field_with(b"Cache-Control", |out| write_control(control, replaced, out));
         }
     }
 }
 
-/// A plain body's fields, as they are for that body in a coding.
-fn write_as_coded(head: HeadView<'_>, sections: Range<Section>, coding: Coding, outlet: &mut impl Outlet) {
-    let mut varies = false;
-    head.for_each(sections, |field| match field.name {
-        Name::ETag => outlet.field_with(field.spelling, |out| {
-            let (start, end) = etag::split_for_suffix(field.value);
-            [start, coding.etag_suffix(), end].iter().for_each(|part| out.extend_from_slice(part));
-        }),
-        // Ranges count the plain bytes, so this body has none to offer.
-        Name::Other if field.is(b"Accept-Ranges") => {}
-        name => {
-            let is_coding = |member: &[u8]| member.eq_ignore_ascii_case(Name::AcceptEncoding.text());
-            varies |= name == Name::Vary && list::members(field.value).any(is_coding);
-            outlet.field(field.spelling, field.value);
-        }
-    });
-    // It was stored before the path was compressed.
-    if !varies {
-        outlet.field(b"Vary", Name::AcceptEncoding.text());
+/// Includes may have made the page one client's, and that must still be said.
+fn write_control(control: &BrowserControl, replaced: Stated, out: &mut Vec<u8>) {
+    if replaced.is_no_store {
+        return out.extend_from_slice(b"no-store");
+    }
+    out.extend_from_slice(control.value.as_bytes());
+    if replaced.is_private && !control.value.contains("no-store") {
+        out.extend_from_slice(b", private");
     }
 }

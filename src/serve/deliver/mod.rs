@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use futures_lite::future;
 
-use super::response::{Body, Data, Frame, Head, Kind, Response};
+use super::response::{Body, Data, Frame, Kind, Response};
 use crate::http::range::RangeSpec;
 use crate::http::{FieldLines, Method, Request};
 use crate::policy::conditions::{self, Selection, Validators};
@@ -42,10 +42,8 @@ pub(super) async fn send(response: &mut Response, outlet: &mut impl Outlet) -> R
     let answer = Answer {
         profile: exchange.profile(),
         request,
-        head: match head {
-            Head::Stored(entry) => HeadView::Stored(entry),
-            Head::Parsed(head) => HeadView::Parsed(head),
-        },
+        head: head.view(),
+        browser_control: response.browser_control.as_deref(),
         coding: *coding,
         own_fields: FieldLines(own_fields),
         freshness: freshness.as_ref(),

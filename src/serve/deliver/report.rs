@@ -111,11 +111,13 @@ impl Report {
         outlet: &mut impl Outlet,
         method: &[u8],
         age: Option<(&Freshness, Tick)>,
+        shows_age: bool,
         profile: &Profile,
     ) {
         outlet.note(self);
         // Age says that the origin was not asked, so a response straight from it has none of ours.
         if let Some(seconds) = age.map(|(freshness, now)| freshness.age_seconds(now))
+            && shows_age
             && (self.trip().is_none() || seconds > 0)
         {
             outlet.field_with(b"Age", |out| write::decimal(out, seconds));

@@ -187,6 +187,23 @@ impl Exchange {
     ) -> Rc<Self> {
         let mut routed = Routed::default();
         routed.inclusion = inclusion;
+        self.route_again(sent, user, routed, visit)
+    }
+
+    /// The same request with all its cookies and parameters, which goes past the cache.
+    pub(super) fn untrimmed(&self) -> Rc<Self> {
+        let mut routed = Routed::default();
+        (routed.inclusion, routed.is_untrimmed) = (self.routed.inclusion.clone(), true);
+        self.route_again(self.sent.clone(), self.sent().user, routed, Rc::clone(&self.visit))
+    }
+
+    fn route_again(
+        &self,
+        sent: RequestCopy,
+        user: Option<&[u8]>,
+        mut routed: Routed,
+        visit: Rc<Visit>,
+    ) -> Rc<Self> {
         routed.route(
             sent.view(),
             &self.peer,

@@ -5,10 +5,12 @@ use std::net::IpAddr;
 use super::Peer;
 use crate::config::Config;
 use crate::filter;
+use crate::http::uri::Target;
 use crate::http::{Name, Request, RequestCopy};
-use crate::policy::Presented;
+use crate::policy::screening::Screening;
+use crate::policy::{Presented, Refusal, RequestDirectives, scope};
 use crate::route::facts::Facts;
-use crate::route::{Arrival, Audience, Destination, NamedFile, Rejection, Route, Router};
+use crate::route::{Arrival, Audience, Destination, NamedFile, Reads, Rejection, Route, Router};
 use crate::serve::deliver::{Record, Subject};
 
 /// A request for a fragment, whose page runs its filters.
@@ -32,6 +34,11 @@ pub(in crate::serve) struct Routed {
     /// The request after the `early` forms of `RequestHeader`, and after the others, if there are any.
     early: RequestCopy,
     edited: RequestCopy,
+    is_edited: bool,
+    /// It counts only if the profile screens requests.
+    screening: Screening,
+    /// Set before routing. Nothing is kept from the origin, and so nothing is stored.
+    pub(super) is_untrimmed: bool,
     /// What the `early` forms have read.
     early_audience: Audience,
     /// See [`Presented::selectors`].
@@ -90,17 +97,47 @@ impl Routed {
         if profile.outcome.has_varying_edits {
             filter::rehearse(profile, facts, &mut self.selectors, &mut self.scratch);
         }
-        if !profile.request_edits.is_empty() {
-            self.edited.assign(sent.request);
-            filter::edit_request(
-                &mut self.edited.fields_mut(),
-                self.is_trusted,
-                profile,
-                facts,
-                &mut self.scratch,
-            );
+        self.is_edited = !profile.request_edits.is_empty();
+        let mut edit = |copy: &mut RequestCopy| {
+            copy.assign(sent.request);
+            filter::edit_request(&mut copy.fields_mut(), self.is_trusted, profile, facts, &mut self.scratch);
+        };
+        if self.is_edited {
+            edit(&mut self.edited);
+        }
+        if profile.outcome.screens {
+            let request = if self.is_edited { self.edited.view() } else { sent.request };
+            let presented = Presented { request, is_switching: self.is_switching, ..sent };
+            examine(&mut self.screening, &presented, &self.route, self.is_untrimmed);
+            if self.screening.withholds_any() {
+                if !std::mem::replace(&mut self.is_edited, true) {
+                    edit(&mut self.edited);
+                }
+                self.trim();
+            }
         }
         self.route.audience.seal(&self.route.profile);
+    }
+
+    fn trim(&mut self) {
+        let Self { route, screening, edited, scratch, .. } = self;
+        let screen = &route.profile.rules.screen;
+        screening.trim(edited, screen, scratch);
+        if !screening.withheld_parameters.is_empty() && !route.target.is_empty() {
+            scratch.clear();
+            screen.write_untracked(Target::parse(&route.target), scratch);
+            route.target.clone_from(scratch);
+        }
+    }
+
+    #[inline(always)]
+    pub(in crate::serve) fn screening(&self) -> Option<&Screening> {
+        self.route.profile.outcome.screens.then_some(&self.screening)
+    }
+
+    /// Whether the origin gets the request without some of its cookies or parameters.
+    pub(in crate::serve) fn is_trimmed(&self) -> bool {
+        self.screening().is_some_and(Screening::withholds_any)
     }
 
     /// A copy that outlasts the next request, with the variables that a hit does without.
@@ -113,17 +150,17 @@ impl Routed {
         if !has_variables {
             route.destination = Destination::Rejected(Rejection::TooComplex);
         }
-        let copy = |request: &RequestCopy, edits: &[_]| {
-            if edits.is_empty() { RequestCopy::default() } else { request.clone() }
-        };
+        let copy =
+            |request: &RequestCopy, is_used| if is_used { request.clone() } else { RequestCopy::default() };
         let (early, edited) =
-            (copy(&self.early, &profile.early_edits), copy(&self.edited, &profile.request_edits));
+            (copy(&self.early, !profile.early_edits.is_empty()), copy(&self.edited, self.is_edited));
         Self {
             route,
             early_audience: Audience::default(),
             selectors: self.selectors.clone(),
             user: self.user.clone(),
             inclusion: self.inclusion.clone(),
+            screening: self.screening().cloned().unwrap_or_default(),
             early,
             edited,
             scratch: Vec::new(),
@@ -140,11 +177,10 @@ impl Routed {
 
     /// The request after all edits.
     pub(super) fn edited<'a>(&'a self, request: Request<'a>) -> Request<'a> {
-        let profile = &self.route.profile;
-        match (profile.request_edits.is_empty(), profile.early_edits.is_empty()) {
-            (false, _) => self.edited.view(),
-            (true, false) => self.early.view(),
-            (true, true) => request,
+        match (self.is_edited, self.route.profile.early_edits.is_empty()) {
+            (true, _) => self.edited.view(),
+            (false, false) => self.early.view(),
+            (false, true) => request,
         }
     }
 
@@ -165,13 +201,14 @@ impl Routed {
     #[inline(always)]
     pub(in crate::serve) fn present<'a>(&'a self, sent: Presented<'a>) -> Presented<'a> {
         let profile = &*self.route.profile;
-        let is_edited = !profile.request_edits.is_empty();
+        let is_edited = self.is_edited;
         Presented {
             request: if is_edited { self.edited.view() } else { sent.request },
             site: profile.keyed_site(sent.site),
             partition: self.route.audience.partition(profile),
             selectors: &self.selectors,
             is_edited,
+            screening: self.screening(),
             is_switching: self.is_switching,
             is_filtered: self.is_filtered,
             hides_codings: self.is_filtered && matches!(self.route.destination, Destination::File(_)),
@@ -204,5 +241,23 @@ impl Routed {
     #[inline(always)]
     pub(in crate::serve) fn arrival<'a>(&self, sent: &'a Presented<'a>, peer: &Peer) -> Arrival<'a> {
         Arrival { presented: sent, local: peer.endpoint.address, visitor: self.visitor, file: None }
+    }
+}
+
+/// The cookies that select a variant go in the partition.
+#[inline(never)]
+fn examine(screening: &mut Screening, presented: &Presented<'_>, route: &Route, is_untrimmed: bool) {
+    let Route { profile, audience, destination, .. } = route;
+    let (rules, screen) = (&profile.rules, &profile.rules.screen);
+    let is_cacheable = matches!(destination, Destination::Origin(_) | Destination::Forward { .. })
+        && profile.outcome.refusal.is_none()
+        && !is_untrimmed
+        && scope::bypass(presented, &RequestDirectives::of(presented.fields(), rules)).is_none();
+    screening.examine(presented.request, screen, is_cacheable, |cookie| audience.share(cookie));
+    if is_untrimmed {
+        screening.bypass = Some(Refusal::RedirectLoop);
+    }
+    if screen.tells_clients_apart() {
+        audience.narrow(Reads::CLIENT);
     }
 }

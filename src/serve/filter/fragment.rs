@@ -9,7 +9,7 @@ use bytes::Bytes;
 use crate::filter::include::ReferenceKind;
 use crate::http::uri::{self, Target};
 use crate::http::{Fields, Name};
-use crate::policy::{Credentials, storability, vary};
+use crate::policy::{Credentials, cookies, storability, vary};
 use crate::route::filters::Syntaxes;
 use crate::route::{Audience, Destination, NamedFile, Reads, Route};
 use crate::serve::exchange::{Inclusion, RequestBody};
@@ -124,7 +124,9 @@ fn narrow_by_response(audience: &Audience, exchange: &Exchange, fields: Fields<'
     if is_for_one {
         audience.narrow(Reads::UNRECORDED);
     }
-    if vary::names(fields, &exchange.profile().rules).any(|name| Name::of(name) != Name::AcceptEncoding) {
+    if vary::names(fields, &exchange.profile().rules).any(|name| Name::of(name) != Name::AcceptEncoding)
+        || cookies::named_by(fields).next().is_some()
+    {
         audience.narrow(Reads::CLIENT);
     }
     if is_volatile {

@@ -10,8 +10,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::Exchange;
-use super::deliver::Report;
+use super::deliver::{HeadView, Report};
 use crate::http::{Coding, Name, ResponseHead, media_type};
+use crate::policy::browser::BrowserControl;
 use crate::policy::{Freshness, tags};
 use crate::route::Audience;
 use crate::store::Entry;
@@ -32,6 +33,8 @@ pub(super) struct Response {
     pub(super) length: Option<u64>,
     /// One that a filter has put on the body. The head is still that of the plain one.
     pub(super) coding: Option<Coding>,
+    /// What the client gets in place of its `Cache-Control`.
+    pub(super) browser_control: Option<Arc<BrowserControl>>,
     /// For one that is made from an entry.
     pub(super) freshness: Option<Freshness>,
     pub(super) kind: Kind,
@@ -57,6 +60,13 @@ pub(super) enum Head {
 }
 
 impl Head {
+    pub(super) fn view(&self) -> HeadView<'_> {
+        match self {
+            Self::Stored(entry) => HeadView::Stored(entry),
+            Self::Parsed(head) => HeadView::Parsed(head),
+        }
+    }
+
     pub(super) fn status(&self) -> u16 {
         match self {
             Self::Stored(entry) => entry.validators().status,
@@ -114,6 +124,7 @@ impl Response {
             body,
             length,
             coding: None,
+            browser_control: None,
             freshness: None,
             kind: Kind::Final,
             audience,

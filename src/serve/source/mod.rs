@@ -6,6 +6,7 @@ mod gathering;
 pub(super) mod origin;
 mod page;
 pub(super) mod pass;
+mod restored;
 pub(super) mod tunnel;
 
 pub use page::Page;

@@ -5,6 +5,7 @@ use std::sync::Once;
 use std::time::Duration;
 
 use super::codings::{self, Offer};
+use super::restored::Restored;
 use crate::filter::{self, Maker, compress, reversal};
 use crate::http::range::RangeSpec;
 use crate::http::uri::{OwnedSite, Target};
@@ -44,10 +45,18 @@ pub(in crate::serve) async fn ask(
     let mut offer = fixed.unwrap_or_else(|| codings::first_offer(exchange));
     let is_for_pieces = fixed.is_some() && matches!(question, Question::Own { stored: None, .. });
     let mut may_ask_again = presented.is_filtered && !is_for_pieces;
+    let mut restored = None::<Box<Restored>>;
     loop {
+        let presented = &restored.as_ref().map_or(*presented, |restored| restored.over(presented));
         let fields = move |list: &mut FieldList<'_>| add_fields(exchange, presented, question, offer, list);
         let request = compose(exchange, presented, question, &fields);
         let mut answer = client.request(&request, |interim| exchange.visit.add_interim(interim)).await?;
+        if presented.withheld_cookies().next().is_some()
+            && let Some(more) = Restored::for_response(&mut answer.head, presented, restored.as_deref())
+        {
+            restored = Some(more);
+            continue;
+        }
         let better =
             std::mem::take(&mut may_ask_again).then(|| codings::second_offer(offer, &answer, exchange));
         match better.flatten() {

@@ -19,6 +19,7 @@ pub fn generate(dice: &mut Dice, seed: u64) -> (String, Vec<&'static str>) {
         dice.pick(&["", "<Directory www>\nHeader set Cache-Control \"public, max-age=600\"\n</Directory>"])
             .into(),
         dice.pick(&["", "", "CacheIgnoreURLSessionIdentifiers click"]).into(),
+        dice.pick(&["", "CacheTrackingParams click"]).into(),
     ];
     let mut favourites = WHOLES.to_vec();
     for _ in 0..1 + dice.below(5) {
@@ -35,7 +36,11 @@ fn rule(dice: &mut Dice, path: &str) -> String {
         (1, Some(file)) => format!("<Files {}>\n{lines}\n</Files>", file.rsplit('/').next().unwrap()),
         _ => format!("<Location {path}>\n{lines}\n</Location>"),
     };
-    match dice.below(5) {
+    match dice.below(6) {
+        5 => {
+            let screen = screen(dice).into();
+            within(dice, screen)
+        }
         0 => format!("{}\n<Location {path}>\n{}\n</Location>", variable(dice), access(dice)),
         1 | 2 => rewrite(dice, path),
         3 => {
@@ -116,5 +121,14 @@ fn response_edit(dice: &mut Dice) -> &'static str {
         "Header set X-Seen yes env=MARK",
         "Header set X-Seen expr=%{HTTP:X-Team}",
         "Header set Content-Type text/plain env=MARK",
+    ])
+}
+
+fn screen(dice: &mut Dice) -> &'static str {
+    dice.pick(&[
+        "CacheIgnoreCookies *",
+        "CacheVaryByCookies sid",
+        "CacheBypassCookies sid\nCacheIgnoreCookies *",
+        "CacheBypassHeaders X-Team",
     ])
 }

@@ -27,6 +27,11 @@ pub(super) async fn answer(view: &View, parameters: &Parameters) -> Reply {
             None => {}
         }
     }
+    if let Destination::Origin(upstream) = trial.route.destination
+        && !trial.route.profile.has_application
+    {
+        rows.extend(view.shared.recognitions[upstream].advice().map(|advice| ("Advice", advice)));
+    }
     Reply::text(200, table(&rows).trim_end())
 }
 

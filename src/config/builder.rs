@@ -46,6 +46,10 @@ pub(super) struct Pending {
     pub(super) dropped: dropped::Survey,
     /// By the host's number.
     pub(super) visitors: HashMap<usize, super::visitors::Statement>,
+    /// The same for presets.
+    pub(super) applications: HashMap<usize, &'static super::applications::Preset>,
+    /// The hosts that have a `CacheEnable`.
+    pub(super) enabling_hosts: HashSet<usize>,
     pub(super) has_socache: bool,
     pub(super) has_socache_on_disk: bool,
     /// The `<Directory>` sections that allow `.htaccess` files: the host, and the path up to any wildcard.
@@ -64,6 +68,7 @@ pub(super) struct Builder {
     pub(super) layer: Layer,
     /// In a `.htaccess` file, what it may hold.
     pub(super) overrides: Option<Overrides>,
+    pub(super) is_in_preset: bool,
     pub(super) pending: Pending,
     /// The directive at hand, without its children.
     pub(super) line: Arc<Line>,
@@ -81,6 +86,7 @@ impl Builder {
             host: 0,
             layer,
             overrides: None,
+            is_in_preset: false,
             pending,
             line: line.into(),
         }
@@ -244,6 +250,7 @@ impl Builder {
         children: Vec<Line>,
     ) -> Rank {
         let owner = match (self.overrides, self.host) {
+            _ if self.is_in_preset => Owner::Preset,
             (Some(_), _) => Owner::AccessFile,
             (None, 0) => Owner::MainServer,
             _ => Owner::VirtualHost,

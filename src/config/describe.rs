@@ -139,8 +139,13 @@ impl Trial {
         let hosts = &config.hosts;
         let own = hosts.all.iter().enumerate().filter(|(number, _)| [0, self.router.host].contains(number));
         let in_sections = self.router.ranks.iter().flat_map(|rank| &hosts.sections[rank.index()].changes);
-        let mut changes: Vec<&Change> =
-            own.flat_map(|(_, host)| &host.changes).chain(in_sections).chain(&hosts.flags).collect();
+        let of_preset =
+            hosts.all[self.router.host].application.iter().flat_map(|application| &application.changes);
+        let mut changes: Vec<&Change> = of_preset
+            .chain(own.flat_map(|(_, host)| &host.changes))
+            .chain(in_sections)
+            .chain(&hosts.flags)
+            .collect();
 
         let mut text = table(&self.summary(config)) + "\nSettings\n";
         let mut row = |line: String, place: String| _ = writeln!(text, "  {line:<56} # {place}");

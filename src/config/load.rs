@@ -11,7 +11,8 @@ use super::socache::{Protocol, Provider};
 use super::syntax::{Line, Reader, words};
 use super::upstream::Member;
 use super::{
-    Config, DirectiveFlag, Profile, Upstream, directives, dropped, htaccess, settings, tls, values, visitors,
+    Config, DirectiveFlag, Profile, Upstream, applications, directives, dropped, htaccess, settings, tls,
+    values, visitors,
 };
 use crate::route::profile::{Providers, Reversal};
 use crate::route::{Change, Host, Matcher, Prefix};
@@ -105,6 +106,7 @@ impl Config {
         directives::logs::resolve(&mut builder);
         apply_flags(&mut builder, flags, listen);
         settle_operations(&mut builder);
+        applications::settle(&mut builder);
         inherit(&mut builder.config);
         visitors::settle(&mut builder, flags.has("trusted-proxy"));
         tls::settle(&mut builder);
@@ -257,10 +259,19 @@ fn settle_providers(Builder { config, findings, server_root, .. }: &mut Builder)
 fn inherit(config: &mut Config) {
     let hosts = &mut config.hosts;
     let Some((main, virtual_hosts)) = hosts.all.split_first_mut() else { return };
-    main.changes.iter().for_each(|change| (change.apply)(&mut main.profile));
+    let defaults = main.profile.clone();
+    // The operator's own lines outrank a preset's, even if they are only the main server's.
+    let inherited = |host: &Host, main: &Host| {
+        let mut profile = defaults.clone();
+        profile.has_application = host.application.is_some();
+        let of_preset = host.application.iter().flat_map(|application| &application.changes);
+        of_preset.chain(&main.changes).for_each(|change| (change.apply)(&mut profile));
+        profile
+    };
+    main.profile = inherited(main, main);
     let mut namesakes = HashMap::<String, usize>::new();
     for host in virtual_hosts {
-        host.profile = main.profile.clone();
+        host.profile = if host.application.is_some() { inherited(host, main) } else { main.profile.clone() };
         host.changes.iter().for_each(|change| (change.apply)(&mut host.profile));
         host.proxies.splice(..0, main.proxies.iter().cloned());
         host.redirects.extend(main.redirects.iter().cloned());
@@ -291,6 +302,7 @@ fn settle_storage(builder: &mut Builder, flags: &Flags) {
     let Builder { config, findings, pending, .. } = builder;
     let first_use =
         |wanted| pending.providers.iter().find(|(providers, _)| *providers == wanted).map(|(_, place)| place);
+    let has_application = config.hosts.profiles().any(|profile| profile.has_application);
     let socache = first_use(Providers::SOCACHE);
     if let Some(place) = socache.filter(|_| !pending.has_socache) {
         findings.error(place, "CacheEnable socache needs a CacheSocache, such as CacheSocache shmcb");
@@ -300,7 +312,9 @@ fn settle_storage(builder: &mut Builder, flags: &Flags) {
             findings.notice(place, "there is no CacheRoot, so only memory is used");
         }
         // Debian sets CacheRoot on every system, whether or not anything is cached there.
-        None if config.enabled.is_empty() && !flags.has("cache-dir") => config.cache_directory = None,
+        None if config.enabled.is_empty() && !flags.has("cache-dir") && !has_application => {
+            config.cache_directory = None
+        }
         _ => {}
     }
     let (levels, length) = (config.directory_levels, config.directory_length);

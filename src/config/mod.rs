@@ -1,5 +1,6 @@
 //! The settings table and the directive file, which together yield an immutable [`Config`] and its routes.
 
+pub mod applications;
 mod builder;
 pub mod describe;
 mod directives;
@@ -46,6 +47,7 @@ pub struct Config {
     access_log: Option<Target>,
     access_log_format: Option<Arc<log_format::LogFormat>>,
     root: Option<PathBuf>,
+    application: Option<&'static applications::Preset>,
     file: Option<PathBuf>,
     extra_lines: Vec<String>,
     defined: Vec<String>,

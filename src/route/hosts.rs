@@ -17,12 +17,20 @@ use super::sections::{Change, Matchers, Section, Sections};
 /// An address of a `<VirtualHost>`. `None` is `*`.
 pub(crate) type Address = (Option<IpAddr>, Option<u16>);
 
+/// A preset. It goes before all else that its host says.
+pub(crate) struct Application {
+    pub(crate) changes: Vec<Change>,
+    /// They only change how responses are cached, so a host with nothing else is still transparent.
+    pub(crate) locations: Matchers,
+}
+
 #[derive(Default)]
 pub(crate) struct Host {
     /// `None` for the main server.
     pub(crate) line: Option<Citation>,
     pub(crate) addresses: Vec<Address>,
     pub(crate) aliases: Vec<String>,
+    pub(crate) application: Option<Arc<Application>>,
     pub(crate) changes: Vec<Change>,
     pub(crate) sections: Sections,
     pub(crate) access_files: Arc<Matchers>,

@@ -45,7 +45,7 @@ pub use audience::{Audience, Reads};
 pub(crate) use citation::Citation;
 pub use citation::Place;
 pub use hosts::Hosts;
-pub(crate) use hosts::{Address, Host};
+pub(crate) use hosts::{Address, Application, Host};
 pub use mapping::Redirect;
 pub(crate) use mapping::{Alias, ProxyRule, ProxyTarget};
 pub use profile::Profile;
@@ -209,7 +209,12 @@ impl Router {
         let forwarded = destination::forwarded_site(&hosts.all[self.host], arrival);
         let destination = match forwarded {
             Some(site) => self.map_forwarded(hosts, site, arrival, route),
-            None => self.map(hosts, arrival, route),
+            None => self.map(hosts, arrival, route).and_then(|destination| {
+                if let Some(application) = &hosts.all[self.host].application {
+                    application.locations.find(&route.path, &mut self.ranks)?;
+                }
+                Ok(destination)
+            }),
         };
         route.destination = destination.unwrap_or_else(Destination::Rejected);
         if self.ranks.len() > 1 {

@@ -37,6 +37,7 @@ pub(crate) enum Stage {
 /// Where a section comes from. At one stage and depth, a later one wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Owner {
+    Preset,
     MainServer,
     VirtualHost,
     AccessFile,

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use jiff::tz::TimeZone;
 
+use super::source::recognition::Recognition;
 use crate::config::Config;
 use crate::origin::Backend;
 use crate::origin::files::Files;
@@ -42,6 +43,7 @@ pub struct Shared {
     pub(super) loop_mark: Vec<u8>,
     /// For each of the configuration's upstreams.
     pub(crate) backends: Vec<Vec<Arc<Backend>>>,
+    pub(crate) recognitions: Vec<Recognition>,
     pub(super) files: Arc<Files>,
     pub(super) login_cache: Option<Arc<Socache>>,
     /// For each of its log targets.
@@ -74,6 +76,7 @@ impl Shared {
             loop_mark: name.into(),
             store,
             backends: backends.collect::<io::Result<_>>()?,
+            recognitions: config.upstreams.iter().map(|_| Recognition::default()).collect(),
             login_cache: config
                 .login_cache
                 .as_ref()

@@ -45,6 +45,7 @@ mod patience;
 mod patterns;
 mod personal;
 mod pools;
+mod presets;
 mod protocol;
 mod proxy_headers;
 mod purges;

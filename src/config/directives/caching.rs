@@ -2,6 +2,7 @@
 
 use super::Context::{Anywhere, Host, Path};
 use super::{Directive, Outcome, directive};
+use crate::config::applications::Preset;
 use crate::config::builder::Builder;
 use crate::config::setting::within;
 use crate::config::socache::Provider;
@@ -14,6 +15,16 @@ use crate::route::profile::{Overrides, Providers};
 use crate::route::{Matcher, Prefix, Stage};
 
 pub(super) const DIRECTIVES: &[Directive] = &[
+    directive(
+        "CacheApplication",
+        "NAME",
+        Host,
+        "The [preset](applications.md) for this host, as `--app`. It caches every path, unless there is a `CacheEnable`",
+        |builder, words| {
+            builder.pending.applications.insert(builder.host, Preset::named(&words[0])?);
+            Ok(())
+        },
+    ),
     directive(
         "CacheEnable",
         "mem|disk|socache [PREFIX]",
@@ -106,6 +117,7 @@ fn enable(builder: &mut Builder, words: &[String]) -> Outcome {
     let providers = Providers::named(words[0].as_bytes())
         .ok_or_else(|| format!("{:?} is not a type of cache: expected mem, disk or socache", words[0]))?;
     note_use(builder, providers);
+    builder.pending.enabling_hosts.insert(builder.host);
     let Some(section) = &builder.layer.section else {
         let prefix = prefix(words.get(1).ok_or("outside a section it needs a prefix, such as /")?)?;
         builder.host().scope.enabled.push((prefix, providers));

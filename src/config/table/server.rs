@@ -1,6 +1,7 @@
 //! The settings of the process, its connections and its storage.
 
 use super::{BODY_SIZE, TIMEOUT, push};
+use crate::config::applications::Preset;
 use crate::config::setting::Kind::{Count, File, List, Repeated, Size, Switch, Text, Time};
 use crate::config::setting::Scope::{Path, Server};
 use crate::config::upstream::{Member, Tuning};
@@ -18,6 +19,16 @@ pub(super) const SOURCES: &[Setting] = &[
             |config| config.origins.clear(),
             |config, text| Member::at(text, Tuning::default(), 0).map(|member| config.origins.push(member)),
         )),
+    },
+    Setting {
+        flag: "app",
+        directive: Some("CacheApplication"),
+        default: None,
+        help: "A preset for the origin's application: site, wordpress, drupal, magento, mediawiki, symfony or nextjs. \
+               `quickhit generate app NAME` prints it",
+        kind: Server(Text("NAME", |config, text| {
+            Preset::named(text).map(|preset| config.application = Some(preset))
+        })),
     },
     Setting {
         flag: "root",

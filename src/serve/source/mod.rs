@@ -6,6 +6,7 @@ mod gathering;
 pub(super) mod origin;
 mod page;
 pub(super) mod pass;
+pub(super) mod recognition;
 mod restored;
 pub(super) mod tunnel;
 

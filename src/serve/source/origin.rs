@@ -246,8 +246,14 @@ fn add_forwarding_fields(exchange: &Exchange, presented: &Presented<'_>, list: &
 
 /// Makes a response from the origin fit to store and to send on, all but [`edit`].
 pub(super) async fn adopt(answer: &mut origin::Response, exchange: &Exchange) {
-    let fields = &mut answer.head.fields;
     let profile = exchange.profile();
+    if let Destination::Origin(upstream) = exchange.route().destination
+        && !profile.has_application
+    {
+        let service = &exchange.service;
+        service.shared.recognitions[upstream].look_at(answer, &service.config().upstreams[upstream].name);
+    }
+    let fields = &mut answer.head.fields;
     if !fields.view().has(Name::Date) {
         fields.push(b"Date", &date::format(answer.timing.received.unix_seconds));
     }

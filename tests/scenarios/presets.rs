@@ -1,0 +1,261 @@
+//! The presets, against scripted origins that send what their applications do.
+
+use crate::harness::*;
+
+const NAMES: [&str; 7] = ["site", "wordpress", "drupal", "magento", "mediawiki", "symfony", "nextjs"];
+const HTML: &str = "200\nContent-Type: text/html; charset=UTF-8";
+const STYLE: &str = "200\nContent-Type: text/css";
+
+fn html(fields: &str) -> String {
+    format!("{HTML}\n{fields}")
+}
+
+fn printed(name: &str) -> String {
+    String::from_utf8(output_of(&mut command(&format!("generate app {name}")))).unwrap()
+}
+
+/// It must reach the origin with all its cookies, and leave what is stored alone.
+#[track_caller]
+fn passes(scene: &Scene, request: &str) {
+    let head = html("Cache-Control: public, s-maxage=600");
+    let (sent, response) = scene.exchange(&format!("{request}\nCookie: _ga=1"), &head, "own");
+    assert!(sent.field("Cookie").is_some_and(|cookies| cookies.contains("_ga=1")), "{request}");
+    response.is(200, "own").has_status("fwd=bypass");
+}
+
+#[test]
+fn each_is_printed_as_a_file_that_loads_without_a_remark() {
+    let folder = Folder::new();
+    for name in NAMES {
+        let file = folder.write("app.conf", printed(name));
+        for source in [format!("--config {}", file.display()), format!("--app {name}")] {
+            let output = command(&format!("check --origin http://127.0.0.1:1 {source}")).output().unwrap();
+            assert_eq!(
+                (output.status.code(), &*String::from_utf8_lossy(&output.stderr)),
+                (Some(0), ""),
+                "{name}"
+            );
+        }
+    }
+    is_refused("CacheApplication joomla", "site, wordpress, drupal");
+    assert!(!command("generate app joomla").output().unwrap().status.success());
+}
+
+#[test]
+fn each_passes_the_host_ignores_tracking_answers_reloads_and_compresses() {
+    for name in NAMES {
+        scenario(&format!("--app {name}"), |scene| {
+            let body = "text ".repeat(200);
+            let request = "GET /a//b%2F100%?utm_source=a&gclid=b\nCookie: _ga=1\nX-User-Context-Hash: a\nX-LSCACHE-VARY-VALUE: a";
+            let (sent, _) = scene.exchange(request, &html("Cache-Control: public, max-age=600"), &body);
+            assert_eq!(sent.line, "GET /a//b%2F100% HTTP/1.1");
+            sent.has("Host", "site.test").lacks("X-User-Context-Hash").lacks("X-LSCACHE-VARY-VALUE");
+            assert_eq!(sent.field("Cookie").is_some(), name == "magento");
+            let reload = "GET /a//b%2F100%?fbclid=c\nCookie: OptanonConsent=a\nCache-Control: max-age=0\nAccept-Encoding: gzip";
+            let response = scene.hit(reload);
+            response.has("Content-Encoding", "gzip");
+            response.decoded().is(200, &body);
+        });
+    }
+}
+
+#[test]
+fn the_operators_own_lines_outrank_a_preset_and_add_to_its_lists() {
+    let text = "CacheApplication wordpress\nCachePageLifetime 50\nCacheBypassCookies member !comment_author_*
+        ProxyPass / ${ORIGIN}/
+        <VirtualHost *>\nServerName site.test\n</VirtualHost>
+        <VirtualHost *>\nServerName other.test\nCacheApplication site\n</VirtualHost>";
+    config_scenario(text, &[], |scene, _| {
+        assert!(scene.fetch("GET /", HTML, "").ttl() <= 50);
+        passes(scene, "GET /\nCookie: member=1");
+        passes(scene, "GET /\nCookie: wordpress_logged_in_a=1");
+        scene.hit("GET /\nCookie: comment_author_a=1");
+        let (sent, response) = scene.exchange("GET /cart\nHost: other.test\nCookie: a=1", FRESH, "");
+        sent.has("Cookie", "a=1");
+        response.has_status("stored");
+    });
+    scenario("--app site --preserve-host off", |scene| {
+        scene.exchange("GET /", FRESH, "").0.has("Host", &scene.origin.address.to_string());
+    });
+}
+
+#[test]
+fn wordpress() {
+    scenario("--app wordpress", |scene| {
+        let (sent, _) = scene.exchange("GET /\nCookie: plug_in=1; wordpress_test_cookie=a", HTML, "public");
+        sent.lacks("Cookie").has("X-LSCACHE", "on");
+        assert!(sent.field("Surrogate-Capability").unwrap().contains("tags/1"));
+        scene.hit("GET /\nCookie: wp-settings-1=a; woocommerce_recently_viewed=1; store_notice1=hidden");
+        for cookie in [
+            "wordpress_logged_in_a",
+            "wordpress_0a",
+            "wp-postpass_a",
+            "comment_author_email_a",
+            "woocommerce_cart_hash",
+        ] {
+            passes(scene, &format!("GET /\nCookie: {cookie}=1"));
+        }
+        for target in [
+            "/blog/wp-admin/",
+            "/wp-login.php",
+            "/?p=1&preview=true",
+            "/cart/",
+            "/?wc-ajax=a",
+            "/wp-json/wc/v3/a",
+        ] {
+            passes(scene, &format!("GET {target}"));
+        }
+        passes(scene, "GET /\nAuthorization: a");
+        passes(scene, "GET /wp-content/a.php/b.css\nCookie: wordpress_logged_in_a=1");
+        for target in ["/?p=1", "/cartoons/", "/?v=1", "/?v=2"] {
+            scene.fetch(&format!("GET {target}"), HTML, "").has_status("stored");
+        }
+        let style = "GET /wp-content/themes/a/style.css?ver=6\nCookie: wordpress_logged_in_a=1";
+        scene.exchange(style, STYLE, "").0.lacks("Cookie");
+        scene.hit(style);
+    });
+}
+
+#[test]
+fn drupal() {
+    scenario("--app drupal", |scene| {
+        let page = html("Cache-Control: public, max-age=86400\nVary: Cookie");
+        scene.fetch("GET /node/1\nCookie: Drupal.toolbar=1", &page, "");
+        scene
+            .hit("GET /node/1\nCookie: a=1; session_hint=1")
+            .has("Cache-Control", "max-age=0, must-revalidate");
+        passes(scene, "GET /node/1\nCookie: SSESS0123456789abcdef0123456789abcdef=a");
+        for target in
+            ["/de/admin/content", "/user/login", "/system/files/a.png", "/views/ajax/a", "/update.php"]
+        {
+            passes(scene, &format!("GET {target}"));
+        }
+        scene
+            .exchange("GET /node/2\nCookie: big_pipe_nojs=1; a=1", &page, "")
+            .0
+            .has("Cookie", "big_pipe_nojs=1");
+        scene
+            .fetch("GET /node/3", &html("Cache-Control: no-cache, must-revalidate"), "")
+            .has_status("detail=expired");
+        scene.fetch("GET /core/modules/user/user.css?v=11", STYLE, "");
+        scene.hit("GET /core/modules/user/user.css?v=11\nCookie: SESS0123=a");
+    });
+}
+
+#[test]
+fn magento() {
+    scenario("--app magento", |scene| {
+        let page = html("Cache-Control: max-age=86400, public, s-maxage=86400\nSet-Cookie: PHPSESSID=new");
+        let guarded = scene.fetch("GET /", &format!("{page}\nSet-Cookie: X-Magento-Vary=a"), "wholesale");
+        let (sent, response) = scene.exchange("GET /\nCookie: PHPSESSID=1", &page, "retail");
+        sent.has("Cookie", "PHPSESSID=1");
+        response.lacks("Set-Cookie");
+        scene.fetch("GET /\nCookie: X-Magento-Vary=a", &page, "wholesale");
+        scene.hit("GET /\nCookie: PHPSESSID=3; X-Magento-Vary=a").is(200, "wholesale");
+        for response in [&guarded, scene.hit("GET /\nCookie: PHPSESSID=2").is(200, "retail")] {
+            assert!(response.field("Cache-Control").unwrap().starts_with("no-store"), "{response:?}");
+        }
+        passes(scene, "GET /de/customer/section/load");
+        scene.fetch("GET /gone", "404\nCache-Control: public, max-age=86400", "").has_status("detail=status");
+        let script = "200\nContent-Type: text/javascript\nCache-Control: max-age=9000";
+        scene
+            .exchange("GET /static/customer-data.js\nCookie: X-Magento-Vary=a", script, "")
+            .0
+            .lacks("Cookie");
+        scene.hit("GET /static/customer-data.js").has("Cache-Control", "max-age=9000");
+    });
+}
+
+#[test]
+fn magentos_graphql() {
+    scenario("--app magento", |scene| {
+        let answer = |id: &str| format!("200\nCache-Control: public, max-age=600\nX-Magento-Cache-Id: {id}");
+        let query = |fields: &str| format!("GET /graphql?query=a\n{fields}");
+        let variants = [
+            "Store: de",
+            "Store: fr",
+            "Content-Currency: EUR",
+            "X-Magento-Cache-Id: 1",
+            "X-Magento-Cache-Id: 1\nAuthorization: Bearer a",
+        ];
+        for fields in variants {
+            scene.fetch(&query(fields), &answer("1"), fields).has_status("stored");
+        }
+        variants.iter().for_each(|fields| _ = scene.hit(&query(fields)).is(200, fields));
+        scene.hit(&query("X-Magento-Cache-Id: 1\nAuthorization: Bearer b")).is(200, variants[4]);
+        passes(scene, &query("Store: de\nAuthorization: Bearer a"));
+        scene.fetch(&query("X-Magento-Cache-Id: 2"), &answer("1"), "").has_status("detail=other-variant");
+    });
+}
+
+#[test]
+fn mediawiki() {
+    scenario("--app mediawiki", |scene| {
+        let page =
+            html("Cache-Control: s-maxage=18000, must-revalidate, max-age=0\nVary: Accept-Encoding, Cookie");
+        scene.fetch("GET /wiki/A", &page, "");
+        let response = scene.hit("GET /wiki/A\nCookie: my_wikiUserName=Alice; sbjs_session=1");
+        response.has("Cache-Control", "s-maxage=0, must-revalidate, max-age=0");
+        for cookie in ["my_wiki_session", "my_wikiToken", "my_wikiLoggedOut", "forceHTTPS"] {
+            passes(scene, &format!("GET /wiki/A\nCookie: {cookie}=1"));
+        }
+        passes(scene, "GET /img_auth.php/images/a.png\nCookie: my_wiki_session=1");
+        scene.fetch("GET /w/load.php?modules=a", &format!("{STYLE}\nCache-Control: public, max-age=300"), "");
+        scene
+            .hit("GET /w/load.php?modules=a\nCookie: my_wiki_session=1")
+            .has("Cache-Control", "public, max-age=300");
+    });
+}
+
+#[test]
+fn nextjs() {
+    scenario("--app nextjs", |scene| {
+        let page = html("Cache-Control: s-maxage=31536000\nVary: rsc, next-router-state-tree");
+        let (sent, response) = scene.exchange("GET /\nx-middleware-subrequest: middleware", &page, "page");
+        sent.lacks("x-middleware-subrequest");
+        assert!(response.ttl() <= 300);
+        scene.fetch("GET /?_rsc=a", &page, "data").is(200, "data");
+        scene.fetch("GET /\nrsc: 1", &page, "data").is(200, "data");
+        for credential in ["Cookie: __prerender_bypass=1", "Cookie: appSession=1", "Authorization: a"] {
+            passes(scene, &format!("GET /\n{credential}"));
+        }
+        let lasting = "Cache-Control: public, max-age=31536000, immutable";
+        scene.fetch("GET /_next/static/a.css", &format!("{STYLE}\n{lasting}"), "");
+        assert!(scene.hit("GET /_next/static/a.css\nCookie: appSession=1").ttl() > 300);
+        let image = |accept: &str| format!("GET /_next/image?url=a&w=1&q=1\nAccept: {accept}");
+        for (first, alike) in [
+            ("image/avif,image/webp,image/apng", "image/webp,image/avif"),
+            ("image/webp", "a/b,image/webp"),
+            ("image/png", "*/*"),
+        ] {
+            scene.fetch(
+                &image(first),
+                &format!("200\nContent-Type: image/png\nVary: Accept\n{lasting}"),
+                first,
+            );
+            scene.hit(&image(alike)).is(200, first);
+        }
+    });
+}
+
+#[test]
+fn without_a_preset_the_log_and_explain_name_the_one_that_fits() {
+    for (name, fields, body) in [
+        ("wordpress", "Link: <http://site.test/wp-json/>; rel=\"https://api.w.org/\"", ""),
+        ("drupal", "X-Generator: Drupal 11 (https://www.drupal.org)", ""),
+        ("magento", "X-Magento-Tags: cat_p_1", ""),
+        ("mediawiki", "", "<meta name=\"generator\" content=\"MediaWiki 1.43.0\">"),
+        ("symfony", "X-Debug-Token: a", ""),
+        ("nextjs", "X-Powered-By: Next.js", ""),
+    ] {
+        scenario("--admin 127.0.0.1:0", |scene| {
+            let flag = format!("--app {name}");
+            scene.fetch("GET /plain", HTML, "");
+            assert!(!scene.cache.run("explain http://site.test/").contains("--app"));
+            (0..3).for_each(|_| _ = scene.fetch("GET /", &html(fields), body));
+            scene.cache.logs(&flag);
+            assert_eq!(scene.cache.log().matches(&flag).count(), 1);
+            assert_eq!(scene.cache.run("explain http://site.test/").matches(&flag).count(), 1);
+        });
+    }
+}

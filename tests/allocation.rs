@@ -266,8 +266,12 @@ fn sendfile_copies() -> Vec<u64> {
 fn plain_hits_allocate_nothing() {
     IS_EXEMPT.set(true);
     let _alone = ONE_AT_A_TIME.lock();
-    let with_options =
-        [("ignore-query-params", "utm_*,*click*"), ("disable", "/admin"), ("detail-header", "on")];
+    let with_options = [
+        ("ignore-query-params", "utm_*,*click*"),
+        ("disable", "/admin"),
+        ("detail-header", "on"),
+        ("rate-limit", "1000000/s"),
+    ];
     let hosts: String = (0..1000)
         .map(|number| format!("<VirtualHost *>\nServerAlias *.site{number}.test\n</VirtualHost>\n"))
         .collect();

@@ -10,12 +10,14 @@ use crate::serve::Forward;
 use crate::store::shared;
 use crate::telemetry::counters::{BOUNDS_MICROSECONDS, Event, Outcome, sum, total};
 
-const EVENTS: [(&str, &str, Event); 8] = [
+const EVENTS: [(&str, &str, Event); 10] = [
     ("sent_bytes_total", "Bytes of responses to clients", Event::SentBytes),
     ("origin_received_bytes_total", "Bytes of bodies from origins", Event::OriginBytes),
     ("connections_accepted_total", "Client connections", Event::ConnectionOpened),
     ("disk_writes_skipped_total", "Objects that the disk tier did not take", Event::DiskWriteSkipped),
     ("purges_total", "Purge requests that were carried out", Event::Purge),
+    ("rate_limited_total", "Requests that got 429 for --rate-limit", Event::RateLimited),
+    ("miss_rate_limited_total", "Requests that got 429 for --miss-rate-limit", Event::MissRateLimited),
     ("reloads_total", "Configurations that were reloaded", Event::Reload),
     ("reload_failures_total", "Reloads that left the old configuration running", Event::ReloadFailure),
     ("log_dropped_bytes_total", "Bytes of log lines that could not be written", Event::LogBytesDropped),

@@ -7,6 +7,7 @@ mod directives;
 mod dropped;
 mod findings;
 mod htaccess;
+pub mod limits;
 mod load;
 #[cfg(test)]
 mod reference;
@@ -71,6 +72,7 @@ pub struct Config {
     admin_token_file: Option<PathBuf>,
     pub admin_token: Option<String>,
     pub purgers: Vec<IpNet>,
+    pub limits: limits::Limits,
     pub expects_proxy_protocol: bool,
     pub log_level: Option<tracing::Level>,
 

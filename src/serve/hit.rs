@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::deliver::{Answer, HeadView, Observed, Plan, RESIDENT_BATCH_BYTES, Record, Report, Shape};
 use super::filter::derived;
 use super::service::{Lasting, Local};
-use super::{Cursor, Exchange, Outlet, Peer, Service, exchange, source};
+use super::{Cursor, Exchange, Outlet, Peer, Service, exchange, limits, source};
 use crate::access::{self, Verdict};
 use crate::filter::compress;
 use crate::http::{FieldLines, Request};
@@ -37,6 +37,14 @@ impl Service {
         let local = &mut *self.local.borrow_mut();
         local.keys.forget();
         local.routed.route(request, peer, None, &mut local.router, self.config());
+        if self.config().limits.requests.rate.is_some()
+            && let Err(wait) = limits::charge_request(self.config(), request, &local.routed, peer)
+        {
+            outlet.follow(&local.routed.route.profile.connection);
+            let exchange = Exchange::new(self, request, peer, &local.routed, None);
+            exchange.visit.must_wait.set(Some(wait));
+            return Quick::Declined(exchange);
+        }
         let may_pass =
             !local.routed.route.profile.outcome.is_protected || self.passes_at_once(request, peer, local);
         outlet.follow(&local.routed.route.profile.connection);

@@ -8,6 +8,7 @@ mod deliver;
 mod exchange;
 mod filter;
 mod hit;
+mod limits;
 pub(crate) mod purge;
 mod response;
 mod service;
@@ -96,6 +97,9 @@ impl<O> Drop for Conclusion<'_, O> {
 
 /// After a login, `exchange` is one that knows its user.
 async fn respond(exchange: &mut Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Response> {
+    if let Some(wait) = exchange.visit.must_wait.get() {
+        return limits::refuse_request(exchange, wait).respond(exchange).into();
+    }
     if exchange.request().method_text() == b"PURGE" {
         return Box::pin(purge::answer(exchange)).await.respond(exchange).into();
     }
@@ -133,9 +137,10 @@ async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Res
         Destination::Rejected(rejection) => Page::rejected(rejection),
         Destination::Redirect { status, .. } => Page::redirect(status, &route.target, exchange),
         Destination::File(_) => return Box::pin(source::file::respond(exchange, body)).await.into(),
-        _ if exchange.head().method == Method::Connect => {
-            return Box::pin(source::tunnel::connect(exchange, body)).await.into();
-        }
+        _ if exchange.head().method == Method::Connect => match limits::charge_miss(exchange) {
+            Ok(()) => return Box::pin(source::tunnel::connect(exchange, body)).await.into(),
+            Err(wait) => limits::refuse_miss(exchange, wait),
+        },
         Destination::Origin(_) | Destination::Forward { .. } => {
             let presented = exchange.presented();
             let directives = RequestDirectives::of(presented.fields(), &route.profile.rules);
@@ -149,9 +154,10 @@ async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Res
                     return response;
                 }
                 Some(_) if directives.only_if_cached && is_read => Page::NOT_CACHED,
-                Some(refusal) => {
-                    return boxed(|| source::pass::respond(exchange, refusal, body)).await.into();
-                }
+                Some(refusal) => match limits::charge_miss(exchange) {
+                    Ok(()) => return boxed(|| source::pass::respond(exchange, refusal, body)).await.into(),
+                    Err(wait) => limits::refuse_miss(exchange, wait),
+                },
             }
         }
     };

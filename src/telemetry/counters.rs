@@ -62,6 +62,8 @@ pub enum Event {
     PurgeForbidden,
     PurgeNotUnderstood,
     PurgeFailed,
+    RateLimited,
+    MissRateLimited,
     Reload,
     ReloadFailure,
     LogBytesDropped,

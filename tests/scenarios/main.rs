@@ -50,6 +50,7 @@ mod protocol;
 mod proxy_headers;
 mod purges;
 mod ranges;
+mod rate_limits;
 mod redirects;
 mod redis;
 mod released;

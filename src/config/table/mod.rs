@@ -1,6 +1,7 @@
 //! Every setting, declared once.
 
 mod caching;
+mod limits;
 mod operations;
 mod server;
 mod tls;
@@ -13,6 +14,7 @@ pub const GROUPS: &[Group] = &[
     Group { title: "What to serve", settings: server::SOURCES },
     Group { title: "Server", settings: server::SERVER },
     Group { title: "Origins", settings: operations::ORIGINS },
+    Group { title: "Rate limits", settings: limits::LIMITS },
     Group { title: "HTTPS", settings: tls::CLIENTS },
     Group { title: "OCSP stapling", settings: tls::STAPLING },
     Group { title: "HTTPS origins", settings: tls::ORIGINS },

@@ -91,6 +91,10 @@ pub(super) enum Event {
         is_withdrawn: bool,
     },
     Pieces(Readiness),
+    /// The client may not cause a fetch now.
+    OverLimit {
+        is_withdrawn: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -150,6 +154,7 @@ pub(super) enum Action {
         is_whole: bool,
     },
     NotCached,
+    TooManyMisses,
     /// With the status, where it is not the failure's own.
     Fail(Forward, Option<u16>),
 }
@@ -306,6 +311,14 @@ impl<'a> Machine<'a> {
                             Action::Fail(lack.forward, (must_revalidate && !is_bad_response).then_some(504)),
                         )
                     }
+                }
+            }
+            (State::Fetching { lack, .. }, Event::OverLimit { is_withdrawn }) => {
+                let has_stand_in =
+                    self.may_stand_in_for_error(lack, now) || self.may_stand_in_for_refresh(lack, now);
+                match has_stand_in && !is_withdrawn {
+                    true => self.serve_found(lack.stale, Report::Stale("miss-rate-limit")),
+                    false => (State::Done, Action::TooManyMisses),
                 }
             }
             (State::CheckingPieces(source, report), Event::Pieces(readiness)) => {

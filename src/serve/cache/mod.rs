@@ -11,6 +11,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::deliver::{LENGTH_WAIT, Report};
+use super::limits::{self, Wait};
 use super::response::{Held, Kind, Response};
 use super::{Exchange, Page, source};
 use crate::origin::{self, OriginError, Stage};
@@ -42,6 +43,7 @@ struct Lookup<'a> {
     /// With the part of its body that is meant, where that is not all.
     refused: Option<(Box<origin::Response>, Option<Range<u64>>)>,
     failure: Option<OriginError>,
+    must_wait: Option<Wait>,
 }
 
 pub(super) async fn respond(exchange: &Rc<Exchange>, directives: RequestDirectives) -> Box<Response> {
@@ -70,6 +72,7 @@ pub(super) async fn respond(exchange: &Rc<Exchange>, directives: RequestDirectiv
         from_shared_tier: None,
         refused: None,
         failure: None,
+        must_wait: None,
     };
     let mut action = Action::Search;
     let mut is_admitted = false;
@@ -154,7 +157,8 @@ impl Lookup<'_> {
             accepts: &accepts,
             lock_max_age: profile.lock_max_age,
             may_wait: terms.may_wait,
-            may_lead: terms.may_lead,
+            // Nobody must wait for a fetch that will be refused.
+            may_lead: terms.may_lead && limits::may_miss(self.exchange),
             heeds_hit_for_miss: true,
         };
         match self.store.claim(&need, now) {
@@ -225,6 +229,10 @@ impl Lookup<'_> {
 
     async fn fetch(&mut self, plan: Plan) -> Event {
         let exchange = self.exchange;
+        if let Err(wait) = limits::charge_miss(exchange) {
+            (self.ticket, self.must_wait) = (None, Some(wait));
+            return Event::OverLimit { is_withdrawn: self.store.has_withdrawn(&self.found) };
+        }
         let mut ticket = self.ticket.take().unwrap_or_else(|| self.store.ticket(exchange.key()));
         if !plan.replaces {
             ticket.disregard_stored();
@@ -301,10 +309,15 @@ impl Lookup<'_> {
 
     async fn check_pieces(&mut self, source: Source, may_fetch: bool) -> Event {
         let exchange = self.exchange;
-        Event::Pieces(match self.choose(source) {
-            Some(held) => slices::prepare(exchange, held, may_fetch).await,
+        let readiness = match self.choose(source) {
+            Some(held) => slices::prepare(exchange, held, may_fetch && limits::may_miss(exchange)).await,
             None => machine::Readiness::Unavailable,
-        })
+        };
+        if readiness == machine::Readiness::Fetching {
+            // The origin has been asked, so it is too late to refuse.
+            let _ = limits::charge_miss(exchange);
+        }
+        Event::Pieces(readiness)
     }
 
     fn end(&mut self, action: Action) -> Response {
@@ -332,6 +345,9 @@ impl Lookup<'_> {
                 let mut page = Page::origin_failed(error, forward);
                 page.status = status.unwrap_or(page.status);
                 page.respond(exchange)
+            }
+            (Action::TooManyMisses, ..) if let Some(wait) = self.must_wait => {
+                limits::refuse_miss(exchange, wait).respond(exchange)
             }
             (Action::NotCached, ..) => Page::NOT_CACHED.respond(exchange),
             (action, ..) => {

@@ -9,6 +9,7 @@ use crate::http::{Request, ResponseHead};
 use crate::origin::{Progress, Stage};
 use crate::runtime::transit::StateReservation;
 use crate::serve::Outlet;
+use crate::serve::limits::Wait;
 
 /// About what a request in progress takes, beside its head and its buffers.
 const STATE_BYTES: usize = 6 * 1024;
@@ -21,6 +22,9 @@ const QUEUED_HALF_CLOSE_GRACE: Duration = Duration::from_millis(150);
 
 pub(in crate::serve) struct Visit {
     pub(in crate::serve) progress: Progress,
+    /// Set if the request is over `--rate-limit`.
+    pub(in crate::serve) must_wait: Cell<Option<Wait>>,
+    pub(in crate::serve) has_paid_for_miss: Cell<bool>,
     interims: RefCell<Vec<ResponseHead>>,
     memory: Cell<StateReservation>,
     /// Its front's.
@@ -32,6 +36,8 @@ impl Visit {
     pub(super) fn new(request: Request<'_>, page_is_stuck: Option<Rc<Cell<bool>>>) -> Rc<Self> {
         Rc::new(Self {
             progress: Progress { page_is_stuck, ..Progress::default() },
+            must_wait: Cell::default(),
+            has_paid_for_miss: Cell::default(),
             interims: RefCell::default(),
             guard: Cell::default(),
             memory: StateReservation::of(STATE_BYTES + request.bytes.len()).into(),

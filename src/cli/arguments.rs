@@ -38,7 +38,7 @@ pub(super) fn command() -> Command {
         .group(sources())
         .subcommands([demo, check, super::clean::command()])
 .subcommands(super::remote::commands())
-.subcommands([super::top::command(), super::generate::command()])
+.subcommands([super::top::command(), super::warm::command(), super::generate::command()])
 }
 
 pub(super) fn all_flags() -> impl Iterator<Item = Arg> {

@@ -7,6 +7,7 @@ mod environment;
 mod generate;
 mod remote;
 mod top;
+mod warm;
 
 use std::error::Error;
 use std::io::Write;
@@ -42,6 +43,7 @@ pub fn main() -> ExitCode {
         "explain" => remote::explain(matches),
         "health" => remote::health(matches),
         "top" => top::run(matches),
+        "warm" => warm::run(matches),
         "generate" => generate::run(matches),
         _ => return configure(subcommand, matches),
     };

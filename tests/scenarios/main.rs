@@ -68,3 +68,4 @@ mod storing;
 mod tags;
 mod uploads;
 mod variants;
+mod warm;

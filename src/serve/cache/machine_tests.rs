@@ -277,7 +277,11 @@ fn outcomes(action: Action) -> Vec<Event> {
         Action::CheckPieces { .. } => {
             vec![Event::Pieces(Readiness::Outdated), Event::Pieces(Readiness::Unavailable)]
         }
-        Action::Serve(..) | Action::Relay { .. } | Action::NotCached | Action::Fail(..) => Vec::new(),
+        Action::Serve(..)
+        | Action::Relay { .. }
+        | Action::NotCached
+        | Action::TooManyMisses
+        | Action::Fail(..) => Vec::new(),
     }
 }
 

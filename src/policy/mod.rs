@@ -6,6 +6,7 @@ pub mod conditions;
 pub mod cookies;
 mod directives;
 mod freshness;
+pub mod groups;
 pub mod invalidation;
 pub mod key;
 mod names;

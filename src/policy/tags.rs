@@ -1,5 +1,6 @@
 //! The tags by which an origin lets its responses be purged together.
 
+use super::groups;
 use crate::http::{Fields, ResponseHead, split_once};
 
 /// The fields that hold tags, in a response and in a PURGE alike.
@@ -61,4 +62,31 @@ pub fn add_hidden(head: &mut ResponseHead, list: &[u8]) {
     all.sort_unstable();
     all.dedup();
     head.hidden_tags = all.join(&b' ');
+}
+
+/// The hidden tag of the responses with this `X-Pool`. With no name, of those with any.
+pub fn of_pool(name: &[u8]) -> Vec<u8> {
+    [b"X-Pool=", name].concat()
+}
+
+/// Gives pools and cache groups hidden tags, in names of their own.
+pub fn label(head: &mut ResponseHead) {
+    let mut labels = Vec::new();
+    for field in head.fields.view().iter() {
+        if field.is(b"X-Pool") {
+            labels.extend(split(field.value).chain([&b""[..]]).map(of_pool));
+        } else if field.is(b"Cache-Groups") {
+            labels.extend(groups::as_tags(field.value));
+        }
+    }
+    if !labels.is_empty() {
+        add_hidden(head, &labels.join(&b' '));
+    }
+}
+
+/// Keeps tags from clients, unless the origin is being debugged.
+pub fn hide(head: &mut ResponseHead) {
+    if head.fields.view().spelt(b"X-Cache-Debug").next().is_none() {
+        keeping(head, |head| head.fields.retain(|field| !holds_tags(field.spelling) && !field.is(b"X-Pool")));
+    }
 }

@@ -30,6 +30,7 @@ pub struct Profile {
     pub browser_controls: BrowserControls,
     /// Whether a preset is in force.
     pub has_application: bool,
+    pub purging: Purging,
 
     pub server_name: Option<OwnedSite>,
     pub uses_canonical_name: bool,
@@ -110,6 +111,18 @@ pub struct Outcome {
     pub screens: bool,
     /// Whether some clients may not read this path.
     pub is_protected: bool,
+}
+
+/// How applications purge.
+#[derive(Clone, Default)]
+pub struct Purging {
+    /// Without a final slash.
+    pub path: Option<String>,
+    pub takes_all_queries: bool,
+    pub scopes_tags: bool,
+    pub hides_tags: bool,
+    pub obeys_purge_fields: bool,
+    pub obeys_groups: bool,
 }
 
 /// The terms on which responses go to the shared tier.

@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::deliver::{Answer, HeadView, Observed, Plan, RESIDENT_BATCH_BYTES, Record, Report, Shape};
 use super::filter::derived;
 use super::service::{Lasting, Local};
-use super::{Cursor, Exchange, Outlet, Peer, Service, exchange, limits, source};
+use super::{Cursor, Exchange, Outlet, Peer, Service, exchange, limits, purge, source};
 use crate::access::{self, Verdict};
 use crate::filter::compress;
 use crate::http::{FieldLines, Request};
@@ -104,6 +104,9 @@ impl Service {
         let request = presented.request;
         let directives = RequestDirectives::of(presented.fields(), rules);
         if !may_be_stored || scope::bypass(&presented, &directives).is_some() {
+            return None;
+        }
+        if purge::overrules_stored(self.config(), routed.visitor, request, &routed.route) {
             return None;
         }
         let entry =

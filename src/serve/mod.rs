@@ -100,7 +100,7 @@ async fn respond(exchange: &mut Rc<Exchange>, body: &mut RequestBody<'_>) -> Box
     if let Some(wait) = exchange.visit.must_wait.get() {
         return limits::refuse_request(exchange, wait).respond(exchange).into();
     }
-    if exchange.request().method_text() == b"PURGE" {
+    if purge::is_request(exchange) {
         return Box::pin(purge::answer(exchange)).await.respond(exchange).into();
     }
     if let Err(page) = exchange::check_access(exchange).await {
@@ -143,7 +143,9 @@ async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Res
         },
         Destination::Origin(_) | Destination::Forward { .. } => {
             let presented = exchange.presented();
-            let directives = RequestDirectives::of(presented.fields(), &route.profile.rules);
+            let mut directives = RequestDirectives::of(presented.fields(), &route.profile.rules);
+            let (config, visitor) = (exchange.service.config(), exchange.routed.visitor);
+            directives.no_cache |= purge::overrules_stored(config, visitor, presented.request, route);
             let is_read = matches!(exchange.head().method, Method::Get | Method::Head);
             match route.profile.outcome.refusal.or_else(|| scope::bypass(&presented, &directives)) {
                 None => {

@@ -164,14 +164,25 @@ impl Store {
     }
 
     fn invalidate_here(&self, key: Key<'_>) -> bool {
+        self.invalidate_and_renew(key, |_| false).0
+    }
+
+    /// Also returns the sequence that comes right after, for a fetch that `is_current` right before.
+    fn invalidate_and_renew(
+        &self,
+        key: Key<'_>,
+        is_current: impl FnOnce(&Shard) -> bool,
+    ) -> (bool, Option<u64>) {
         let mut shard = self.shard(key).lock();
+        let is_renewed = is_current(&shard);
         let sequence = shard.disown_fetches(key.tag());
+        let renewed = is_renewed.then(|| shard.next_sequence());
         let was_on_disk = self.disk.is_some_and(|disk| disk.invalidate(key, sequence));
         let retired = shard.index.remove_key(key);
         drop(shard);
         self.objects.give_back(retired.len() as u64);
         self.upgrade.pass_on(|| Purge::of_key(key));
-        was_on_disk || !retired.is_empty()
+        (was_on_disk || !retired.is_empty(), renewed)
     }
 
     /// Waits until no restart or upgrade can undo the invalidations so far. Returns false if it gave up.

@@ -4,6 +4,7 @@
 //! and fetches heed the bans, and `sweeper` later removes the entries so that the bans can go.
 
 use std::collections::{BTreeSet, HashMap};
+use std::hash::Hasher;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -55,6 +56,26 @@ pub struct Purge {
 
 impl Purge {
     pub const ALL: Self = Self { selector: Selector::All, text: Vec::new(), is_soft: false };
+
+    /// As a tag, it stands for every entry that has one. No real tag holds a comma.
+    pub const ANY_TAG: &[u8] = b",";
+
+    /// Limits a purge by tag to the host of a key. Its text becomes the host, a space and the tag. No real tag holds
+    /// a space, so the journal and the shared log need no other selector.
+    pub fn within_host_of(&self, key: &[u8]) -> Self {
+        Self { text: [host_of(key), b" ", &self.text].concat(), ..*self }
+    }
+
+    fn covers_tags_of(&self, entry: &Entry) -> bool {
+        let on_host =
+            self.text.strip_prefix(host_of(entry.key().text)).and_then(|rest| rest.strip_prefix(b" "));
+        tags_of(entry).any(|tag| tag == on_host.unwrap_or(&self.text))
+    }
+
+    /// Otherwise it is carried out at once.
+    pub(super) fn leaves_ban(&self) -> bool {
+        self.selector != Selector::Key || self.is_soft
+    }
 
     pub(super) fn of_key(key: super::Key<'_>) -> Self {
         Self { selector: Selector::Key, text: key.text.into(), is_soft: false }
@@ -138,6 +159,15 @@ pub(super) fn target_of(key: &[u8]) -> &[u8] {
     memchr::memchr_iter(b'/', key).nth(2).map_or(&[], |at| &key[at..])
 }
 
+/// With its port, unless that is the scheme's own.
+fn host_of(key: &[u8]) -> &[u8] {
+    key.split(|&byte| byte == b'/').nth(2).unwrap_or_default()
+}
+
+fn tags_of(entry: &Entry) -> impl Iterator<Item = &[u8]> {
+    entry.tags().chain(entry.tags().take(1).map(|_| Purge::ANY_TAG))
+}
+
 impl Bans {
     pub(super) fn new(secret: &[u8; 16]) -> Self {
         Self {
@@ -195,15 +225,22 @@ impl Bans {
                 if selector == Selector::KeyPrefix { key } else { target_of(key) }.get(..length.into())?,
             ))
         });
+        let hash_on_host = |tag| {
+            let mut hasher = self.hasher;
+            [host_of(key), b" ", tag].iter().for_each(|part| hasher.write(part));
+            hasher.finish()
+        };
+        let tags = uses(Selector::Tag).then(|| tags_of(entry)).into_iter().flatten();
         let tags =
-            uses(Selector::Tag).then(|| entry.tags()).into_iter().flatten().map(|tag| (Selector::Tag, tag));
-        let texts = wholes.into_iter().filter(|(selector, _)| uses(*selector)).chain(prefixes).chain(tags);
-        let judge = |(selector, text)| match self.marks.get(&(selector, self.hasher.hash(text))) {
+            tags.flat_map(|tag| [self.hasher.hash(tag), hash_on_host(tag)].map(|hash| (Selector::Tag, hash)));
+        let texts = wholes.into_iter().filter(|(selector, _)| uses(*selector)).chain(prefixes);
+        let hashes = texts.map(|(selector, text)| (selector, self.hasher.hash(text))).chain(tags);
+        let judge = |subject| match self.marks.get(&subject) {
             Some(marks) if sequence < marks.hard => Verdict::Dead,
             Some(marks) if sequence < marks.soft => Verdict::Stale(Tick::now().since(marks.softened_at)),
             _ => Verdict::Clear,
         };
-        texts.map(judge).max().unwrap_or(Verdict::Clear)
+        hashes.map(judge).max().unwrap_or(Verdict::Clear)
     }
 }
 
@@ -224,7 +261,7 @@ impl Store {
     }
 
     fn purge_here(&self, purge: &Purge) -> Result<(), PurgeError> {
-        if purge.selector == Selector::Key && !purge.is_soft {
+        if !purge.leaves_ban() {
             self.invalidate_here(self.key(&purge.text));
             return Ok(());
         }
@@ -238,14 +275,14 @@ impl Store {
     }
 
     pub(super) fn impose(&self, purge: &Purge, sequence: u64, shards: &mut [ShardGuard<'_>]) {
-        let (&Purge { selector, ref text, .. }, mut bans) = (purge, self.bans.write());
+        let mut bans = self.bans.write();
         let ban = bans.add_purge(purge, sequence);
         self.ban_count.fetch_add(1, SeqCst);
         self.disk.iter().for_each(|disk| disk.note_ban(ban));
         // Later requests must not join these. A fetch whose tags are not known yet is judged when they are.
         for shard in shards {
             shard.unlist_where(|fill| match fill.progress() {
-                Progress::Answered(entry) if selector == Selector::Tag => entry.tags().any(|tag| tag == text),
+                Progress::Answered(entry) if purge.selector == Selector::Tag => purge.covers_tags_of(&entry),
                 _ => purge.covers_key(fill.key().text),
             });
         }
@@ -303,6 +340,10 @@ impl Store {
     /// It changes with every ban.
     pub fn ban_count(&self) -> u32 {
         self.ban_count.load(SeqCst)
+    }
+
+    pub fn is_short_of_bans(&self) -> bool {
+        self.pending_bans() >= BAN_LIMIT / 2
     }
 
     pub fn pending_bans(&self) -> usize {

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::disk::Disk;
 use super::shard::Shard;
 use super::shared::Offer;
-use super::{Content, Entry, Fill, Key, Store, Tag, Version};
+use super::{Content, Entry, Fill, Key, Purge, PurgeError, Store, Tag, Version};
 use crate::policy::{Freshness, Refusal};
 use crate::route::profile::Sharing;
 use crate::runtime::Tick;
@@ -89,6 +89,27 @@ impl Ticket {
     pub fn is_current(&self) -> bool {
         self.check(&self.store.shards[self.home].lock()).is_ok()
             && self.store.ban_count.load(SeqCst) == self.ban_count
+    }
+
+    /// Carries out the purges that this fetch's response has brought. They are about what came before it, so it can
+    /// still be stored, unless some other purge has come too.
+    pub fn outlive(&mut self, key: Key<'_>, purges: &[Purge]) -> Result<(), PurgeError> {
+        let (store, own) = (self.store, Purge::of_key(key));
+        purges.iter().filter(|purge| **purge != own).try_for_each(|purge| store.purge(purge))?;
+        let own_bans = purges.iter().filter(|purge| purge.leaves_ban()).count() as u32;
+        let ban_count = self.ban_count.wrapping_add(own_bans);
+        let is_current = |shard: &Shard| self.check(shard).is_ok() && store.ban_count() == ban_count;
+        let renewed = if purges.contains(&own) {
+            store.shared.iter().for_each(|tier| tier.announce(&own));
+            store.invalidate_and_renew(key, is_current).1
+        } else {
+            let mut shard = store.shards[self.home].lock();
+            is_current(&shard).then(|| shard.next_sequence())
+        };
+        if let Some(sequence) = renewed {
+            (self.sequence, self.ban_count) = (sequence, ban_count);
+        }
+        Ok(())
     }
 
     fn check(&self, shard: &Shard) -> Result<(), Refusal> {

@@ -4,6 +4,7 @@ mod harness;
 
 mod access_logs;
 mod admin;
+mod application_purges;
 mod audience;
 mod bad_input;
 mod busy_connections;

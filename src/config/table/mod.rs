@@ -3,6 +3,7 @@
 mod caching;
 mod limits;
 mod operations;
+mod purging;
 mod server;
 mod tls;
 mod visitors;
@@ -19,6 +20,7 @@ pub const GROUPS: &[Group] = &[
     Group { title: "OCSP stapling", settings: tls::STAPLING },
     Group { title: "HTTPS origins", settings: tls::ORIGINS },
     Group { title: "Administration", settings: operations::ADMINISTRATION },
+    Group { title: "Purging", settings: purging::PURGING },
     Group { title: "Logs", settings: operations::LOGS },
     Group { title: "Timeouts", settings: server::TIMEOUTS },
     Group { title: "Memory", settings: server::MEMORY },

@@ -65,7 +65,7 @@ pub(super) const ADMINISTRATION: &[Setting] = &[
         flag: "purge-from",
         directive: Some("CachePurgeFrom"),
         default: None,
-        help: "Addresses or networks that may send PURGE to the main port",
+        help: "Addresses or networks that may send PURGE, BAN and other purges to the main port",
         kind: Server(List(
             "CIDR",
             |config| config.purgers.clear(),

@@ -63,7 +63,7 @@ impl Fetch {
     pub(super) async fn run(self, ticket: Ticket) -> Result<Outcome, OriginError> {
         let exchange = &self.exchange;
         let outcome = &exchange.profile().outcome;
-        let ticket = ticket.with_disk(outcome.uses_disk).with_sharing(exchange.key(), outcome.sharing);
+        let mut ticket = ticket.with_disk(outcome.uses_disk).with_sharing(exchange.key(), outcome.sharing);
         let stale = self.stale.as_ref().map(|entry| (entry, entry.head()));
         let is_as_asked = self.asking == Asking::AsAsked;
         let mut validating = stale.as_ref().filter(|(entry, _)| !is_as_asked && entry.has_validator());
@@ -82,7 +82,7 @@ impl Fetch {
                     avoided: &[],
                 },
             };
-            let mut answer = source::ask(exchange, question)
+            let mut answer = source::ask(exchange, question, Some(&mut ticket))
                 .await
                 .inspect_err(|error| source::log_failure(exchange, error))?;
             let status = answer.head.status;

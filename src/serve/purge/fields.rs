@@ -1,13 +1,13 @@
-//! The fields of a PURGE. One that may change its meaning is either understood or refused.
+//! The fields of a purge request. One that may change its meaning is either understood or refused.
 
-use super::OtherPattern;
+use super::{OtherPattern, pattern};
 use crate::http::{Field, Fields};
 use crate::policy::tags;
 use crate::store::{Purge, Selector};
 use crate::telemetry::log::Quoted;
 
 /// These select what to remove, although their names do not say so.
-const FOREIGN_SELECTORS: [&str; 4] = ["X-Pool", "X-Host", "X-Url", "X-Content-Type"];
+const FOREIGN_SELECTORS: [&str; 3] = ["X-Host", "X-Url", "X-Content-Type"];
 /// Tracing libraries add it to every request that an application makes.
 const TRACING_FIELD: &[u8] = b"X-Datadog-Tags";
 
@@ -19,6 +19,8 @@ pub(super) enum NotUnderstood {
     Value { name: Vec<u8>, value: Vec<u8> },
     #[error("{} is a pattern. Only a list of tags is understood", Quoted(.0))]
     TagPattern(Vec<u8>),
+    #[error("X-Url is {}. Only .* and patterns that start with ^/ are understood", Quoted(.0))]
+    PathPattern(Vec<u8>),
     #[error("it is a purge by tags, and names none")]
     NoTags,
     #[error("{0}")]
@@ -41,6 +43,13 @@ pub(super) enum Style {
     Tags,
 }
 
+/// What a BAN must match. One for the type of content is widened to all types.
+#[derive(Default)]
+pub(super) struct Patterns {
+    pub(super) host: Option<Vec<u8>>,
+    pub(super) url: Option<Vec<u8>>,
+}
+
 #[derive(Default)]
 pub(super) struct Instructions {
     pub(super) style: Option<Style>,
@@ -48,14 +57,16 @@ pub(super) struct Instructions {
     pub(super) clears_cache: bool,
     /// `None` without any field for them. Each is soft only if its own field says so.
     pub(super) tags: Option<Vec<Purge>>,
+    /// Only for a BAN.
+    pub(super) patterns: Option<Patterns>,
 }
 
 impl Instructions {
     /// `sent` are the fields before the configuration's edits. What only those add is meant for the origin.
-    pub(super) fn read(fields: Fields<'_>, sent: Fields<'_>) -> Result<Self, NotUnderstood> {
+    pub(super) fn read(fields: Fields<'_>, sent: Fields<'_>, is_ban: bool) -> Result<Self, NotUnderstood> {
         let mut instructions = Self::default();
         for field in fields.iter() {
-            let is_known = instructions.take(field)?;
+            let is_known = instructions.take(field)? || (is_ban && instructions.take_pattern(field)?);
             if !is_known && is_about_purging(field) && sent.spelt(field.spelling).next().is_some() {
                 return Err(NotUnderstood::Field(field.spelling.into()));
             }
@@ -65,7 +76,17 @@ impl Instructions {
 
     /// Returns whether the field is known.
     fn take(&mut self, field: Field<'_>) -> Result<bool, NotUnderstood> {
-        if is_one_of(field, &tags::FIELDS) {
+        let holds_tags = is_one_of(field, &tags::FIELDS);
+        if is_one_of(field, &["X-Magento-Tags-Pattern", "X-Pool"]) && pattern::matches_anything(field.value) {
+            self.add_tag(
+                &if field.is(b"X-Pool") { tags::of_pool(b"") } else { Purge::ANY_TAG.into() },
+                false,
+            );
+        } else if is_one_of(field, &["X-Magento-Tags-Pattern", "X-Pool", "ApiPlatform-Ban-Regex"])
+            || (holds_tags && pattern::has_boundary(field.value))
+        {
+            self.take_tag_pattern(field)?;
+        } else if holds_tags {
             self.take_tags(field, field.is(b"xkey-softpurge"))?;
         } else if field.is(b"X-Cache-Tags-Pattern") {
             // Its sender escapes nothing, so a dot is a dot.
@@ -88,9 +109,38 @@ impl Instructions {
         Ok(true)
     }
 
+    /// Returns whether the field is known.
+    fn take_pattern(&mut self, field: Field<'_>) -> Result<bool, NotUnderstood> {
+        if !is_one_of(field, &FOREIGN_SELECTORS) {
+            return Ok(false);
+        }
+        let Patterns { host, url } = self.patterns.get_or_insert_default();
+        let place = if field.is(b"X-Host") { host } else { url };
+        if !field.is(b"X-Content-Type") && place.replace(field.value.into()).is_some() {
+            return Err(NotUnderstood::Ambiguous("X-Host and X-Url cannot be repeated"));
+        }
+        Ok(true)
+    }
+
+    fn add_tag(&mut self, tag: &[u8], is_soft: bool) {
+        self.tags.get_or_insert_default().push(Purge { selector: Selector::Tag, text: tag.into(), is_soft });
+    }
+
+    fn take_tag_pattern(&mut self, field: Field<'_>) -> Result<(), NotUnderstood> {
+        let literals =
+            pattern::literals(field.value).ok_or_else(|| NotUnderstood::TagPattern(field.value.into()))?;
+        self.tags.get_or_insert_default();
+        // A response's tags are split in the same way.
+        for word in literals.iter().flat_map(|literal| tags::split(literal)) {
+            let tag = if field.is(b"X-Pool") { tags::of_pool(word) } else { word.into() };
+            self.add_tag(&tag, field.is(b"xkey-softpurge"));
+        }
+        Ok(())
+    }
+
     fn take_tags(&mut self, field: Field<'_>, is_soft: bool) -> Result<(), NotUnderstood> {
-        let purges = self.tags.get_or_insert_default();
-        let mut add = |tag: &[u8]| purges.push(Purge { selector: Selector::Tag, text: tag.into(), is_soft });
+        self.tags.get_or_insert_default();
+        let mut add = |tag: &[u8]| self.add_tag(tag, is_soft);
         for word in tags::split(field.value) {
             if is_pattern(word) {
                 return Err(NotUnderstood::TagPattern(field.value.into()));

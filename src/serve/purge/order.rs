@@ -26,6 +26,10 @@ impl Order {
         self.urls.push(start..self.purges.len());
     }
 
+    pub fn len(&self) -> usize {
+        self.purges.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.purges.is_empty()
     }

@@ -11,11 +11,13 @@ use crate::http::range::RangeSpec;
 use crate::http::uri::{OwnedSite, Target};
 use crate::http::{Field, Fields, Method, Name, RequestCopy, ResponseHead, date, list, parse_decimal, write};
 use crate::origin::{self, Awaited, FieldList, Host, OriginError, Owner, RequestBody, Upload};
-use crate::policy::{Presented, redirects, validation};
+use crate::policy::{Presented, redirects, tags, validation};
 use crate::route::Destination;
 use crate::route::profile::Via;
 use crate::runtime::Moment;
 use crate::serve::Exchange;
+use crate::serve::purge::carried;
+use crate::store::Ticket;
 use crate::telemetry::log::Quoted;
 
 #[derive(Clone, Copy)]
@@ -34,10 +36,11 @@ pub(in crate::serve) enum Question<'a> {
     },
 }
 
-/// For a request whose body, if any, is whole.
+/// For a request whose body, if any, is whole. `ticket` is the right to store the response.
 pub(in crate::serve) async fn ask(
     exchange: &Exchange,
     question: Question<'_>,
+    mut ticket: Option<&mut Ticket>,
 ) -> Result<Box<origin::Response>, OriginError> {
     let client = client_of(exchange)?;
     let presented = &exchange.presented();
@@ -51,6 +54,9 @@ pub(in crate::serve) async fn ask(
         let fields = move |list: &mut FieldList<'_>| add_fields(exchange, presented, question, offer, list);
         let request = compose(exchange, presented, question, &fields);
         let mut answer = client.request(&request, |interim| exchange.visit.add_interim(interim)).await?;
+        if carried::is_in(&answer.head) {
+            Box::pin(carried::apply(&mut answer.head, exchange, ticket.as_deref_mut())).await;
+        }
         if presented.withheld_cookies().next().is_some()
             && let Some(more) = Restored::for_response(&mut answer.head, presented, restored.as_deref())
         {
@@ -246,6 +252,7 @@ fn add_forwarding_fields(exchange: &Exchange, presented: &Presented<'_>, list: &
 
 /// Makes a response from the origin fit to store and to send on, all but [`edit`].
 pub(super) async fn adopt(answer: &mut origin::Response, exchange: &Exchange) {
+    tags::label(&mut answer.head);
     let profile = exchange.profile();
     if let Destination::Origin(upstream) = exchange.route().destination
         && !profile.has_application
@@ -284,6 +291,10 @@ pub(in crate::serve) fn edit(head: &mut ResponseHead, maker: Maker<'_>, exchange
         exchange.with_facts(|facts| {
             filter::edit_response(head, maker, exchange.route(), facts, Moment::now().unix_seconds)
         });
+        tags::label(head);
+    }
+    if exchange.profile().purging.hides_tags {
+        tags::hide(head);
     }
     // With a cookie it is a test of whether the client keeps cookies.
     let is_fault = || is_redirect_loop(head, exchange) && !head.fields.view().has(Name::SetCookie);

@@ -21,6 +21,7 @@ use crate::runtime::{Tick, outlasting, until};
 use crate::serve::cache::{self, Admitted};
 use crate::serve::deliver::{Report, Trip};
 use crate::serve::exchange::{RequestBody, Rest};
+use crate::serve::purge::carried;
 use crate::serve::response::Response;
 use crate::serve::{Exchange, Forward, Inlet, Page, Pending};
 use crate::store::Ticket;
@@ -114,7 +115,7 @@ impl Pass {
     async fn ask(&self, content: Option<Vec<u8>>) -> Result<Box<origin::Response>, OriginError> {
         let _memory = content.as_ref().map(|content| Reservation::of(content.len()));
         let body = content.as_deref().map_or(origin::RequestBody::None, origin::RequestBody::Whole);
-        source::ask(&self.exchange, Question::AsAsked(body)).await
+        source::ask(&self.exchange, Question::AsAsked(body), None).await
     }
 
     /// Sends the body and reads the response at the same time: an origin may answer early, or answer as it reads.
@@ -177,6 +178,9 @@ impl Pass {
         duplex.status.set(final_head.as_ref().ok().map(|head| head.status));
         let mut result = async { awaited.into_response(final_head?).await }.await;
         if let Ok(answer) = &mut result {
+            if carried::is_in(&answer.head) {
+                Box::pin(carried::apply(&mut answer.head, &self.exchange, None)).await;
+            }
             source::adopt(answer, &self.exchange).await;
         }
         self.conclude(result).await

@@ -257,16 +257,19 @@ impl PieceReader {
         let range = RangeSpec::From { first: wanted.start, last: Some(wanted.end - 1) };
         let last_resort = (phase == Phase::WithinBody).then_some(None);
         for range in std::iter::repeat_n(Some(range), servers).chain(last_resort) {
-            let mut answer =
-                match source::ask(exchange, Question::Own { stored: None, range, offer, avoided: &avoided })
-                    .await
-                {
-                    Ok(answer) => answer,
-                    Err(error) => {
-                        source::log_failure(exchange, &error);
-                        if phase == Phase::BeforeHead { break } else { continue }
-                    }
-                };
+            let mut answer = match source::ask(
+                exchange,
+                Question::Own { stored: None, range, offer, avoided: &avoided },
+                None,
+            )
+            .await
+            {
+                Ok(answer) => answer,
+                Err(error) => {
+                    source::log_failure(exchange, &error);
+                    if phase == Phase::BeforeHead { break } else { continue }
+                }
+            };
             source::edit(&mut answer.head, Maker::Origin, exchange);
             avoided.push(answer.body.server_position());
             let verdict = match answer.head.status {

@@ -123,6 +123,7 @@ pub struct Purging {
     pub hides_tags: bool,
     pub obeys_purge_fields: bool,
     pub obeys_groups: bool,
+    pub allows_refreshes: bool,
 }
 
 /// The terms on which responses go to the shared tier.

@@ -259,3 +259,33 @@ fn without_a_preset_the_log_and_explain_name_the_one_that_fits() {
         });
     }
 }
+
+#[test]
+fn each_applications_own_purge_shows_an_edit_and_its_tags_stay_hidden() {
+    for (name, tags, purge) in [
+        (
+            "wordpress",
+            "X-Cache-Tags: p-12,home",
+            "PURGE /\nX-Purge-Method: tags\nX-Cache-Tags-Pattern: p-12|feed",
+        ),
+        ("wordpress", "X-LiteSpeed-Tag: a1b_Po.12", "GET /purge/page?p=1"),
+        ("drupal", "Cache-Tags: node:1 node_list", "BAN /tags\nCache-Tags: node:1"),
+        ("drupal", "Purge-Cache-Tags: node:1", "PURGE /page"),
+        (
+            "magento",
+            "X-Magento-Tags: cat_p_1",
+            "PURGE /\nHost: 127.0.0.1\nX-Magento-Tags-Pattern: ((^|,)cat_p_1(,|$))",
+        ),
+        ("mediawiki", "xkey: a", "PURGE http://site.test/page?p=1\nProxy-Connection: Keep-Alive"),
+        ("symfony", "xkey: a", "PURGEKEYS /\nxkey-purge: a"),
+        ("symfony", "X-Cache-Tags: a,b", "PURGETAGS /\nX-Cache-Tags: b"),
+    ] {
+        scenario(&format!("--app {name} --purge-from 127.0.0.1 --rate-limit 4/m"), |scene| {
+            let page = html(&format!("Cache-Control: public, max-age=600\n{tags}"));
+            scene.fetch("GET /page?p=1", &page, "old").lacks(tags.split(':').next().unwrap());
+            scene.hit("GET /page?p=1\nCache-Control: no-cache\nPragma: no-cache");
+            (0..5).for_each(|_| assert_eq!(scene.send(purge).response().status(), 200, "{purge}"));
+            scene.fetch("GET /page?p=1&utm_source=a", &page, "new").is(200, "new");
+        });
+    }
+}

@@ -50,6 +50,13 @@ pub(super) const PURGING: &[Setting] = &[
         help: "Obey Cache-Group-Invalidation in responses to unsafe methods (RFC 9875)",
         kind: Path(Switch(|profile, on| profile.purging.obeys_groups = on)),
     },
+    Setting {
+        flag: "purge-by-refresh",
+        directive: Some("CachePurgeByRefresh"),
+        default: Some("on"),
+        help: "A GET with X-Refresh or no-cache from a --purge-from address asks the origin, even with --ignore-cache-control",
+        kind: Path(Switch(|profile, on| profile.purging.allows_refreshes = on)),
+    },
 ];
 
 fn prefix(text: &str) -> Result<String, String> {

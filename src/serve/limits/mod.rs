@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::sync::LazyLock;
 
 use super::exchange::Routed;
-use super::{Exchange, Page, Peer};
+use super::{Exchange, Page, Peer, purge};
 use crate::config::Config;
 use crate::config::limits::{Limit, Limits};
 use crate::http::Request;
@@ -67,13 +67,6 @@ fn account(limit: Limit, limits: &Limits, routed: &Routed, peer: &Peer) -> Optio
         .then_some((client, Terms { cost, most_debt: cost * limit.burst.unwrap_or(rate.usual_burst) }))
 }
 
-fn is_accepted_purge(config: &Config, request: Request<'_>, routed: &Routed) -> bool {
-    matches!(request.method_text(), b"PURGE" | b"BAN" | b"PURGEKEYS" | b"PURGETAGS")
-        && routed
-            .visitor
-            .is_some_and(|visitor| config.purgers.iter().any(|network| network.contains(&visitor)))
-}
-
 /// Call it once for each request of a client.
 #[inline(never)]
 pub(super) fn charge_request(
@@ -83,7 +76,7 @@ pub(super) fn charge_request(
     peer: &Peer,
 ) -> Result<(), Wait> {
     account(config.limits.requests, &config.limits, routed, peer)
-        .filter(|_| !is_accepted_purge(config, request, routed))
+        .filter(|_| !purge::is_accepted(config, routed.visitor, request, &routed.route))
         .map_or(Ok(()), |(client, terms)| REQUESTS.ledger.charge(client, terms))
 }
 

@@ -12,5 +12,5 @@ mod wildcard;
 pub(super) use method::answer;
 pub use order::Order;
 pub use refusal::Refusal;
-pub(super) use sender::{is_request, overrules_stored};
+pub(super) use sender::{is_accepted, is_request, overrules_stored};
 pub use wildcard::{OtherPattern, Reach};

@@ -14,15 +14,28 @@ pub(super) fn may_purge(config: &Config, visitor: Option<IpAddr>) -> bool {
 /// Whether the cache answers it as a purge, if only to refuse it.
 #[inline]
 pub(in crate::serve) fn is_request(exchange: &Exchange) -> bool {
-    let config = exchange.service.config();
-    match exchange.request().method_text() {
-        b"PURGE" => true,
+    let request = exchange.request();
+    request.method_text() == b"PURGE"
+        || is_other_purge(exchange.service.config(), exchange.routed.visitor, request, exchange.route())
+}
+
+/// Whether it is a purge from an address that may send one.
+pub(in crate::serve) fn is_accepted(
+    config: &Config,
+    visitor: Option<IpAddr>,
+    request: Request<'_>,
+    route: &Route,
+) -> bool {
+    may_purge(config, visitor)
+        && (request.method_text() == b"PURGE" || is_other_purge(config, visitor, request, route))
+}
+
+#[inline]
+fn is_other_purge(config: &Config, visitor: Option<IpAddr>, request: Request<'_>, route: &Route) -> bool {
+    match request.method_text() {
         _ if config.purgers.is_empty() => false,
         b"BAN" | b"PURGEKEYS" | b"PURGETAGS" => true,
-        _ => {
-            path_to_purge(exchange.request(), exchange.route()).is_some()
-                && may_purge(config, exchange.routed.visitor)
-        }
+        _ => path_to_purge(request, route).is_some() && may_purge(config, visitor),
     }
 }
 
@@ -43,7 +56,8 @@ pub(in crate::serve) fn overrules_stored(
 ) -> bool {
     !config.purgers.is_empty()
         && may_purge(config, visitor)
-        && (is_refresh(request) || path_to_purge(request, route).is_some())
+        && ((route.profile.purging.allows_refreshes && is_refresh(request))
+            || path_to_purge(request, route).is_some())
 }
 
 /// A browser on the application's machine has the same address, and its reload is no refresh.
@@ -51,6 +65,7 @@ fn is_refresh(request: Request<'_>) -> bool {
     let fields = request.fields();
     let is_from_browser = || {
         fields.lists(Name::CacheControl, b"max-age=0")
+            || fields.has(Name::Pragma)
             || fields.spelt(b"User-Agent").any(|agent| agent.starts_with(b"Mozilla"))
             || fields.iter().any(|field| {
                 field.spelling.get(..10).is_some_and(|start| start.eq_ignore_ascii_case(b"Sec-Fetch-"))

@@ -81,6 +81,8 @@ pub const REASONS: [(Refusal, &str, &str, &str); 33] = [
     (Refusal::Superseded, "superseded", "a purge or a later fetch overtook it", ""),
 ];
 
+const _: () = assert!(REASONS.len() <= crate::telemetry::counters::REASON_LIMIT);
+
 impl Refusal {
     /// Its row in [`REASONS`].
     pub fn number(self) -> usize {

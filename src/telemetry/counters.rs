@@ -71,7 +71,7 @@ pub enum Event {
 
 const EVENTS: usize = Event::LogBytesDropped as usize + 1;
 /// Room for the reasons of a miss, and for those of not storing.
-pub const REASON_LIMIT: usize = 32;
+pub const REASON_LIMIT: usize = 48;
 /// The upper bounds of the latency histogram.
 pub const BOUNDS_MICROSECONDS: [u64; 16] = [
     10, 25, 100, 250, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 250_000, 1_000_000, 2_500_000,
@@ -84,6 +84,23 @@ pub struct Counter(AtomicU64);
 impl Counter {
     pub fn add(&self, amount: u64) {
         self.0.store(self.0.load(Relaxed).wrapping_add(amount), Relaxed);
+    }
+}
+
+/// An array this long has no `Default` of its own.
+pub struct ByReason([Counter; REASON_LIMIT]);
+
+impl Default for ByReason {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Counter::default()))
+    }
+}
+
+impl std::ops::Index<usize> for ByReason {
+    type Output = Counter;
+
+    fn index(&self, reason: usize) -> &Counter {
+        &self.0[reason]
     }
 }
 
@@ -110,8 +127,8 @@ pub struct Counters {
     pub outcomes: [Counter; Outcome::ALL.len()],
     /// By the first digit.
     pub statuses: [Counter; 10],
-    pub forwards: [Counter; REASON_LIMIT],
-    pub refusals: [Counter; REASON_LIMIT],
+    pub forwards: ByReason,
+    pub refusals: ByReason,
     pub latencies: [Histogram; Outcome::ALL.len()],
 }
 

@@ -55,5 +55,5 @@ impl Recognition {
 }
 
 fn advice(preset: &Preset) -> String {
-    format!("the responses show a known application. --app {} caches that safely", preset.name)
+    format!("the responses show a known application. --app {} sets the cache up for it", preset.name)
 }

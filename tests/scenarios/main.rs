@@ -52,6 +52,7 @@ mod proxy_headers;
 mod purges;
 mod ranges;
 mod rate_limits;
+mod real_applications;
 mod redirects;
 mod redis;
 mod released;

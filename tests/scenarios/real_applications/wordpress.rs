@@ -116,6 +116,17 @@ fn nothing_personal_reaches_anyone_else() {
 
 #[test]
 #[ignore = "needs scripts/unpack-applications, and the Debian packages openssl and curl"]
+fn an_overridden_method_does_not_change_what_others_get() {
+    let site = start();
+    for (page, method) in [(1, "HEAD"), (2, "OPTIONS")] {
+        let target = format!("/wp-json/wp/v2/posts/10{page}");
+        site.visitor().ask(&target, &["-H", &format!("X-HTTP-Method-Override: {method}")]);
+        site.visitor().get(&target).shows(&format!("Text of page {page}."));
+    }
+}
+
+#[test]
+#[ignore = "needs scripts/unpack-applications, and the Debian packages openssl and curl"]
 fn each_plug_ins_purge_shows_an_edit_at_once() {
     let site = start();
     let ((admin, nonce), stranger) = (log_in(&site), site.visitor());

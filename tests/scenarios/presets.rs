@@ -110,9 +110,13 @@ fn wordpress() {
         for target in ["/?p=1", "/cartoons/", "/?v=1", "/?v=2"] {
             scene.fetch(&format!("GET {target}"), HTML, "").has_status("stored");
         }
-        let style = "GET /wp-content/themes/a/style.css?ver=6\nCookie: wordpress_logged_in_a=1";
-        scene.exchange(style, STYLE, "").0.lacks("Cookie");
-        scene.hit(style);
+        for target in
+            ["/wp-content/themes/a/style.css?ver=6", "/wp-admin/css/a.css", "/wp-admin/load-styles.php?c=0"]
+        {
+            let style = &format!("GET {target}\nCookie: wordpress_logged_in_a=1");
+            scene.exchange(style, STYLE, "").0.lacks("Cookie");
+            scene.hit(style);
+        }
     });
 }
 

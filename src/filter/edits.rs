@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Maker;
 use crate::http::{Field, Fields, FieldsMut, HEAD_LIMIT_BYTES, Name, list};
-use crate::policy::is_forwarding_claim;
+use crate::policy::{is_forwarding_claim, steering};
 use crate::route::Profile;
 use crate::route::facts::{Fact, Facts};
 use crate::route::pattern::{Pattern, TooComplex};
@@ -23,6 +23,9 @@ pub fn edit_request(
 ) {
     let facts = rehearsed(facts);
     fields.retain(|field| !names_site(field.name) && (is_trusted || !is_forwarding_claim(&field)));
+    if profile.early_edits.is_empty() {
+        drop_capabilities(fields, profile);
+    }
     for edit in profile.request_edits.iter().filter(|edit| applies(edit, facts)) {
         apply(edit, fields, facts, scratch);
     }
@@ -40,7 +43,15 @@ pub fn edit_request_early(
         read_all(edit, facts, scratch);
     }
     rehearse_request(&profile.early_edits, facts, selectors, scratch);
+    drop_capabilities(fields, profile);
     profile.early_edits.iter().for_each(|edit| apply(edit, fields, rehearsed(facts), scratch));
+}
+
+/// A client's own would make the origin send markup that nobody expands, and others would get it from the cache.
+fn drop_capabilities(fields: &mut FieldsMut<'_>, profile: &Profile) {
+    if profile.rules.steering.surrogate && fields.view().iter().any(|field| steering::is_capability(&field)) {
+        fields.retain(|field| !steering::is_capability(&field));
+    }
 }
 
 fn names_site(name: Name) -> bool {

@@ -7,7 +7,7 @@ pub mod include;
 pub mod reversal;
 
 use crate::http::{Name, OwnedFields, ResponseHead, media_type, split_once};
-use crate::policy::{authorship, tags};
+use crate::policy::{authorship, steering, tags};
 use crate::route::Route;
 use crate::route::facts::Facts;
 use crate::route::filters::Chain;
@@ -68,7 +68,8 @@ pub fn may_edit_response(route: &Route) -> bool {
 
 pub fn chain_for(head: &ResponseHead, route: &Route) -> Chain {
     let content_type = head.fields.view().first(Name::ContentType).unwrap_or_default();
-    route.profile.filters.chain(route.name(), media_type(content_type))
+    let asks_for_esi = || steering::asks_for_esi(steering::record_in(head.fields.view()));
+    route.profile.filters.chain(route.name(), media_type(content_type), asks_for_esi)
 }
 
 /// In one line, because some caches read no more.

@@ -49,7 +49,7 @@ fn exchange(input: &[u8]) -> Option<()> {
     let (presented, fields) = (present(&head, input)?, response.fields.view());
     Coding::choose(presented.fields(), |_| true);
     slicing::content_range(&response);
-    validation::freshened(&response, &response);
+    validation::freshened(&response, &response, &RULES);
     assert!(invalidation::targets(&presented, &response).iter().all(|target| !target.contains(&b'#')));
 
     let terms = storability::assess(

@@ -85,6 +85,7 @@ names! {
     LastModified b"Last-Modified"
     Location b"Location"
     MaxForwards b"Max-Forwards"
+    NoVarySearch b"No-Vary-Search"
     Pragma b"Pragma"
     ProxyAuthenticate b"Proxy-Authenticate"
     ProxyAuthenticationInfo b"Proxy-Authentication-Info"
@@ -92,6 +93,9 @@ names! {
     ProxyConnection b"Proxy-Connection"
     Range b"Range"
     SetCookie b"Set-Cookie"
+    // Never on the wire, where no name has brackets.
+    Steering b"(steering)"
+    SurrogateControl b"Surrogate-Control"
     Te b"TE"
     Trailer b"Trailer"
     TransferEncoding b"Transfer-Encoding"
@@ -104,6 +108,7 @@ names! {
     XForwardedFor b"X-Forwarded-For"
     XForwardedHost b"X-Forwarded-Host"
     XForwardedProto b"X-Forwarded-Proto"
+    XLiteSpeedCacheControl b"X-LiteSpeed-Cache-Control"
 }
 
 // Sets of names are the bits of a `u64`.

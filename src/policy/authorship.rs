@@ -35,6 +35,7 @@ impl Author {
             && (lifetime > 0 || directives.stale_if_error <= original.stale_if_error);
         let lifts_ban = (original.private && !directives.private)
             || (original.no_store && !directives.no_store)
+            || (original.has_lifted_ban && !directives.has_lifted_ban)
             || original.withheld.iter().any(|name| !directives.withheld.contains(name))
             || (presented.is_authorized() && !original.allow_authorization());
         let tells_users_apart = |name: &&[u8]| *name == b"*" || names_credential(name);

@@ -1,8 +1,9 @@
 //! What a response asks of caches: `Cache-Control` (RFC 9111 section 5.2.2, RFC 5861, RFC 8246),
-//! or `CDN-Cache-Control` (RFC 9213) in its place.
+//! or `CDN-Cache-Control` (RFC 9213) in its place. A field for this cache alone overrules both.
 
 use sfv::{BareItem, Dictionary, ListEntry};
 
+use super::steering;
 use crate::http::{Fields, Name, list, parse_decimal, split_once};
 
 /// Larger numbers of seconds are read as this one (RFC 9111 section 1.2.2).
@@ -44,7 +45,7 @@ impl<'a> Directive<'a> {
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Directives {
-    /// They came from `CDN-Cache-Control`, so `Expires` is ignored too.
+    /// They came from `CDN-Cache-Control` or a field for this cache alone, so `Expires` is ignored too.
     pub targeted: bool,
     pub max_age: Option<u32>,
     pub s_maxage: Option<u32>,
@@ -58,12 +59,24 @@ pub struct Directives {
     pub proxy_revalidate: bool,
     pub must_understand: bool,
     pub immutable: bool,
+    /// A field for this cache alone calls it private, so no setting shares it.
+    pub is_for_one_visitor: bool,
+    /// Such a field has overruled `private` or `no-store`.
+    pub has_lifted_ban: bool,
     /// The fields named by `no-cache="…"` and `private="…"`.
     pub withheld: Vec<Vec<u8>>,
 }
 
 impl Directives {
     pub fn of(fields: Fields<'_>) -> Self {
+        let usual = Self::for_all_caches(fields);
+        match fields.first(Name::Steering) {
+            Some(record) => steering::overrule(usual, record),
+            None => usual,
+        }
+    }
+
+    fn for_all_caches(fields: Fields<'_>) -> Self {
         Self::targeted(fields).unwrap_or_else(|| {
             let mut directives = Self::default();
             Directive::all(fields).for_each(|directive| directives.add(directive));
@@ -94,7 +107,7 @@ impl Directives {
         self.public || self.must_revalidate || self.s_maxage.is_some()
     }
 
-    fn add(&mut self, directive: Directive<'_>) {
+    pub(super) fn add(&mut self, directive: Directive<'_>) {
         let numbers = [
             ("max-age", &mut self.max_age),
             ("s-maxage", &mut self.s_maxage),

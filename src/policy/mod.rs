@@ -20,9 +20,11 @@ mod rules;
 pub mod scope;
 pub mod screening;
 pub mod slicing;
+pub mod steering;
 pub mod storability;
 pub mod tags;
 pub mod validation;
+pub mod variance;
 pub mod vary;
 
 #[cfg(test)]

@@ -37,6 +37,9 @@ pub struct Rules {
     /// The parameters with which a page still gets its lifetime.
     pub page_parameters: NameList,
 
+    pub steering: super::steering::Heeded,
+    pub heeds_no_vary_search: bool,
+
     pub store_expired: bool,
     pub store_private: bool,
     pub store_no_store: bool,

@@ -66,8 +66,12 @@ pub fn assess(
     if directives.no_store && !directives.must_understand && !rules.store_no_store {
         return Err(Refusal::NoStore);
     }
-    if directives.private && !rules.store_private {
+    if directives.is_for_one_visitor || (directives.private && !rules.store_private) {
         return Err(Refusal::Private);
+    }
+    // Two fields disagree, so the page must show no sign of being somebody's.
+    if directives.has_lifted_ban && (presented.is_personal() || fields.has(Name::SetCookie)) {
+        return Err(if presented.is_personal() { Refusal::Personal } else { Refusal::SetCookie });
     }
     if vary::matches_nothing(fields) {
         return Err(Refusal::VaryStar);

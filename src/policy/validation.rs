@@ -1,6 +1,6 @@
 //! Freshening a stored response from a 304 or a HEAD (RFC 9111 sections 3.2, 4.3.4 and 4.3.5).
 
-use super::tags;
+use super::{Rules, steering, tags};
 use crate::http::{FIELD_LIMIT, Field, Fields, HEAD_LIMIT_BYTES, Name, ResponseHead, etag};
 
 /// The fields that ask whether `stored` is still current.
@@ -55,7 +55,7 @@ pub fn compare_head(stored: &ResponseHead, head: &ResponseHead) -> HeadVerdict {
 
 /// Replaces the fields of `stored` with those of `update`. `None` if the result has outgrown what
 /// any one response could be, as it would if each update brought new names.
-pub fn freshened(stored: &ResponseHead, update: &ResponseHead) -> Option<ResponseHead> {
+pub fn freshened(stored: &ResponseHead, update: &ResponseHead, rules: &Rules) -> Option<ResponseHead> {
     // These describe the stored bytes, which stay as they are.
     let applies = |field: &Field<'_>| {
         !matches!(
@@ -65,12 +65,17 @@ pub fn freshened(stored: &ResponseHead, update: &ResponseHead) -> Option<Respons
     };
     let mut merged = ResponseHead { unedited: update.unedited.clone(), ..stored.clone() };
     tags::add_hidden(&mut merged, &update.hidden_tags);
+    let records = [stored, update].map(|head| steering::record_in(head.fields.view()));
     let update = update.fields.view().iter().filter(applies);
     merged.fields.retain(|own| {
         let is_stale_warning = own.name == Name::Warning && own.value.starts_with(b"1");
         !is_stale_warning && !update.clone().any(|field| field.is(own.spelling))
     });
     update.for_each(|field| merged.fields.push(field.spelling, field.value));
+    merged.fields.remove(Name::Steering);
+    if let Some(record) = steering::freshened(records[0], records[1], &rules.steering) {
+        merged.fields.set(Name::Steering, &record);
+    }
 
     let lines = || merged.fields.view().iter();
     let bytes: usize = lines().map(|field| field.spelling.len() + field.value.len()).sum();
@@ -89,7 +94,7 @@ mod tests {
             response(200, "A: 1\nA: 2\nB: 1\nContent-Encoding: gzip\nETag: W/\"a\"\nWarning: 110 - \"\"");
         let update = response(304, "a: 3\nC: 1\nContent-Encoding: br\nContent-Length: 9\nETag: \"a\"");
         let mut written = Vec::new();
-        freshened(&stored, &update).unwrap().write(&mut written);
+        freshened(&stored, &update, &Rules::default()).unwrap().write(&mut written);
         assert_eq!(
             String::from_utf8(written).unwrap(),
             "HTTP/1.1 200 \r\nB: 1\r\nContent-Encoding: gzip\r\nETag: W/\"a\"\r\na: 3\r\nC: 1\r\n"

@@ -11,6 +11,15 @@ pub enum Filter {
     Cache,
 }
 
+/// What `--esi` expands, beside the responses that ask for it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum EsiTypes {
+    #[default]
+    Html,
+    Text,
+    Announced,
+}
+
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Filters {
     pub(crate) for_all: Vec<Filter>,
@@ -19,6 +28,7 @@ pub struct Filters {
     pub(crate) by_type: Vec<(String, Vec<Filter>)>,
     pub(crate) compresses_text: bool,
     pub(crate) reads_esi: bool,
+    pub(crate) esi_types: EsiTypes,
     /// By `Options`.
     pub(crate) forbids_includes: bool,
     /// By [`Coding`].
@@ -51,6 +61,8 @@ impl Syntaxes {
 pub struct Chain {
     pub syntaxes: Syntaxes,
     pub includes_for_each: bool,
+    /// A stored body without markup is sent as it is.
+    pub spares_plain: bool,
     /// By [`Coding`].
     pub codings: [bool; 3],
     pub compresses_for_each: bool,
@@ -79,9 +91,26 @@ impl Filters {
     /// The same, but a name such as `a.css` is taken not to be HTML.
     pub fn is_likely_to_include(&self, path: &[u8]) -> bool {
         let includes = |filter| self.allows(filter) && matches!(filter, Filter::Includes | Filter::Esi);
-        let by_other_type = self.by_type.iter().filter(|(kind, _)| !is_among(kind.as_bytes(), HTML));
-        self.for_path(path).chain(by_other_type.flat_map(|(_, filters)| filters)).any(includes)
-            || (self.may_include(path) && may_be_page(path))
+        let by_type =
+            self.by_type.iter().filter(|(kind, _)| !is_among(kind.as_bytes(), HTML) || may_be_page(path));
+        self.for_path(path).chain(by_type.flat_map(|(_, filters)| filters)).any(includes)
+            || self.expects_esi(path)
+    }
+
+    /// Whether `--esi` has the plain body asked for, by the name alone.
+    fn expects_esi(&self, path: &[u8]) -> bool {
+        self.reads_esi
+            && match self.esi_types {
+                EsiTypes::Html => may_be_page(path),
+                EsiTypes::Text => may_be_page(path) || is_text_extension(extension_of(path)),
+                EsiTypes::Announced => false,
+            }
+    }
+
+    /// Whether a text response that asks for ESI gets it.
+    pub fn offers_esi(&self, path: &[u8]) -> bool {
+        let by_type = self.by_type.iter().flat_map(|(_, filters)| filters);
+        self.reads_esi || self.for_path(path).chain(by_type).any(|filter| *filter == Filter::Esi)
     }
 
     /// Whether the same filters would run for both paths.
@@ -104,7 +133,7 @@ impl Filters {
     }
 
     /// Allocates nothing.
-    pub fn chain(&self, path: &[u8], media_type: &[u8]) -> Chain {
+    pub fn chain(&self, path: &[u8], media_type: &[u8], asks_for_esi: impl FnOnce() -> bool) -> Chain {
         let by_type = self.by_type.iter().filter(|(own, _)| own.as_bytes().eq_ignore_ascii_case(media_type));
         let mut chain = Chain::default();
         for filter in self.for_path(path).chain(by_type.flat_map(|(_, filters)| filters)) {
@@ -118,11 +147,18 @@ impl Filters {
             chain.includes_for_each |= chain.has_marker && matches!(filter, Filter::Includes | Filter::Esi);
             chain.compresses_for_each |= chain.has_marker && matches!(filter, Filter::Compress(_));
         }
-        if self.reads_esi && !chain.syntaxes.esi && is_among(media_type, HTML) {
+        let is_covered = || match self.esi_types {
+            EsiTypes::Html => is_among(media_type, HTML),
+            EsiTypes::Text => is_readable(media_type),
+            EsiTypes::Announced => false,
+        };
+        let is_announced = || asks_for_esi() && self.offers_esi(path) && is_readable(media_type);
+        if !chain.syntaxes.esi && ((self.reads_esi && is_covered()) || is_announced()) {
+            chain.spares_plain = self.esi_types == EsiTypes::Text && !chain.syntaxes.ssi;
             (chain.syntaxes.esi, chain.includes_for_each) = (true, true);
         }
         // For such a name `--esi` has asked for the plain body, which the origin might have compressed.
-        let makes_up = || self.reads_esi && (chain.syntaxes.esi || may_be_page(path));
+        let makes_up = || (self.reads_esi && chain.syntaxes.esi) || self.expects_esi(path);
         if (self.compresses_text || makes_up()) && is_text(media_type) {
             chain.codings = [true; 3];
         }
@@ -132,17 +168,25 @@ impl Filters {
 
 const HTML: &str = "text/html application/xhtml+xml";
 
-fn may_be_page(path: &[u8]) -> bool {
+fn extension_of(path: &[u8]) -> &[u8] {
     let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
-    let extension = memchr::memrchr(b'.', name).map(|dot| &name[dot + 1..]);
+    memchr::memrchr(b'.', name).map_or(&[], |dot| &name[dot + 1..])
+}
+
+fn is_text_extension(extension: &[u8]) -> bool {
+    matches!(extension, b"css" | b"js" | b"mjs" | b"json" | b"map" | b"svg" | b"xml" | b"txt" | b"csv")
+}
+
+pub fn may_be_page(path: &[u8]) -> bool {
+    let extension = extension_of(path);
     #[rustfmt::skip]
     let is_other = matches!(
-        extension.unwrap_or_default(),
-        b"css" | b"js" | b"mjs" | b"json" | b"map" | b"svg" | b"xml" | b"txt" | b"csv" | b"wasm" | b"pbf" | b"mvt"
+        extension,
+        b"wasm" | b"pbf" | b"mvt"
             | b"ttf" | b"otf" | b"woff" | b"woff2" | b"ico" | b"png" | b"jpg" | b"jpeg" | b"gif" | b"webp" | b"avif"
             | b"mp4" | b"webm" | b"mp3" | b"pdf" | b"zip" | b"gz"
     );
-    !is_other
+    !is_other && !is_text_extension(extension)
 }
 
 fn is_among(media_type: &[u8], known: &str) -> bool {
@@ -151,6 +195,12 @@ fn is_among(media_type: &[u8], known: &str) -> bool {
 
 /// Whether it is a type that compresses well.
 fn is_text(media_type: &[u8]) -> bool {
+    is_readable(media_type)
+        || is_among(media_type, "application/wasm font/ttf font/otf image/x-icon image/vnd.microsoft.icon")
+}
+
+/// Whether it is a type that is made of characters.
+fn is_readable(media_type: &[u8]) -> bool {
     let suffix = media_type.rsplit(|&byte| byte == b'+').next().unwrap_or_default();
     if media_type.get(..5).is_some_and(|start| start.eq_ignore_ascii_case(b"text/")) {
         return !is_among(media_type, "text/event-stream");
@@ -158,7 +208,6 @@ fn is_text(media_type: &[u8]) -> bool {
     is_among(suffix, "json xml")
         || is_among(
             media_type,
-            "application/json application/javascript application/x-javascript application/xml application/wasm \
-             font/ttf font/otf image/x-icon image/vnd.microsoft.icon",
+            "application/json application/javascript application/x-javascript application/xml",
         )
 }

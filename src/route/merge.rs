@@ -50,6 +50,7 @@ impl Hosts {
                 (None, true, false);
             (profile.omits_forwarding_fields, profile.guard.is_closed) = (true, true);
             profile.reversals.clear();
+            profile.rules.steering = Default::default();
         }
         let providers = match situation.coverage {
             Coverage::Forced(providers) => providers,

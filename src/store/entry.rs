@@ -11,7 +11,8 @@
 //!               |----------------------- 200 --------------------------------|
 //! ```
 //!
-//! Purge tags that no field shows go before the variant, as `SOH tags LF`.
+//! Purge tags that no field shows go before the variant, as `SOH tags LF`. The record of what the origin said to
+//! this cache alone is spelt as the first of them, with STX before it.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32};
@@ -48,6 +49,7 @@ impl Section {
     pub fn of(name: Name) -> Self {
         match name {
             Name::ContentEncoding | Name::ContentLanguage => Self::Coding,
+            Name::Steering => Self::Variant,
             Name::ContentType => Self::ContentType,
             Name::ContentRange | Name::ContentMd5 | Name::ContentDigest => Self::WholeOnly,
             _ => Self::General,
@@ -175,7 +177,9 @@ impl Entry {
 
         bytes.extend_from_slice(key.text);
         layout.starts[Section::Variant as usize] = bytes.len() as u32;
-        if !head.hidden_tags.is_empty() {
+        if let Some(record) = head.fields.view().first(Name::Steering) {
+            bytes.extend([b"\x01\x02", record, b" ", &head.hidden_tags, b"\n"].concat());
+        } else if !head.hidden_tags.is_empty() {
             bytes.extend(b"\x01".iter().chain(&head.hidden_tags).chain(b"\n"));
         }
         bytes.extend_from_slice(variant);
@@ -349,6 +353,21 @@ impl Entry {
         }
     }
 
+    /// See [`crate::policy::steering`]. Empty if it has none.
+    pub fn steering(&self) -> &[u8] {
+        match self.between(Section::Variant, Section::StatusLine) {
+            [1, 2, rest @ ..] => &rest[..memchr::memchr2(b' ', b'\n', rest).unwrap_or(0)],
+            _ => &[],
+        }
+    }
+
+    fn hidden_tags(&self) -> &[u8] {
+        match self.hidden_tags_and_variant().0 {
+            [2, rest @ ..] => split_once(rest, b' ').1.unwrap_or_default(),
+            tags => tags,
+        }
+    }
+
     /// With those of the fragments that have been put into it.
     pub fn tags(&self) -> impl Iterator<Item = &[u8]> {
         let page = match self.derived(Form::Expanded) {
@@ -359,8 +378,7 @@ impl Entry {
     }
 
     fn own_tags(&self) -> impl Iterator<Item = &[u8]> {
-        tags::split(self.hidden_tags_and_variant().0)
-            .chain(tags::in_lines(self.between(Section::General, Section::Coding)))
+        tags::split(self.hidden_tags()).chain(tags::in_lines(self.between(Section::General, Section::Coding)))
     }
 
     pub fn suits(&self, presented: &Presented<'_>) -> bool {
@@ -401,7 +419,10 @@ impl Entry {
     pub fn head(&self) -> ResponseHead {
         let fields = OwnedFields::from_lines(self.between(Section::General, Section::Body));
         let mut head = ResponseHead::new(self.layout.status, fields, self.length());
-        head.hidden_tags = self.hidden_tags_and_variant().0.into();
+        head.hidden_tags = self.hidden_tags().into();
+        if !self.steering().is_empty() {
+            head.fields.set(Name::Steering, self.steering());
+        }
         head.reason = String::from_utf8_lossy(self.reason()).into_owned().into();
         head
     }

@@ -75,6 +75,9 @@ impl Store {
         for purges in urls {
             let mut presence = Presence::Absent;
             for Purge { selector, text, .. } in *purges {
+                for other in self.equivalents.of(text) {
+                    presence = presence.max(self.presence(self.key(&other.key)).await);
+                }
                 presence = presence.max(match selector {
                     Selector::Key => self.presence(self.key(text)).await,
                     Selector::Target if !missing.contains(&text[..]) => Presence::Stored,

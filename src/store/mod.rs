@@ -6,6 +6,7 @@ mod claim;
 mod derived;
 pub mod disk;
 mod entry;
+mod equivalents;
 mod eviction;
 mod fill;
 mod filler;
@@ -81,6 +82,7 @@ pub struct Store {
     /// Fetches that no client waits for.
     background_fetches: Budget,
     max_variants: usize,
+    pub equivalents: equivalents::Equivalents,
     pub disk: Option<&'static Disk>,
     pub shared: Option<SharedTier>,
     /// The largest body that is kept in memory.
@@ -138,6 +140,7 @@ impl Store {
             background_fetches: Budget::new(transit::BACKGROUND_FETCH_LIMIT),
             objects: Budget::new(config.max_objects.unwrap_or(u64::MAX)),
             max_variants: config.max_variants,
+            equivalents: equivalents::Equivalents::new(config.memory_bytes),
             disk,
             shared,
             largest_in_memory: config.memory_bytes / if has_larger_disk { 4 } else { 2 },
@@ -159,6 +162,16 @@ impl Store {
     /// Removes every variant, and returns whether there was any. From now on no worker serves one,
     /// and no fetch that has already begun can store one. See also [`Store::settle`].
     pub fn invalidate(&self, key: Key<'_>) -> bool {
+        self.invalidate_equivalents(key);
+        self.invalidate_exactly(key)
+    }
+
+    fn invalidate_equivalents(&self, key: Key<'_>) {
+        let others = self.equivalent_purges(Selector::Key, key.text, false);
+        others.iter().for_each(|other| _ = self.invalidate_exactly(self.key(&other.text)));
+    }
+
+    fn invalidate_exactly(&self, key: Key<'_>) -> bool {
         self.shared.iter().for_each(|tier| tier.announce(&Purge::of_key(key)));
         self.invalidate_here(key)
     }

@@ -251,13 +251,19 @@ impl Store {
         if purge.selector.is_prefix() && purge.text.len() > PREFIX_LIMIT_BYTES {
             return Err(PurgeError::LongPrefix);
         }
-        self.shared.iter().for_each(|tier| tier.announce(purge));
-        self.purge_here(purge)
+        let others = self.equivalent_purges(purge.selector, &purge.text, purge.is_soft);
+        others.iter().chain([purge]).try_for_each(|purge| {
+            self.shared.iter().for_each(|tier| tier.announce(purge));
+            self.purge_here(purge)
+        })
     }
 
     /// Another node has acknowledged it, so it cannot be refused.
     pub(super) fn purge_for_others(&self, purge: &Purge) {
-        let _ = self.purge_here(purge).or_else(|_| self.purge_here(&Purge::ALL));
+        for purge in self.equivalent_purges(purge.selector, &purge.text, purge.is_soft).iter().chain([purge])
+        {
+            let _ = self.purge_here(purge).or_else(|_| self.purge_here(&Purge::ALL));
+        }
     }
 
     fn purge_here(&self, purge: &Purge) -> Result<(), PurgeError> {

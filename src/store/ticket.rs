@@ -29,7 +29,8 @@ pub struct Ticket {
     pub(super) home: usize,
     offer: Option<Offer>,
     tag: Tag,
-    sequence: u64,
+    pub(super) sequence: u64,
+    pub(super) equivalents_clock: u64,
     ban_count: u32,
     /// The entry that the request found wanting.
     replaces: Option<Version>,
@@ -48,6 +49,7 @@ impl Ticket {
         Self {
             store,
             disk: store.disk,
+            equivalents_clock: store.equivalents.now(),
             ban_count: store.ban_count.load(SeqCst),
             home: key.home(store.shards.len()),
             offer: None,
@@ -100,6 +102,7 @@ impl Ticket {
         let ban_count = self.ban_count.wrapping_add(own_bans);
         let is_current = |shard: &Shard| self.check(shard).is_ok() && store.ban_count() == ban_count;
         let renewed = if purges.contains(&own) {
+            store.invalidate_equivalents(key);
             store.shared.iter().for_each(|tier| tier.announce(&own));
             store.invalidate_and_renew(key, is_current).1
         } else {

@@ -270,11 +270,4 @@ pub(super) const SERVING: &[Setting] = &[
         help: "Compress text, scripts and fonts with brotli, zstd or gzip. A cached body is compressed once",
         kind: Path(Switch(|profile, on| profile.filters.compresses_text = on)),
     },
-    Setting {
-        flag: "esi",
-        directive: None,
-        default: Some("off"),
-        help: "Expand <esi:include> in HTML, for each client",
-        kind: Path(Switch(|profile, on| profile.filters.reads_esi = on)),
-    },
 ];

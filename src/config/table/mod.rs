@@ -5,6 +5,7 @@ mod limits;
 mod operations;
 mod purging;
 mod server;
+mod surrogates;
 mod tls;
 mod visitors;
 
@@ -32,6 +33,7 @@ pub const GROUPS: &[Group] = &[
     Group { title: "Cookies and parameters", settings: visitors::REQUESTS },
     Group { title: "Pages and assets", settings: visitors::RESPONSES },
     Group { title: "Serving", settings: caching::SERVING },
+    Group { title: "Fields from the origin, and ESI", settings: surrogates::STEERING },
 ];
 
 pub fn settings() -> impl Iterator<Item = &'static Setting> {

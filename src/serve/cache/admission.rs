@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::equivalents;
 use crate::filter::compress;
 use crate::http::{Field, Name, ResponseHead};
 use crate::origin::{Body, Response};
@@ -46,6 +47,10 @@ impl Draft<'_> {
         }
     }
 
+    fn enrolled(self, exchange: &Exchange, ticket: &Ticket) -> Result<Self, Refusal> {
+        equivalents::enrol(&self.head, exchange, ticket).map(|()| self)
+    }
+
     pub(super) fn commit(
         self,
         key: Key<'_>,
@@ -60,7 +65,9 @@ impl Draft<'_> {
 pub(in crate::serve) fn admit(exchange: &Exchange, mut response: Box<Response>, ticket: Ticket) -> Admitted {
     let profile = exchange.profile();
     let room_bytes = exchange.service.shared.store.largest_body_bytes(profile.outcome.uses_disk);
-    let draft = match draft(exchange, &response.head, response.timing, room_bytes) {
+    let draft = match draft(exchange, &response.head, response.timing, room_bytes)
+        .and_then(|draft| draft.enrolled(exchange, &ticket))
+    {
         Ok(draft) => draft,
         Err(refusal) => {
             ticket.refuse(refusal);
@@ -104,7 +111,7 @@ pub(super) fn refresh(
     timing: Timing,
     ticket: Ticket,
 ) -> (Held, Result<(), Refusal>) {
-    match draft(exchange, head, timing, u64::MAX) {
+    match draft(exchange, head, timing, u64::MAX).and_then(|draft| draft.enrolled(exchange, &ticket)) {
         Ok(draft) => {
             let keeps_forms = !compress::forbids(head.fields.view());
             draft.commit(exchange.key(), stale.content(), |entry| {

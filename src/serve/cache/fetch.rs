@@ -111,7 +111,7 @@ impl Fetch {
                 None => return Ok(Outcome::New(admission::admit(exchange, answer, ticket))),
             };
             if let Some((entry, head)) = confirmed
-                && let Some(mut merged) = validation::freshened(head, &answer.head)
+                && let Some(mut merged) = validation::freshened(head, &answer.head, &exchange.profile().rules)
             {
                 if validated.is_some() {
                     source::edit(&mut merged, Maker::Validation(&answer.head.fields), exchange);

@@ -1,6 +1,7 @@
 //! A cacheable request that is not a quick hit. `machine` decides, and the rest carries its actions out.
 
 mod admission;
+mod equivalents;
 mod fetch;
 mod machine;
 mod slices;
@@ -83,7 +84,14 @@ pub(super) async fn respond(exchange: &Rc<Exchange>, directives: RequestDirectiv
         }
         let event = match action {
             Action::Search => match lookup.search().await {
-                Some(event) => event,
+                Some(event) => {
+                    if lookup.store.equivalents.is_used()
+                        && let Some(response) = Box::pin(lookup.answer_by_equivalent()).await
+                    {
+                        return response;
+                    }
+                    event
+                }
                 None => return Page::NO_MEMORY.respond(exchange).into(),
             },
             Action::Claim(terms) => lookup.claim(terms),

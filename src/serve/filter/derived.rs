@@ -10,7 +10,7 @@ use crate::filter::compress::{self, Encoder};
 use crate::filter::include;
 use crate::http::Coding;
 use crate::policy::conditions::Modified;
-use crate::policy::{Freshness, Presented, tags, vary};
+use crate::policy::{Freshness, Presented, steering, tags, vary};
 use crate::route::Route;
 use crate::route::facts::Facts;
 use crate::route::filters::Chain;
@@ -37,13 +37,14 @@ pub(in crate::serve) fn ready<'a>(
     presented: &Presented<'_>,
     facts: Facts<'_>,
 ) -> Option<(&'a Arc<Entry>, Coded<'a>)> {
-    let chain = route.profile.filters.chain(route.name(), entry.media_type());
+    let chain = chain_of(entry, route);
     if entry.is_coded() {
         return (!is_from_before_includes(entry, route)).then_some((entry, None));
     }
     let entry = match chain.syntaxes.any().then(|| entry.derived(Form::Expanded)) {
         None => entry,
         Some(Some(Derived::Expanded(page, number))) if is_usable(page, *number, service, presented) => page,
+        Some(Some(Derived::Needless)) if chain.spares_plain => entry,
         Some(_) => return None,
     };
     let Some(coding) = compress::choose(chain.codings, facts) else {
@@ -56,11 +57,44 @@ pub(in crate::serve) fn ready<'a>(
     }
 }
 
+pub(super) fn chain_of(entry: &Entry, route: &Route) -> Chain {
+    route.profile.filters.chain(route.name(), entry.media_type(), || steering::asks_for_esi(entry.steering()))
+}
+
+/// Whether a whole stored body is known to have no ESI. It is searched once.
+pub(super) async fn lacks_markup(response: &Response) -> bool {
+    let Head::Stored(entry) = &response.head else { return false };
+    if matches!(entry.content(), Content::Filling(_)) {
+        return false;
+    }
+    let bodies = response.exchange.service.shared.store.derived_bodies_of(entry);
+    if let Some(duty) = bodies.claim(Form::Expanded)
+        && let Some(mut body) = read_aside(&response.exchange, entry)
+    {
+        // Every mark has one of these, and they may lie across two blocks.
+        let mut window = Vec::new();
+        let derived = loop {
+            match body.next().await {
+                Ok(Frame::Data(data)) => window.extend_from_slice(data.bytes()),
+                Ok(_) => break Derived::Needless,
+                Err(Broken) => return false,
+            }
+            if [b"<esi:", b"/esi:", b"--esi"]
+                .iter()
+                .any(|mark| memchr::memmem::find(&window, *mark).is_some())
+            {
+                break Derived::Unshared;
+            }
+            window.drain(..window.len().saturating_sub("<esi".len()));
+        };
+        duty.fulfil(derived);
+    }
+    matches!(bodies.get(Form::Expanded), Some(Derived::Needless))
+}
+
 /// Whether it is a page that the origin was allowed to compress, as it had no includes then.
 pub(super) fn is_from_before_includes(entry: &Entry, route: &Route) -> bool {
-    entry.is_coded()
-        && route.profile.filters.chain(route.name(), entry.media_type()).syntaxes.any()
-        && vary::selects_by_coding(entry.variant())
+    entry.is_coded() && chain_of(entry, route).syntaxes.any() && vary::selects_by_coding(entry.variant())
 }
 
 /// `number` is that of the configuration under which the page was expanded.

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use crate::filter::include::ReferenceKind;
-use crate::http::uri::{self, Target};
+use crate::http::uri::{self, Scheme, Site, Target};
 use crate::http::{Fields, Name};
 use crate::policy::{Credentials, cookies, storability, vary};
 use crate::route::filters::Syntaxes;
@@ -55,7 +55,9 @@ pub(super) fn resolve(
         reference.extend_from_slice(b"./");
         uri::encode_path(text, &mut reference);
     }
-    let target = uri::resolve_within(document.sent().site, Target { path: &base, query: None }, &reference);
+    let site = document.sent().site;
+    let site = plain_twin(site, &reference).filter(|_| kind == ReferenceKind::Esi).unwrap_or(site);
+    let target = uri::resolve_within(site, Target { path: &base, query: None }, &reference);
     let file = match (kind, document.route()) {
         (ReferenceKind::File, &Route { destination: Destination::File(root_length), ref target, .. }) => {
             let directory = &target[..memchr::memrchr(b'/', target).unwrap_or(0)];
@@ -67,6 +69,15 @@ pub(super) fn resolve(
         _ => None,
     };
     Ok(Address { target: target.ok_or("it is on another site")?, file })
+}
+
+/// The site of an `http://` URL that stands for the HTTPS site `own`, as caches that know no TLS need it written.
+fn plain_twin<'a>(own: Site<'_>, url: &'a [u8]) -> Option<Site<'a>> {
+    Site::split(url).map(|(named, _)| named).filter(|named| {
+        (own.scheme, named.scheme) == (Scheme::Https, Scheme::Http)
+            && named.authority.host.eq_ignore_ascii_case(own.authority.host)
+            && [Scheme::Http.default_port(), own.port()].contains(&named.port())
+    })
 }
 
 pub(super) async fn fetch(

@@ -12,8 +12,9 @@ use super::response::{Body, Head, Kind, Response};
 use super::{Exchange, Page, produce};
 use crate::filter::compress::{self, Encoder};
 use crate::filter::include;
-use crate::http::{Coding, Name, etag, status_has_body};
+use crate::http::{Coding, Field, Name, etag, status_has_body};
 use crate::route::filters::Chain;
+use crate::store::{Content, Section};
 use compression::Compression;
 use expansion::Expansion;
 
@@ -51,7 +52,10 @@ pub(super) async fn apply(mut response: Response) -> Response {
         response = for_whole(response).await;
         chain = chain_of(&response);
     }
-    let mut is_shared = derived::may_be_derived_from(&response);
+    let mut is_shared = derived::may_be_derived_from(&response) && !is_streaming(&response);
+    if is_shared && chain.spares_plain && derived::lacks_markup(&response).await {
+        chain.syntaxes = Default::default();
+    }
     if chain.syntaxes.any() {
         let page = if is_shared && !chain.includes_for_each {
             derived::expanded(&response, chain).await
@@ -67,9 +71,21 @@ pub(super) async fn apply(mut response: Response) -> Response {
     compressed(response, chain, is_shared).await
 }
 
+/// Whether the origin wants each part of a body that is still arriving passed on at once.
+fn is_streaming(response: &Response) -> bool {
+    let Head::Stored(entry) = &response.head else { return false };
+    let forbids_buffering =
+        |field: Field<'_>| field.is(b"X-Accel-Buffering") && field.value.eq_ignore_ascii_case(b"no");
+    matches!(entry.content(), Content::Filling(_))
+        && entry.fields(Section::General, Section::Coding).iter().any(forbids_buffering)
+}
+
 fn chain_of(response: &Response) -> Chain {
     let route = response.exchange.route();
-    let mut chain = route.profile.filters.chain(route.name(), response.head.media_type());
+    let mut chain = match &response.head {
+        Head::Stored(entry) => derived::chain_of(entry, route),
+        Head::Parsed(head) => crate::filter::chain_for(head, route),
+    };
     let is_untouchable = || {
         matches!(response.report, Report::Own(..))
             || response.head.parsed().fields.view().has(Name::ContentEncoding)

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use super::Exchange;
 use super::deliver::{HeadView, Report};
-use crate::http::{Coding, Name, ResponseHead, media_type};
+use crate::http::{Coding, ResponseHead};
 use crate::policy::browser::BrowserControl;
 use crate::policy::{Freshness, tags};
 use crate::route::Audience;
@@ -71,13 +71,6 @@ impl Head {
         match self {
             Self::Stored(entry) => entry.validators().status,
             Self::Parsed(head) => head.status,
-        }
-    }
-
-    pub(super) fn media_type(&self) -> &[u8] {
-        match self {
-            Self::Stored(entry) => entry.media_type(),
-            Self::Parsed(head) => media_type(head.fields.view().first(Name::ContentType).unwrap_or_default()),
         }
     }
 

@@ -1,11 +1,14 @@
 //! Which codings an origin is offered where filters may run. Includes need the plain body, and all else should keep
 //! whatever compression the origin has. Only the response shows which it is, so a wrong guess costs a second request.
 
+use std::borrow::Cow;
+
+use super::surrogate;
 use crate::filter;
 use crate::http::{Coding, Fields, Name, ResponseHead};
 use crate::origin;
-use crate::policy::storability;
-use crate::route::filters::Chain;
+use crate::policy::{steering, storability};
+use crate::route::filters::{Chain, may_be_page};
 use crate::serve::Exchange;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -15,7 +18,7 @@ pub(in crate::serve) enum Offer<'a> {
     Only(&'a [u8]),
 }
 
-const PLAIN: Offer<'static> = Offer::Only(b"identity");
+pub(super) const PLAIN: Offer<'static> = Offer::Only(b"identity");
 
 /// For a request about a body that is stored, which must come in the same coding again.
 pub(in crate::serve) fn offer_for_stored<'a>(stored: Fields<'a>, exchange: &Exchange) -> Offer<'a> {
@@ -27,7 +30,11 @@ pub(in crate::serve) fn offer_for_stored<'a>(stored: Fields<'a>, exchange: &Exch
 }
 
 pub(super) fn first_offer(exchange: &Exchange) -> Offer<'static> {
-    let needs_plain = || exchange.profile().filters.is_likely_to_include(exchange.route().name());
+    let (filters, name) = (&exchange.profile().filters, exchange.route().name());
+    let may_ask_for_esi =
+        || surrogate::has_asked_for_esi(exchange) || (!exchange.can_be_repeated() && may_be_page(name));
+    let needs_plain =
+        || filters.is_likely_to_include(name) || (surrogate::offers_esi(exchange) && may_ask_for_esi());
     let is_fragment = exchange.routed.inclusion.is_some();
     if is_fragment || (exchange.routed.is_filtered && needs_plain()) { PLAIN } else { Offer::AsAsked }
 }
@@ -38,11 +45,18 @@ pub(super) fn second_offer(
     answer: &origin::Response,
     exchange: &Exchange,
 ) -> Option<Offer<'static>> {
-    let head = &answer.head;
+    let mut head = Cow::Borrowed(&answer.head);
     if !exchange.is_filtered() || !exchange.can_be_repeated() || !head.has_body() {
         return None;
     }
-    let fields = head.fields.view();
+    let rules = &exchange.profile().rules;
+    if rules.steering.may_be_in(head.fields.view()) {
+        steering::take(&mut head.to_mut().fields, &rules.steering);
+    }
+    let (head, fields) = (&*head, head.fields.view());
+    if head.status == 200 && surrogate::offers_esi(exchange) {
+        surrogate::note_esi(exchange, steering::asks_for_esi(steering::record_in(fields)));
+    }
     let chain = filter::chain_for(head, exchange.route());
     if fields.has(Name::ContentEncoding) {
         return (first != PLAIN && chain.syntaxes.any()).then_some(PLAIN);
@@ -51,7 +65,6 @@ pub(super) fn second_offer(
         && fields.lists(Name::Vary, Name::AcceptEncoding.text())
         && Coding::choose(exchange.request().fields(), |_| true).is_some();
     // Otherwise every request would cost two, and the link may work only once.
-    let rules = &exchange.profile().rules;
     let is_storable = || {
         storability::assess(head, &exchange.presented(), exchange.key().text, answer.timing, rules).is_ok()
     };

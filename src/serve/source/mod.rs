@@ -8,6 +8,7 @@ mod page;
 pub(super) mod pass;
 pub(super) mod recognition;
 mod restored;
+mod surrogate;
 pub(super) mod tunnel;
 
 pub use page::Page;

@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use super::codings::{self, Offer};
 use super::restored::Restored;
+use super::surrogate;
 use crate::filter::{self, Maker, compress, reversal};
 use crate::http::range::RangeSpec;
 use crate::http::uri::{OwnedSite, Target};
 use crate::http::{Field, Fields, Method, Name, RequestCopy, ResponseHead, date, list, parse_decimal, write};
 use crate::origin::{self, Awaited, FieldList, Host, OriginError, Owner, RequestBody, Upload};
-use crate::policy::{Presented, redirects, tags, validation};
+use crate::policy::{Presented, redirects, steering, tags, validation};
 use crate::route::Destination;
 use crate::route::profile::Via;
 use crate::runtime::Moment;
@@ -188,6 +189,7 @@ fn add_fields(
         Name::AcceptEncoding => offer == Offer::AsAsked,
         Name::Via => profile.via != Via::Removed,
         Name::Authorization => !(has_logged_in && origin::is_ntlm_message(field.value)),
+        Name::Other => !(profile.rules.steering.surrogate && steering::is_capability(field)),
         _ => true,
     };
     let names_tags = [Name::IfNoneMatch, Name::IfMatch].iter().any(|name| presented.fields().has(*name));
@@ -200,6 +202,7 @@ fn add_fields(
         with_plain_tags.as_ref().map_or(*presented, |copy| Presented { request: copy.view(), ..*presented });
     forwarded.believed_fields().filter(passes).for_each(|field| list.add(field.spelling, field.value));
 
+    surrogate::add_capabilities(exchange, presented, offer, list);
     if let Some(hops) = hops {
         list.add_with(b"Max-Forwards", |out| write::decimal(out, hops.saturating_sub(1)));
     }
@@ -261,6 +264,7 @@ pub(super) async fn adopt(answer: &mut origin::Response, exchange: &Exchange) {
         service.shared.recognitions[upstream].look_at(answer, &service.config().upstreams[upstream].name);
     }
     let fields = &mut answer.head.fields;
+    steering::take(fields, &profile.rules.steering);
     if !fields.view().has(Name::Date) {
         fields.push(b"Date", &date::format(answer.timing.received.unix_seconds));
     }

@@ -293,3 +293,25 @@ fn each_applications_own_purge_shows_an_edit_and_its_tags_stay_hidden() {
         });
     }
 }
+
+#[test]
+fn magento_and_symfony_get_their_includes_expanded() {
+    for (name, fields) in
+        [("magento", ""), ("symfony", "Surrogate-Control: content=\"ESI/1.0\"\nX-Reverse-Proxy-TTL: 900")]
+    {
+        scenario(&format!("--app {name} --trusted-proxy 127.0.0.1"), |scene| {
+            let respond = |exchange: Exchange| match exchange.request.line.contains("/_fragment?b=1&a=2") {
+                true => exchange.reply("200\nCache-Control: private", "own"),
+                false => {
+                    assert!(exchange.request.field("Surrogate-Capability").unwrap().contains("ESI/1.0"));
+                    let page = "[<esi:include src=\"http://site.test/_fragment?b=1&a=2\" />]";
+                    exchange.reply(&html(&format!("Cache-Control: public, max-age=60\n{fields}")), page)
+                }
+            };
+            let view = || scene.send("GET /\nX-Forwarded-Proto: https").response();
+            let [_, second] = scene.origin.answering(respond, || [view(), view()]);
+            second.is(200, "[own]").has_status("hit").lacks("X-Reverse-Proxy-TTL").lacks("Surrogate-Control");
+            assert_eq!(second.ttl() > 60, name == "symfony");
+        });
+    }
+}

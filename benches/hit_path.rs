@@ -185,6 +185,7 @@ fn routing(criterion: &mut Criterion) {
         let (head, mut route) = (parsed(request), Route::default());
         let arrival = Arrival {
             file: None,
+            lineage: None,
             presented: &present(&head, request),
             local: ([127, 0, 0, 1], 80).into(),
             visitor: None,

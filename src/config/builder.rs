@@ -20,6 +20,7 @@ pub(super) struct Layer {
     /// The directives that it has had, for lists that replace inherited ones and then grow.
     seen: HashSet<&'static str>,
     pub(super) access: Draft,
+    pub(super) rewriting: directives::rewrite::Draft,
     /// What dropped blocks leave open. These come last, so that no rule beside a block replaces it.
     pub(super) gaps: Vec<Change>,
     /// How many it has so far. They go before the inherited ones.
@@ -50,6 +51,8 @@ pub(super) struct Pending {
     pub(super) applications: HashMap<usize, &'static super::applications::Preset>,
     /// The hosts that have a `CacheEnable`.
     pub(super) enabling_hosts: HashSet<usize>,
+    /// The rewrite maps that rules use.
+    pub(super) used_maps: Vec<(String, Place)>,
     pub(super) has_socache: bool,
     pub(super) has_socache_on_disk: bool,
     /// The `<Directory>` sections that allow `.htaccess` files: the host, and the path up to any wildcard.
@@ -277,6 +280,7 @@ impl Builder {
         let outer = std::mem::replace(&mut self.layer, layer);
         self.read_all(children);
         directives::access::close(self);
+        directives::rewrite::close(self);
         let Layer { mut changes, gaps, .. } = std::mem::replace(&mut self.layer, outer);
         changes.extend(gaps);
         changes

@@ -51,7 +51,13 @@ impl Trial {
         let mut router = Router::default();
         let mut route = Route::default();
         let presented = Presented::new(head.over(&bytes), site, Ipv4Addr::LOCALHOST.into(), false);
-        let arrival = Arrival { presented: &presented, local, visitor: Some(presented.client), file: None };
+        let arrival = Arrival {
+            presented: &presented,
+            local,
+            visitor: Some(presented.client),
+            file: None,
+            lineage: None,
+        };
         router.route(&config.hosts, arrival, &mut route);
         let forbids_storing = route.forbids_storing(arrival);
         let mut screening = Screening::default();
@@ -104,6 +110,7 @@ impl Trial {
             Destination::Forward { .. } => ("Origin", "the site in the URL, as a forward proxy".into()),
             Destination::File(_) => ("File", String::from_utf8_lossy(target).escape_debug().to_string()),
             Destination::Redirect { status, .. } => ("Redirect", format!("{status} {}", shown(target))),
+            Destination::Internal => ("Rewritten", format!("to {}, which is routed anew", shown(target))),
             Destination::Rejected(rejection) => {
                 ("Refused", format!("{} {}", rejection.answer().0, rejection.answer().1))
             }

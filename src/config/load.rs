@@ -114,6 +114,7 @@ impl Config {
         directives::forwarding::check(&mut builder);
         reader.is_restricted = true;
         htaccess::read_all(&mut builder, &mut reader);
+        directives::rewrite::check_maps(&mut builder);
         dropped::warn(&mut builder);
         settle_storage(&mut builder, flags);
 
@@ -277,6 +278,8 @@ fn inherit(config: &mut Config) {
         host.redirects.extend(main.redirects.iter().cloned());
         host.file_aliases.extend(main.file_aliases.iter().cloned());
         host.document_root = host.document_root.take().or(main.document_root.clone());
+        host.rewrites = host.rewrites.within(&main.rewrites);
+        host.maps = main.maps.clone().into_iter().chain(host.maps.drain()).collect();
         host.forwarding.inherit(&main.forwarding);
         host.scope.enabled.extend(main.scope.enabled.iter().cloned());
         host.scope.disabled.extend(main.scope.disabled.iter().cloned());
@@ -292,6 +295,10 @@ fn inherit(config: &mut Config) {
     let has_main_sections = !hosts.all[0].sections.is_empty();
     for host in &mut hosts.all {
         hosts.flags.iter().for_each(|change| (change.apply)(&mut host.profile));
+        host.profile.document_root = host.document_root.as_deref().map(Arc::from);
+        // Sections inherit the host's switch and options, but never its rules.
+        (host.profile.rewrites.is_on, host.profile.rewrites.options) =
+            (host.rewrites.is_on, host.rewrites.options);
         let has_rules = host.rewrites.is_active()
             || !(host.proxies.is_empty() && host.redirects.is_empty() && host.file_aliases.is_empty());
         host.is_transparent = !has_rules && !has_main_sections && host.sections.is_empty();

@@ -291,6 +291,12 @@ impl<'a> Request<'a> {
         Target { path: if path.is_empty() { empty_path } else { path }, query }
     }
 
+    /// The request line up to its version.
+    pub fn write_method_and_target(self, out: &mut Vec<u8>) {
+        out.extend(self.method_text().iter().chain(b" "));
+        self.target().write(out);
+    }
+
     /// `None` only for HTTP/1.0.
     pub fn authority(self) -> Option<Authority<'a>> {
         self.head.host.map(|(host, port)| Authority { host: host.of(self.bytes), port })

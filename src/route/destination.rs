@@ -1,8 +1,12 @@
 //! Where a request leads, and the sections on the way there.
 
+use std::rc::Rc;
+
+use super::lineage::Descent;
 use super::mapping::{Asked, Proxied};
 use super::pattern::TooComplex;
-use super::rewriting::Effect;
+use super::probes::FileTest;
+use super::rewriting::{Effect, Rewriter, Run};
 use super::{Arrival, Destination, Host, Hosts, Rank, Rejection, Route, Router, path, sections};
 use crate::http::Method;
 use crate::http::uri::{self, Authority, Site, Target};
@@ -50,7 +54,7 @@ impl Router {
         [0, self.host].iter().try_for_each(|&owner| hosts.all[owner].sections.proxies.find(url, ranks))?;
         if host.rewrites.is_active()
             && let Some(answer) =
-                answer(rewriter.apply(&host.rewrites, arrival, Some(url), route)?, &rewriter.target, route)
+                answer(rewrite(rewriter, host, arrival, Some(url), route)?, &rewriter.target, false, route)
         {
             return Ok(answer);
         }
@@ -87,7 +91,7 @@ impl Router {
         }
 
         let effect = match (host.rewrites.is_active() && arrival.file.is_none())
-            .then(|| rewriter.apply(&host.rewrites, arrival, None, route))
+            .then(|| rewrite(rewriter, host, arrival, None, route))
         {
             Some(Ok(Effect::File)) if host.document_root.is_none() => Effect::PassThrough,
             effect => effect.unwrap_or(Ok(Effect::Nothing))?,
@@ -100,7 +104,7 @@ impl Router {
         let owners = [&hosts.all[0].sections, &host.sections];
         let owners = &owners[..=usize::from(self.host > 0)];
         owners.iter().try_for_each(|sections| sections.locations.find(&route.path, ranks))?;
-        if let Some(answer) = answer(effect, &rewriter.target, route) {
+        if let Some(answer) = answer(effect, &rewriter.target, false, route) {
             return Ok(answer);
         }
 
@@ -120,6 +124,10 @@ impl Router {
             Effect::File => {
                 path::read(Target::parse(&rewriter.target).path, false, escaped, scratch)?;
                 Mapped::File(below_root(host, scratch, out).ok_or(Rejection::NotFound)?)
+            }
+            Effect::OwnPath(root_length) => {
+                path::read(Target::parse(&rewriter.target).path, false, escaped, out)?;
+                Mapped::File(root_length.min(out.len()))
             }
             _ => by_rules(hosts, host, ranks, asked, out, scratch)?,
         };
@@ -145,17 +153,90 @@ impl Router {
             }
         }
     }
+
+    /// Where the rules of a section send a request instead, if anywhere.
+    pub(super) fn rewrite_in_section(
+        &mut self,
+        hosts: &Hosts,
+        arrival: Arrival<'_>,
+        route: &mut Route,
+    ) -> Result<Option<Destination>, Rejection> {
+        let Self { scratch: [first, _], rewriter, .. } = self;
+        let profile = Rc::clone(&route.profile);
+        let rewrites = &profile.rewrites;
+        first.clear();
+        match route.destination {
+            Destination::File(_) if arrival.file.is_none() => first.extend_from_slice(&route.target),
+            Destination::Origin(upstream) => {
+                first.extend(b"proxy:".iter().chain(hosts.upstream_names[upstream].as_bytes()));
+                first.extend(uri::decoded(Target::parse(&route.target).path));
+            }
+            Destination::Rejected(Rejection::NotFound) => first.extend_from_slice(&route.path),
+            _ => return Ok(None),
+        }
+        // The section's own directory is left to get its slash, and a missing index to give way to the next.
+        let lacks_slash = rewrites
+            .prefix
+            .as_deref()
+            .is_some_and(|prefix| prefix.as_bytes().strip_suffix(b"/") == Some(first));
+        let is_missing_index = || {
+            arrival.lineage.is_some_and(|lineage| lineage.descent == Descent::Index)
+                && matches!(route.destination, Destination::File(_))
+                && !FileTest::File.passes(route.facts(arrival).file_status(first))
+        };
+        if (lacks_slash && !rewrites.options.is_some_and(|options| options.allows_no_slash))
+            || is_missing_index()
+        {
+            return Ok(None);
+        }
+        rewriter.subject.clone_from(first);
+        let run = Run {
+            rewrites,
+            maps: &hosts.all[self.host].maps,
+            profile: &profile,
+            arrival,
+            is_in_section: true,
+        };
+        let destination = match rewriter.apply(run, route)? {
+            Effect::Proxy { upstream, .. } => Destination::Origin(upstream),
+            Effect::File | Effect::PassThrough if rewriter.subject != *first => Destination::Internal,
+            effect => return Ok(answer(effect, &rewriter.target, true, route)),
+        };
+        route.target.clone_from(&rewriter.target);
+        Ok(Some(destination))
+    }
+}
+
+/// Applies a host's own rules to the path, or to a forward proxy's URL.
+fn rewrite(
+    rewriter: &mut Rewriter,
+    host: &Host,
+    arrival: Arrival<'_>,
+    url: Option<&[u8]>,
+    route: &mut Route,
+) -> Result<Effect, Rejection> {
+    url.unwrap_or(&route.path).clone_into(&mut rewriter.subject);
+    let run = Run {
+        rewrites: &host.rewrites,
+        maps: &host.maps,
+        profile: &host.profile,
+        arrival,
+        is_in_section: false,
+    };
+    let effect = rewriter.apply(run, route);
+    route.variables.forget_setters();
+    effect
 }
 
 /// The answer that a rewrite rule gives by itself.
-fn answer(effect: Effect, location: &[u8], route: &mut Route) -> Option<Destination> {
+fn answer(effect: Effect, location: &[u8], is_guarded: bool, route: &mut Route) -> Option<Destination> {
     let (status, location) = match effect {
         Effect::Redirect(status) => (status, location),
         Effect::Status(status) => (status, &[][..]),
         _ => return None,
     };
-    route.target.extend_from_slice(location);
-    Some(Destination::Redirect { status, is_guarded: false })
+    location.clone_into(&mut route.target);
+    Some(Destination::Redirect { status, is_guarded })
 }
 
 enum Mapped {
@@ -234,9 +315,9 @@ fn find_file_sections(
     owners.iter().try_for_each(|sections| sections.files.find(name, ranks))
 }
 
-/// Applies what only the merged settings can say.
-pub(super) fn finish(presented: &Presented<'_>, route: &mut Route) -> Result<Destination, Rejection> {
-    let Route { profile, path, target, destination, .. } = route;
+/// Refuses what the merged settings forbid.
+pub(super) fn check(presented: &Presented<'_>, route: &Route) -> Result<Destination, Rejection> {
+    let Route { profile, target, destination, .. } = route;
     if presented.request.head.method == Method::Trace && profile.refuses_trace {
         return Err(Rejection::Trace);
     }
@@ -250,6 +331,12 @@ pub(super) fn finish(presented: &Presented<'_>, route: &mut Route) -> Result<Des
             return Err(Rejection::Forbidden);
         }
     }
+    Ok(*destination)
+}
+
+/// Applies the `Redirect` lines of sections.
+pub(super) fn redirect(presented: &Presented<'_>, route: &mut Route) -> Result<Destination, Rejection> {
+    let Route { profile, path, target, destination, .. } = route;
     if matches!(
         destination,
         Destination::Origin(_)

@@ -1,12 +1,14 @@
 //! What rules can learn about a request. Each reading narrows the response's audience as it happens.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
+use std::sync::LazyLock;
 
-use super::variables::{Setter, Stage, Variables};
-use super::{Arrival, Audience, Reads};
+use super::lineage::Descent;
+use super::variables::{Stage, Variables};
+use super::{Arrival, Audience, Profile, Reads, probes};
 use crate::http::uri::{Scheme, Site, Target};
 use crate::http::{Field, Request, write};
+use crate::runtime::file_status::FileStatus;
 
 /// What a reading leaves in the audience.
 #[derive(Clone, Copy)]
@@ -23,22 +25,62 @@ pub struct Facts<'a> {
     arrival: Arrival<'a>,
     /// Decoded and normalised.
     pub path: &'a [u8],
+    /// The local file's path. Without one, the URL's.
+    pub file: &'a [u8],
     variables: &'a Variables,
-    setters: &'a [Arc<Setter>],
+    profile: &'a Profile,
+    /// Which variables are known. `None` before any setter.
+    stage: Option<Stage>,
     audience: &'a Audience,
     record: Record,
 }
 
 impl<'a> Facts<'a> {
-    /// `setters` run when one of their variables is first read.
+    /// The profile's setters run when one of their variables is first read.
     pub(crate) fn new(
         arrival: Arrival<'a>,
         path: &'a [u8],
         variables: &'a Variables,
-        setters: &'a [Arc<Setter>],
+        profile: &'a Profile,
         audience: &'a Audience,
     ) -> Self {
-        Self { arrival, path, variables, setters, audience, record: Record::Value }
+        Self {
+            arrival,
+            path,
+            file: path,
+            variables,
+            profile,
+            stage: Some(Stage::Last),
+            audience,
+            record: Record::Value,
+        }
+    }
+
+    pub(crate) fn with_file(self, file: &'a [u8]) -> Self {
+        Self { file, ..self }
+    }
+
+    /// For what httpd runs before `SetEnv`.
+    pub fn before_set_env(self) -> Self {
+        Self { stage: self.stage.map(|_| Stage::Access), ..self }
+    }
+
+    pub fn before_setters(self) -> Self {
+        Self { stage: None, ..self }
+    }
+
+    /// A guess if a helper must look first. The request is then routed again, and nothing stored answers it meanwhile.
+    pub fn file_status(self, path: &[u8]) -> FileStatus {
+        probes::status(path).unwrap_or_else(|guess| {
+            self.variables.await_file(path);
+            self.audience.narrow(Reads::UNRECORDED);
+            guess
+        })
+    }
+
+    /// Whether it is made for a part of another's response.
+    pub fn is_subrequest(self) -> bool {
+        self.arrival.lineage.is_some_and(|lineage| lineage.descent != Descent::Redirect)
     }
 
     /// For a decision that is made anew for every request, or whose outcome the caller records. Clients who
@@ -152,7 +194,7 @@ impl<'a> Facts<'a> {
     /// Appends a variable's value, or else `unset`. Returns whether it is set.
     pub fn write_variable(self, name: &str, unset: &str, out: &mut Vec<u8>) -> bool {
         let start = out.len();
-        let (is_set, reads) = self.with_variable(name, Stage::Last, |value| {
+        let (is_set, reads) = self.with_variable(name, self.stage.unwrap_or(Stage::Last), |value| {
             out.extend_from_slice(value.unwrap_or(unset.as_bytes()));
         });
         self.note(reads, Some(&out[start..]));
@@ -187,7 +229,8 @@ impl<'a> Facts<'a> {
 
     /// Runs the setters if the variable needs them, and returns what went into it.
     fn prepare(self, name: &str) -> Reads {
-        if !self.variables.has_run() && self.setters.iter().any(|setter| setter.assigns(name)) {
+        let is_set_here = || self.profile.setters.iter().any(|setter| setter.assigns(name));
+        if self.stage.is_some() && !self.variables.has_run() && is_set_here() {
             self.run_setters();
         }
         self.variables.reads_behind(name)
@@ -195,7 +238,7 @@ impl<'a> Facts<'a> {
 
     /// Returns false if a pattern gave up. Nothing stored may then answer the request.
     pub fn run_setters(self) -> bool {
-        let is_complete = self.variables.run(self.setters, self);
+        let is_complete = self.variables.run(&self.profile.setters, self);
         if !is_complete {
             self.audience.narrow(Reads::UNRECORDED);
         }
@@ -221,6 +264,19 @@ pub enum Fact {
     User,
     /// `t=` and microseconds since 1970.
     Time,
+    /// The local time, in a format of `strftime`.
+    Clock(&'static str),
+    /// The client's own, whatever has been made of it since.
+    RequestLine,
+    File,
+    DocumentRoot,
+    IsSubrequest,
+    PeerAddress,
+    IsIpv6,
+    IsHttp2,
+    AuthType,
+    /// Something that is the same for every request.
+    Fixed(&'static str),
 }
 
 impl Fact {
@@ -247,6 +303,29 @@ impl Fact {
             (_, "REMOTE_ADDR" | "REMOTE_HOST") => Self::Visitor,
             (_, "REMOTE_USER") => Self::User,
             (_, "SERVER_ADDR") => Self::LocalAddress,
+            (_, "HTTP_FORWARDED") => Self::Field("Forwarded".into()),
+            (_, "THE_REQUEST") => Self::RequestLine,
+            (_, "REQUEST_FILENAME" | "SCRIPT_FILENAME") => Self::File,
+            (_, "DOCUMENT_ROOT" | "CONTEXT_DOCUMENT_ROOT") => Self::DocumentRoot,
+            (_, "DOCUMENT_URI") => Self::Path,
+            (_, "IS_SUBREQ") => Self::IsSubrequest,
+            (_, "CONN_REMOTE_ADDR") => Self::PeerAddress,
+            (_, "IPV6") => Self::IsIpv6,
+            (_, "HTTP2") => Self::IsHttp2,
+            (_, "AUTH_TYPE") => Self::AuthType,
+            (_, "SERVER_SOFTWARE") => Self::Fixed("quickhit"),
+            (
+                _,
+                "PATH_INFO" | "CONTEXT_PREFIX" | "REMOTE_IDENT" | "SERVER_ADMIN" | "HTTP_PROXY_CONNECTION",
+            ) => Self::Fixed(""),
+            (_, "TIME") => Self::Clock("%Y%m%d%H%M%S"),
+            (_, "TIME_YEAR") => Self::Clock("%Y"),
+            (_, "TIME_MON") => Self::Clock("%m"),
+            (_, "TIME_DAY") => Self::Clock("%d"),
+            (_, "TIME_HOUR") => Self::Clock("%H"),
+            (_, "TIME_MIN") => Self::Clock("%M"),
+            (_, "TIME_SEC") => Self::Clock("%S"),
+            (_, "TIME_WDAY") => Self::Clock("%w"),
             _ => return Err(format!("%{{{name}}} is not supported")),
         })
     }
@@ -268,6 +347,44 @@ impl Fact {
                 let since = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
                 return write::display(out, format_args!("t={}", since.as_micros()));
             }
+            Self::Clock(format) => return write::display(out, local_time().strftime(format)),
+            Self::Fixed(text) => return out.extend_from_slice(text.as_bytes()),
+            Self::RequestLine => {
+                match facts.arrival.lineage {
+                    Some(lineage) => out.extend_from_slice(&lineage.first_line),
+                    None => presented.request.write_method_and_target(out),
+                }
+                out.extend(b" ".iter().chain(presented.request.head.version.text()));
+                Reads::CLIENT
+            }
+            Self::File => {
+                out.extend_from_slice(facts.file);
+                Reads::NOTHING
+            }
+            Self::DocumentRoot => {
+                out.extend_from_slice(facts.profile.document_root.as_deref().unwrap_or_default().as_bytes());
+                Reads::NOTHING
+            }
+            Self::IsSubrequest => {
+                write::display(out, facts.is_subrequest());
+                Reads::NOTHING
+            }
+            Self::PeerAddress => {
+                write::address(out, presented.client);
+                Reads::CLIENT
+            }
+            Self::IsIpv6 => {
+                out.extend_from_slice(switch(presented.client.is_ipv6()));
+                Reads::CLIENT
+            }
+            Self::IsHttp2 => {
+                out.extend_from_slice(switch(presented.request.head.version == crate::http::Version::Http2));
+                Reads::CLIENT
+            }
+            Self::AuthType => {
+                out.extend_from_slice(if presented.user.is_some() { b"Basic" } else { b"" });
+                Reads::CLIENT
+            }
             Self::Method => {
                 out.extend_from_slice(facts.method());
                 Reads::NOTHING
@@ -285,7 +402,7 @@ impl Fact {
                 Reads::SITE
             }
             Self::Https => {
-                out.extend_from_slice(if site.scheme == Scheme::Https { b"on" } else { b"off" });
+                out.extend_from_slice(switch(site.scheme == Scheme::Https));
                 Reads::SITE
             }
             Self::HostName => {
@@ -315,4 +432,14 @@ impl Fact {
         };
         facts.note(reads, Some(&out[start..]));
     }
+}
+
+fn switch(is_on: bool) -> &'static [u8] {
+    if is_on { b"on" } else { b"off" }
+}
+
+fn local_time() -> jiff::civil::DateTime {
+    // Finding the zone reads files.
+    static ZONE: LazyLock<jiff::tz::TimeZone> = LazyLock::new(jiff::tz::TimeZone::system);
+    ZONE.to_datetime(jiff::Timestamp::now())
 }

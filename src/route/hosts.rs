@@ -10,7 +10,7 @@ use super::Profile;
 use super::forwarding::Forwarding;
 use super::mapping::{Alias, ProxyRule, Redirect};
 use super::pattern::{Pattern, has_wildcards};
-use super::rewriting::Rewrites;
+use super::rewriting::{Maps, Rewrites};
 use super::scope::CacheScope;
 use super::sections::{Change, Matchers, Section, Sections};
 
@@ -37,6 +37,7 @@ pub(crate) struct Host {
     pub(crate) rewrites: Rewrites,
 
     // Once loaded, a virtual host has the main server's too.
+    pub(crate) maps: Maps,
     pub(crate) proxies: Vec<ProxyRule>,
     pub(crate) redirects: Vec<Arc<Redirect>>,
     pub(crate) file_aliases: Vec<Alias>,

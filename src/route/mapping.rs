@@ -40,7 +40,7 @@ fn write_part(part: &Part, captured: Captured<'_>, out: &mut Vec<u8>) {
         Part::Text(text) => uri::encode_unsafe(text.as_bytes(), out),
         Part::Group(number) if out.contains(&b'?') => uri::encode_parameter(captured.group(*number), out),
         Part::Group(number) => append_path(out, captured.group(*number)),
-        Part::LastGroup(_) | Part::Fact(_) => {}
+        Part::LastGroup(_) | Part::Fact(_) | Part::Lookup(_) => {}
     }
 }
 
@@ -187,7 +187,7 @@ impl Alias {
             Some(Found::Groups(groups)) => self.path.0.iter().for_each(|part| match part {
                 Part::Text(text) => out.extend_from_slice(text.as_bytes()),
                 Part::Group(number) => out.extend_from_slice(&path[groups.range(*number)]),
-                Part::LastGroup(_) | Part::Fact(_) => {}
+                Part::LastGroup(_) | Part::Fact(_) | Part::Lookup(_) => {}
             }),
         }
         out.dedup_by(|next, kept| (*next, *kept) == (b'/', b'/'));

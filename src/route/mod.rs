@@ -11,6 +11,7 @@ pub mod filters;
 pub mod forwarding;
 pub mod guard;
 mod hosts;
+pub mod lineage;
 pub mod log_format;
 mod mapping;
 pub mod media;
@@ -18,6 +19,7 @@ mod merge;
 pub(crate) mod partition;
 mod path;
 pub mod pattern;
+pub mod probes;
 pub mod profile;
 pub(crate) mod rewriting;
 mod scope;
@@ -34,6 +36,7 @@ use ahash::HashMap;
 
 use crate::policy::Presented;
 use facts::Facts;
+use lineage::Lineage;
 use merge::Situation;
 use pattern::TooComplex;
 use profile::Providers;
@@ -112,6 +115,8 @@ pub enum Destination {
         status: u16,
         is_guarded: bool,
     },
+    /// Another URL of this server, which is asked for in its place once the access rules have passed it.
+    Internal,
     Rejected(Rejection),
 }
 
@@ -125,18 +130,28 @@ pub struct Route {
     pub target: Vec<u8>,
     variables: Variables,
     pub audience: Audience,
-    /// `Vary` lines for the fields that rewriting looked at. They are for other caches: ours has the partition.
-    pub vary: Vec<u8>,
+    /// Lines that rewriting adds for this client: cookies, and `Vary` for other caches. Ours has the partition.
+    pub own_fields: Vec<u8>,
+    /// The type that a rewrite rule gives a file. Usually empty.
+    pub media_type: Vec<u8>,
+    /// A rule with `END` was applied.
+    pub has_ended_rewriting: bool,
 }
 
 impl Route {
+    #[inline]
     pub fn facts<'a>(&'a self, arrival: Arrival<'a>) -> Facts<'a> {
-        Facts::new(arrival, &self.path, &self.variables, &self.profile.setters, &self.audience)
+        Facts::new(arrival, &self.path, &self.variables, &self.profile, &self.audience).with_file(self.name())
     }
 
-    /// Before `SetEnv` and `SetEnvIf`.
-    pub fn early_facts<'a>(&'a self, arrival: Arrival<'a>) -> Facts<'a> {
-        Facts::new(arrival, &self.path, &self.variables, &[], &self.audience)
+    /// A file that a rule has tested, and that a helper must look at before the route can be trusted.
+    pub fn awaited_file(&self) -> Option<Vec<u8>> {
+        self.variables.awaited_file()
+    }
+
+    /// Its variables, for the request that takes its place.
+    pub fn bequeath(&self) -> Vec<lineage::Inherited> {
+        self.variables.bequeath()
     }
 
     /// httpd's `no-cache` variable prevents storing, but not hits.
@@ -159,7 +174,9 @@ impl Default for Route {
             target: Vec::new(),
             variables: Variables::default(),
             audience: Audience::default(),
-            vary: Vec::new(),
+            own_fields: Vec::new(),
+            media_type: Vec::new(),
+            has_ended_rewriting: false,
         }
     }
 }
@@ -173,6 +190,8 @@ pub struct Arrival<'a> {
     pub visitor: Option<IpAddr>,
     /// The file that an include names, whatever its URL would lead to.
     pub file: Option<&'a NamedFile>,
+    /// For one that is made on behalf of another.
+    pub lineage: Option<&'a Lineage>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -203,8 +222,12 @@ impl Router {
         let presented = arrival.presented;
         self.host = hosts.select(arrival.local, presented.site.authority.host, &mut self.scratch[0]);
         self.ranks.clear();
-        [&mut route.target, &mut route.vary, &mut self.first_path].into_iter().for_each(Vec::clear);
+        [&mut route.target, &mut route.own_fields, &mut route.media_type, &mut self.first_path]
+            .into_iter()
+            .for_each(Vec::clear);
+        route.has_ended_rewriting = false;
         route.variables.clear();
+        arrival.lineage.iter().for_each(|lineage| route.variables.inherit(&lineage.variables));
         route.audience.reset();
         let forwarded = destination::forwarded_site(&hosts.all[self.host], arrival);
         let destination = match forwarded {
@@ -235,6 +258,22 @@ impl Router {
             is_forwarded: forwarded.is_some(),
         };
         route.profile = self.profile(hosts, situation);
+        route.destination = destination::check(presented, route).unwrap_or_else(Destination::Rejected);
+        // Before any rewriting, as the block may have guarded the path that was asked for.
+        let is_withheld =
+            |route: &Route| route.profile.withheld.covers(route, presented.request.method_text());
+        let mut is_rewritten = false;
+        if route.profile.rewrites.is_active() && !is_withheld(route) {
+            let rewritten = self
+                .rewrite_in_section(hosts, arrival, route)
+                .unwrap_or_else(|cause| Some(Destination::Rejected(cause)));
+            is_rewritten = rewritten.is_some();
+            route.destination = rewritten.unwrap_or(route.destination);
+            if situation.is_file && matches!(route.destination, Destination::Origin(_)) {
+                situation.is_file = false;
+                route.profile = self.profile(hosts, situation);
+            }
+        }
         let facts = route.facts(arrival).unrecorded();
         if facts.has_assigned(ENABLING_VARIABLE) {
             let value = &mut self.scratch[0];
@@ -243,8 +282,10 @@ impl Router {
             situation.coverage = Coverage::Forced(Providers::named(value).unwrap_or_default());
             route.profile = self.profile(hosts, situation);
         }
-        route.destination = destination::finish(presented, route).unwrap_or_else(Destination::Rejected);
-        if route.profile.withheld.covers(route, presented.request.method_text()) {
+        if !route.profile.redirects.is_empty() && !is_rewritten {
+            route.destination = destination::redirect(presented, route).unwrap_or_else(Destination::Rejected);
+        }
+        if is_withheld(route) {
             route.destination = Destination::Rejected(Rejection::Withheld);
         }
     }

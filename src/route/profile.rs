@@ -57,6 +57,11 @@ pub struct Profile {
     pub(crate) setters: Vec<Arc<Setter>>,
     /// Those of the innermost section first.
     pub(crate) redirects: Vec<Arc<Redirect>>,
+    /// Those of the innermost section that has any rewrite directive.
+    pub(crate) rewrites: super::rewriting::Rewrites,
+    /// How many internal redirects may follow each other.
+    pub redirect_limit: Option<u8>,
+    pub document_root: Option<Arc<str>>,
     pub guard: Guard,
     pub(crate) withheld: super::withheld::Withheld,
     pub logs: Vec<Arc<AccessLog>>,

@@ -29,6 +29,16 @@ pub(crate) enum Part {
     /// The last of these that has captured anything. They share a name.
     LastGroup(Vec<usize>),
     Fact(Fact),
+    /// Only rewriting has maps.
+    Lookup(Box<Lookup>),
+}
+
+/// `${map:key|default}`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Lookup {
+    pub(crate) map: String,
+    pub(crate) key: Template,
+    pub(crate) default: Template,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -116,6 +126,7 @@ impl Template {
                 Part::Group(number) => out.extend_from_slice(captured.group(*number)),
                 Part::LastGroup(numbers) => out.extend_from_slice(captured.last_group(numbers)),
                 Part::Fact(fact) => fact.write(facts, out),
+                Part::Lookup(_) => {}
             }
         }
     }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::facts::{Fact, Facts};
+use super::lineage::Inherited;
 use super::pattern::{Groups, Pattern, TooComplex};
 use super::template::{Captured, Template};
 use super::{Audience, Reads};
@@ -15,6 +16,16 @@ pub enum Stage {
     /// As in httpd, access rules come before `SetEnv` and `UnsetEnv`.
     Access,
     Last,
+}
+
+/// What has made an assignment. A later kind outranks an earlier one, whenever it ran.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Assigner {
+    EarlierRequest,
+    HostRule,
+    SetEnvIf,
+    SectionRule,
+    SetEnv,
 }
 
 /// Read them through [`Facts`]. Names compare in any letter case. Reusing one allocates nothing.
@@ -30,8 +41,8 @@ pub struct Variables {
 struct Table {
     bytes: Vec<u8>,
     assignments: Vec<Assignment>,
-    /// Where those of `SetEnv` begin, if they have.
-    unconditional: Option<usize>,
+    /// The first path that a rule has tested, and that a helper must look at. Usually empty.
+    awaited_file: Vec<u8>,
     scratch: [Vec<u8>; 2],
 }
 
@@ -39,6 +50,7 @@ struct Table {
 struct Assignment {
     name: Range<usize>,
     change: Change<Range<usize>>,
+    assigner: Assigner,
     /// What decided it.
     reads: Reads,
 }
@@ -57,16 +69,16 @@ impl Table {
         self.bytes.len() - part.len()..self.bytes.len()
     }
 
-    fn named(&self, name: &str, stage: Stage) -> impl DoubleEndedIterator<Item = &Assignment> {
-        let end = self.unconditional.filter(|_| stage == Stage::Access).unwrap_or(self.assignments.len());
-        let is_named = |own: &&Assignment| self.bytes[own.name.clone()].eq_ignore_ascii_case(name.as_bytes());
-        self.assignments[..end].iter().filter(is_named)
+    fn named(&self, name: &str, stage: Stage) -> impl Iterator<Item = &Assignment> {
+        self.assignments.iter().filter(move |own| {
+            (stage == Stage::Last || own.assigner != Assigner::SetEnv)
+                && self.bytes[own.name.clone()].eq_ignore_ascii_case(name.as_bytes())
+        })
     }
 
     fn last_change(&self, name: &str, stage: Stage) -> Option<Change<Range<usize>>> {
-        self.named(name, stage)
-            .map(|own| own.change.clone())
-            .rfind(|change| !matches!(change, Change::Skipped))
+        let changes = self.named(name, stage).filter(|own| !matches!(own.change, Change::Skipped));
+        changes.max_by_key(|own| own.assigner).map(|own| own.change.clone())
     }
 }
 
@@ -75,12 +87,56 @@ impl Variables {
         let table = self.table.get_mut();
         table.bytes.clear();
         table.assignments.clear();
-        table.unconditional = None;
+        table.awaited_file.clear();
         self.has_run.set(false);
         self.has_failed.set(false);
     }
 
-    pub(crate) fn assign(&self, name: &str, change: Change<&[u8]>, reads: Reads) {
+    /// After a host's own setters have run for its rewrite rules. They run again with those of the sections.
+    pub(crate) fn forget_setters(&mut self) {
+        if self.has_run.take() {
+            self.table.get_mut().assignments.retain(|own| own.assigner <= Assigner::HostRule);
+        }
+    }
+
+    pub(crate) fn inherit(&self, variables: &[Inherited]) {
+        for Inherited { name, value, reads } in variables {
+            self.assign(
+                name,
+                value.as_deref().map_or(Change::Skipped, Change::Set),
+                Assigner::EarlierRequest,
+                *reads,
+            );
+        }
+    }
+
+    /// All of them as httpd hands them to an internal redirect: with `REDIRECT_` before each name.
+    pub(crate) fn bequeath(&self) -> Vec<Inherited> {
+        let table = self.table.borrow();
+        let mut names: Vec<_> =
+            table.assignments.iter().map(|own| table.bytes[own.name.clone()].to_ascii_uppercase()).collect();
+        names.sort_unstable();
+        names.dedup();
+        let inherited = |name: &str| Inherited {
+            name: format!("REDIRECT_{name}"),
+            value: self.value(name, Stage::Last).map(|value| value.to_vec()),
+            reads: self.reads_behind(name),
+        };
+        names.iter().map(|name| inherited(&String::from_utf8_lossy(name))).collect()
+    }
+
+    pub(crate) fn await_file(&self, path: &[u8]) {
+        let awaited = &mut self.table.borrow_mut().awaited_file;
+        if awaited.is_empty() {
+            awaited.extend_from_slice(path);
+        }
+    }
+
+    pub(crate) fn awaited_file(&self) -> Option<Vec<u8>> {
+        Some(&self.table.borrow().awaited_file).filter(|path| !path.is_empty()).cloned()
+    }
+
+    pub(crate) fn assign(&self, name: &str, change: Change<&[u8]>, assigner: Assigner, reads: Reads) {
         let table = &mut *self.table.borrow_mut();
         let name = table.append(name.as_bytes());
         let change = match change {
@@ -88,7 +144,7 @@ impl Variables {
             Change::Unset => Change::Unset,
             Change::Skipped => Change::Skipped,
         };
-        table.assignments.push(Assignment { name, change, reads });
+        table.assignments.push(Assignment { name, change, assigner, reads });
     }
 
     pub(crate) fn value(&self, name: &str, stage: Stage) -> Option<Ref<'_, [u8]>> {
@@ -120,10 +176,7 @@ impl Variables {
                 chosen.try_for_each(|setter| setter.apply(facts, self, &mut scratch))
             };
             // As in httpd, every SetEnvIf runs before any SetEnv.
-            let conditional = apply_all(true);
-            let count = self.table.borrow().assignments.len();
-            self.table.borrow_mut().unconditional = Some(count);
-            self.has_failed.set(conditional.and(apply_all(false)).is_err());
+            self.has_failed.set(apply_all(true).and(apply_all(false)).is_err());
             self.table.borrow_mut().scratch = scratch;
         }
         !self.has_failed.get()
@@ -193,7 +246,8 @@ impl Setter {
                     Change::Set(&value[..])
                 }
             };
-            variables.assign(name, change, audience.reads());
+            let assigner = if self.test.is_some() { Assigner::SetEnvIf } else { Assigner::SetEnv };
+            variables.assign(name, change, assigner, audience.reads());
         }
         Ok(())
     }

@@ -51,7 +51,7 @@ impl Driver {
     }
 
     /// `None` unless this is a worker.
-    pub(super) fn of_this_thread() -> Option<Self> {
+    pub fn of_this_thread() -> Option<Self> {
         CURRENT.get()
     }
 

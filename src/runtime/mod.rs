@@ -5,6 +5,7 @@ pub mod cpu;
 mod deadline;
 mod driver;
 pub mod file;
+pub mod file_status;
 mod flight;
 pub mod heap;
 pub mod helpers;

@@ -131,7 +131,7 @@ impl Service {
             head: HeadView::Stored(served),
             coding,
             browser_control: HeadView::Stored(&entry).browser_control(profile, report).map(Arc::as_ref),
-            own_fields: FieldLines(&routed.route.vary),
+            own_fields: FieldLines(&routed.route.own_fields),
             freshness: Some(&served.freshness),
             report,
         };

@@ -10,6 +10,7 @@ mod filter;
 mod hit;
 mod limits;
 pub(crate) mod purge;
+mod redirection;
 mod response;
 mod service;
 mod shared;
@@ -22,6 +23,7 @@ use std::time::Instant;
 use futures_lite::future;
 
 use crate::http::Method;
+use crate::http::uri::Target;
 use crate::policy::{RequestDirectives, redirects, scope};
 use crate::route::Destination;
 use crate::runtime::boxed;
@@ -136,6 +138,9 @@ async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Res
         _ if exchange.is_too_deep() => Page::TOO_DEEP,
         Destination::Rejected(rejection) => Page::rejected(rejection),
         Destination::Redirect { status, .. } => Page::redirect(status, &route.target, exchange),
+        Destination::Internal => {
+            return Box::pin(redirection::follow(exchange, Target::parse(&route.target), body)).await.into();
+        }
         Destination::File(_) => return Box::pin(source::file::respond(exchange, body)).await.into(),
         _ if exchange.head().method == Method::Connect => match limits::charge_miss(exchange) {
             Ok(()) => return Box::pin(source::tunnel::connect(exchange, body)).await.into(),

@@ -12,7 +12,7 @@ mod headers;
 mod logins;
 pub(super) mod logs;
 mod proxy;
-mod rewrite;
+pub(super) mod rewrite;
 pub(super) mod sections;
 mod server;
 pub(super) mod skipped;
@@ -214,7 +214,7 @@ mod tests {
         for (line, usage) in [
             ("Listen", "[ADDRESS:]PORT"),
             ("ServerName", "[SCHEME://]NAME[:PORT]"),
-            ("RewriteCond a", "TEXT [!]REGEX"),
+            ("RewriteCond a", "TEXT [!]TEST"),
         ] {
             assert!(errors(line).contains(&format!("expected {usage}")), "{}", errors(line));
         }

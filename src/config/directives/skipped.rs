@@ -62,10 +62,6 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
 
 /// Advice for directives that are errors, where there is any to give.
 pub(in crate::config) const UNSUPPORTED: &[(&str, &str)] = &[
-    (
-        "only RewriteRule and RewriteCond are, in a host and outside other sections",
-        "RewriteBase RewriteMap RewriteOptions",
-    ),
     ("give the plain port a virtual host with a Redirect to https", "SSLRequireSSL"),
     ("SSLProxyCACertificateFile takes the same certificates in one file", "SSLProxyCACertificatePath"),
     (

@@ -37,7 +37,7 @@ const SCARCE_BATCH_BYTES: usize = 8 * 1024;
 /// Leaves the end of the response in `outlet`.
 pub(super) async fn send(response: &mut Response, outlet: &mut impl Outlet) -> Result<(), Broken> {
     let Response { exchange, head, own_fields, body, length, coding, freshness, kind, report, .. } = response;
-    own_fields.extend_from_slice(&exchange.route().vary);
+    own_fields.extend_from_slice(&exchange.route().own_fields);
     let request = exchange.request();
     let answer = Answer {
         profile: exchange.profile(),

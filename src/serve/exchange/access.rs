@@ -8,9 +8,11 @@ use std::time::Duration;
 use super::Exchange;
 use crate::access::{self, Attempt, LoginError, Verdict};
 use crate::http::{Name, Request};
-use crate::route::{Destination, Rejection, Route};
+use crate::route::{Destination, Rejection, Route, probes};
 use crate::serve::{Page, Service};
 use crate::telemetry::log::Quoted;
+
+const AWAITED_FILE_LIMIT: usize = 64;
 
 /// The credentials that are meant for us.
 pub(in crate::serve) fn offered_login<'a>(request: Request<'a>, route: &Route) -> Option<&'a [u8]> {
@@ -35,10 +37,8 @@ fn verdict(exchange: &Exchange) -> Verdict {
 /// After a login, `exchange` is one that knows its user.
 pub(in crate::serve) async fn check_access(exchange: &mut Rc<Exchange>) -> Result<(), Page> {
     let mut outcome = verdict(exchange);
-    if outcome == Verdict::NeedsLogin {
-        let user = Box::pin(log_in(exchange)).await?;
-        *exchange = exchange.for_user(&user);
-        outcome = verdict(exchange);
+    if outcome == Verdict::NeedsLogin || exchange.route().awaited_file().is_some() {
+        outcome = Box::pin(verdict_after_waits(exchange)).await?;
     }
     match outcome {
         Verdict::Granted => Ok(()),
@@ -47,6 +47,29 @@ pub(in crate::serve) async fn check_access(exchange: &mut Rc<Exchange>) -> Resul
         }
         _ => Err(Page::rejected(Rejection::Forbidden)),
     }
+}
+
+async fn verdict_after_waits(exchange: &mut Rc<Exchange>) -> Result<Verdict, Page> {
+    await_files(exchange).await?;
+    if verdict(exchange) == Verdict::NeedsLogin {
+        let user = log_in(exchange).await?;
+        *exchange = exchange.again(Some(&user));
+        await_files(exchange).await?;
+    }
+    Ok(verdict(exchange))
+}
+
+/// Routes the request again for each file that its rules test and that a helper had to look at.
+pub(in crate::serve) async fn await_files(exchange: &mut Rc<Exchange>) -> Result<(), Page> {
+    let failed = || Page::new(503, "file-failed", "a file that the configuration tests cannot be looked at");
+    for _ in 0..AWAITED_FILE_LIMIT {
+        // Access rules can test files too.
+        verdict(exchange);
+        let Some(path) = exchange.route().awaited_file() else { return Ok(()) };
+        probes::look_at(path).await.map_err(|_| failed())?;
+        *exchange = exchange.again(exchange.sent().user);
+    }
+    Err(failed())
 }
 
 /// With a `lifetime`, other nodes can save this one the hash.

@@ -16,10 +16,11 @@ use crate::http::uri::{Site, Target};
 use crate::http::{Framing, Method, Request, RequestCopy, RequestHead};
 use crate::policy::Presented;
 use crate::route::facts::Facts;
-use crate::route::{Audience, Destination, Profile, Route};
+use crate::route::lineage::{Descent, Inherited, Lineage};
+use crate::route::{Audience, Destination, Profile, Reads, Route};
 use crate::store::{Key, OwnedKey};
 
-pub(super) use access::{check_access, offered_login};
+pub(super) use access::{await_files, check_access, offered_login};
 pub use peer::{Endpoint, Peer};
 pub use request_body::{Inlet, Pending};
 pub(super) use request_body::{RequestBody, Rest};
@@ -150,7 +151,59 @@ impl Exchange {
         let mut other = self.sent.clone();
         other.set_target(target);
         let inclusion = self.routed.inclusion.as_ref().map(|_| Inclusion { file: None });
-        self.subrequest(other, None, inclusion, Rc::clone(&self.visit))
+        self.subrequest(other, inclusion, self.lineage(Descent::Index), Rc::clone(&self.visit))
+    }
+
+    /// The request that takes this one's place. `status` is what this one would have had.
+    pub(super) fn redirected(&self, target: Target<'_>, status: u16) -> Rc<Self> {
+        let mut other = self.sent.clone();
+        other.set_target(target);
+        self.subrequest(
+            other,
+            self.routed.inclusion.as_ref().map(|_| Inclusion { file: None }),
+            self.lineage_of_redirect(status),
+            Rc::clone(&self.visit),
+        )
+    }
+
+    pub(super) fn redirects(&self) -> u8 {
+        self.routed.lineage.as_ref().map_or(0, |lineage| lineage.redirects)
+    }
+
+    fn lineage(&self, descent: Descent) -> Lineage {
+        let own_line = || {
+            let mut line = Vec::new();
+            self.sent.view().write_method_and_target(&mut line);
+            line
+        };
+        let earlier = self.routed.lineage.as_deref();
+        Lineage {
+            descent,
+            first_line: earlier.map_or_else(own_line, |earlier| earlier.first_line.clone()),
+            redirects: self.redirects(),
+            has_ended_rewriting: descent != Descent::Fragment
+                && earlier.is_some_and(|earlier| earlier.has_ended_rewriting),
+            variables: earlier
+                .filter(|_| descent == Descent::Index)
+                .map(|earlier| earlier.variables.clone())
+                .unwrap_or_default(),
+        }
+    }
+
+    fn lineage_of_redirect(&self, status: u16) -> Lineage {
+        let mut lineage = self.lineage(Descent::Redirect);
+        lineage.redirects = lineage.redirects.saturating_add(1);
+        lineage.has_ended_rewriting |= self.route().has_ended_rewriting;
+        lineage.variables = self.route().bequeath();
+        let query = self.sent.view().target().query.map(Vec::from);
+        for (name, value, reads) in [
+            ("REDIRECT_STATUS", Some(status.to_string().into()), Reads::NOTHING),
+            ("REDIRECT_URL", Some(self.route().path.clone()), Reads::NOTHING),
+            ("REDIRECT_QUERY_STRING", query, Reads::QUERY),
+        ] {
+            lineage.variables.push(Inherited { name: name.into(), value, reads });
+        }
+        lineage
     }
 
     /// A plain GET with this one's fields, for a fragment of its page.
@@ -171,48 +224,46 @@ impl Exchange {
             !is_condition && !is_about_content && !matches!(field.name, Range | AcceptEncoding)
         });
         let visit = Visit::new(other.view(), Some(page_is_stuck));
-        self.subrequest(other, None, Some(inclusion), visit)
-    }
-
-    fn for_user(&self, user: &[u8]) -> Rc<Self> {
-        self.subrequest(self.sent.clone(), Some(user), self.routed.inclusion.clone(), Rc::clone(&self.visit))
+        self.subrequest(other, Some(inclusion), self.lineage(Descent::Fragment), visit)
     }
 
     fn subrequest(
         &self,
         sent: RequestCopy,
-        user: Option<&[u8]>,
         inclusion: Option<Inclusion>,
+        lineage: Lineage,
         visit: Rc<Visit>,
     ) -> Rc<Self> {
+        // Internal redirects have a limit of their own.
+        let depth = self.depth + u8::from(lineage.descent != Descent::Redirect);
         let mut routed = Routed::default();
-        routed.inclusion = inclusion;
-        self.route_again(sent, user, routed, visit)
+        (routed.inclusion, routed.lineage) = (inclusion, Some(lineage.into()));
+        Rc::new(Self { depth, ..self.routed_anew(sent, None, routed, visit) })
+    }
+
+    /// The same request, routed again now that its user or a file is known.
+    fn again(&self, user: Option<&[u8]>) -> Rc<Self> {
+        self.routed_anew(self.sent.clone(), user, self.routed.unrouted(), Rc::clone(&self.visit)).into()
     }
 
     /// The same request with all its cookies and parameters, which goes past the cache.
     pub(super) fn untrimmed(&self) -> Rc<Self> {
-        let mut routed = Routed::default();
-        (routed.inclusion, routed.is_untrimmed) = (self.routed.inclusion.clone(), true);
-        self.route_again(self.sent.clone(), self.sent().user, routed, Rc::clone(&self.visit))
+        let mut routed = self.routed.unrouted();
+        routed.is_untrimmed = true;
+        self.routed_anew(self.sent.clone(), self.sent().user, routed, Rc::clone(&self.visit)).into()
     }
 
-    fn route_again(
+    fn routed_anew(
         &self,
         sent: RequestCopy,
         user: Option<&[u8]>,
         mut routed: Routed,
         visit: Rc<Visit>,
-    ) -> Rc<Self> {
-        routed.route(
-            sent.view(),
-            &self.peer,
-            user,
-            &mut self.service.local.borrow_mut().router,
-            self.service.config(),
-        );
+    ) -> Self {
+        let (router, config) = (&mut self.service.local.borrow_mut().router, self.service.config());
+        routed.route(sent.view(), &self.peer, user, router, config);
         let routed = routed.detach(sent.view(), &self.peer);
-        Rc::new(Self { depth: self.depth + 1, ..self.sibling(sent, routed, visit) })
+        self.sibling(sent, routed, visit)
     }
 
     /// The same request, on the same route, for all of the body.

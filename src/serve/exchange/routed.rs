@@ -1,6 +1,7 @@
 //! What the configuration makes of a request.
 
 use std::net::IpAddr;
+use std::rc::Rc;
 
 use super::Peer;
 use crate::config::Config;
@@ -10,6 +11,7 @@ use crate::http::{Name, Request, RequestCopy};
 use crate::policy::screening::Screening;
 use crate::policy::{Presented, Refusal, RequestDirectives, scope};
 use crate::route::facts::Facts;
+use crate::route::lineage::Lineage;
 use crate::route::{Arrival, Audience, Destination, NamedFile, Reads, Rejection, Route, Router};
 use crate::serve::deliver::{Record, Subject};
 
@@ -31,6 +33,7 @@ pub(in crate::serve) struct Routed {
     pub(in crate::serve) is_switching: bool,
     /// Set before routing.
     pub(in crate::serve) inclusion: Option<Inclusion>,
+    pub(in crate::serve) lineage: Option<Rc<Lineage>>,
     /// The request after the `early` forms of `RequestHeader`, and after the others, if there are any.
     early: RequestCopy,
     edited: RequestCopy,
@@ -64,13 +67,18 @@ impl Routed {
         sent.user = user;
         self.visitor = config.visitor(&sent, peer.endpoint.address, &mut self.scratch);
         let (local, visitor) = (peer.endpoint.address, self.visitor);
+        let lineage = self.lineage.as_deref();
         let file = self.inclusion.as_ref().and_then(|inclusion| inclusion.file.as_ref());
-        router.route(&config.hosts, Arrival { presented: &sent, local, visitor, file }, &mut self.route);
+        router.route(
+            &config.hosts,
+            Arrival { presented: &sent, local, visitor, file, lineage },
+            &mut self.route,
+        );
         if !self.route.profile.early_edits.is_empty() {
             self.early_audience.reset();
             self.early_audience.include(&self.route.audience);
-            let arrival = Arrival { presented: &sent, local, visitor, file };
-            let facts = self.route.early_facts(arrival).narrowing(&self.early_audience);
+            let arrival = Arrival { presented: &sent, local, visitor, file, lineage };
+            let facts = self.route.facts(arrival).before_setters().narrowing(&self.early_audience);
             self.early.assign(request);
             filter::edit_request_early(
                 &mut self.early.fields_mut(),
@@ -80,12 +88,16 @@ impl Routed {
                 &mut self.scratch,
             );
             sent.request = self.early.view();
-            router.route(&config.hosts, Arrival { presented: &sent, local, visitor, file }, &mut self.route);
+            router.route(
+                &config.hosts,
+                Arrival { presented: &sent, local, visitor, file, lineage },
+                &mut self.route,
+            );
             self.route.audience.append(&self.early_audience);
         }
 
         let profile = &*self.route.profile;
-        let facts = self.route.facts(Arrival { presented: &sent, local, visitor, file });
+        let facts = self.route.facts(Arrival { presented: &sent, local, visitor, file, lineage });
         self.is_switching = request.upgrade().is_some_and(|protocol| {
             let is_tunnelled = |upstream: usize| {
                 config.upstreams[upstream].members.iter().any(|member| member.tuning.tunnels(protocol))
@@ -117,6 +129,16 @@ impl Routed {
             }
         }
         self.route.audience.seal(&self.route.profile);
+    }
+
+    /// With only what is set before routing.
+    pub(super) fn unrouted(&self) -> Self {
+        Self {
+            inclusion: self.inclusion.clone(),
+            lineage: self.lineage.clone(),
+            is_untrimmed: self.is_untrimmed,
+            ..Self::default()
+        }
     }
 
     fn trim(&mut self) {
@@ -160,6 +182,7 @@ impl Routed {
             selectors: self.selectors.clone(),
             user: self.user.clone(),
             inclusion: self.inclusion.clone(),
+            lineage: self.lineage.clone(),
             screening: self.screening().cloned().unwrap_or_default(),
             early,
             edited,
@@ -239,8 +262,14 @@ impl Routed {
     }
 
     #[inline(always)]
-    pub(in crate::serve) fn arrival<'a>(&self, sent: &'a Presented<'a>, peer: &Peer) -> Arrival<'a> {
-        Arrival { presented: sent, local: peer.endpoint.address, visitor: self.visitor, file: None }
+    pub(in crate::serve) fn arrival<'a>(&'a self, sent: &'a Presented<'a>, peer: &Peer) -> Arrival<'a> {
+        Arrival {
+            presented: sent,
+            local: peer.endpoint.address,
+            visitor: self.visitor,
+            file: None,
+            lineage: self.lineage.as_deref(),
+        }
     }
 }
 

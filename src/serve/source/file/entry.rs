@@ -210,7 +210,10 @@ fn commit(entry: Entry, ticket: Option<Ticket>) -> Made {
 fn head(found: &Found, now: Moment) -> ResponseHead {
     let (exchange, version, now) = (&found.exchange, &found.version, now.unix_seconds);
     let (settings, path) = (&exchange.profile().files, &exchange.route().target);
-    let media = settings.types.describe(path.rsplit(|&byte| byte == b'/').next().unwrap_or_default());
+    let mut media = settings.types.describe(path.rsplit(|&byte| byte == b'/').next().unwrap_or_default());
+    if let by_rule @ [_, ..] = &exchange.route().media_type[..] {
+        media.content_type = Some(String::from_utf8_lossy(by_rule).into_owned());
+    }
     let mut fields = OwnedFields::default();
     for (name, value) in [
         ("Date", date::format(now)),

@@ -10,7 +10,7 @@ use crate::origin::files::{FileError, OpenedBytes, Wanted};
 use crate::policy::Presented;
 use crate::route::{Audience, Destination};
 use crate::runtime::local_file::FileVersion;
-use crate::serve::exchange::check_access;
+use crate::serve::exchange::{await_files, check_access};
 use crate::serve::{Exchange, Page, Service};
 use crate::store::{Entry, Key};
 
@@ -96,6 +96,9 @@ impl Locator<'_> {
             uri::encode_path(if name.starts_with('/') { &[] } else { &exchange.route().path }, &mut path);
             uri::encode_path(name.as_bytes(), &mut path);
             let mut index = exchange.for_target(Target { path: &path, ..exchange.request().target() });
+            if let Err(page) = await_files(&mut index).await {
+                return Ok(Located::Page(page));
+            }
             let access = match index.route().destination {
                 Destination::File(_) => Some(check_access(&mut index).await),
                 _ => None,

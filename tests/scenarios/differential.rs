@@ -30,6 +30,13 @@ const FILES: &[(&str, &str)] = &[
     ("www/local/page.html", "Local"),
     ("www/local/data.note", "Note"),
     ("www/local/keys.ini", "Keys"),
+    (
+        "www/spa/.htaccess",
+        "RewriteEngine On\nRewriteCond %{REQUEST_FILENAME} !-f\nRewriteRule ^ index.html [QSA,L]",
+    ),
+    ("www/spa/index.html", "Application"),
+    ("www/spa/main.js", "let b"),
+    ("moved.txt", "# Old pages\nnear /docs/start.htm\nfar http://other.test/new?from=map # A remark\n"),
     ("www/long.txt", include_str!("../browser-fields.txt")),
     ("www/pages/index.shtml", include_str!("../httpd/page.shtml")),
     ("www/pages/part.shtml", "<!--#set var=\"inner\" value=\"from $outer\" -->Part"),
@@ -210,5 +217,7 @@ compared! {
     includes
     filters_around_the_cache
     rewriting
+    rewriting_in_sections
+    rewrite_flags
     forward_proxy
 }

@@ -66,24 +66,87 @@ fn what_a_client_sends_stays_in_its_place() {
     });
 }
 
+const APPLICATION: &str =
+    "RewriteEngine On\nRewriteCond %{REQUEST_FILENAME} !-f\nRewriteRule ^ index.html [L]";
+
+#[test]
+fn a_file_that_appears_or_goes_changes_the_route_within_a_second() {
+    let text = "DocumentRoot www\nCacheEnable mem /\n<Directory www>\nAllowOverride All\n</Directory>";
+    config_scenario(text, &[("www/.htaccess", APPLICATION), ("www/index.html", "start")], |scene, folder| {
+        let get = |path: &str| scene.send(&format!("GET {path}")).response();
+        (0..50).for_each(|number| _ = get(&format!("/route/{number}")).is(200, "start"));
+        scene.hit("GET /new.txt").is(200, "start");
+        folder.write_old("www/new.txt", "new");
+        eventually("the file was served", || get("/new.txt").text() == "new");
+        std::fs::remove_file(folder.path("www/new.txt")).unwrap();
+        eventually("the route was back", || get("/new.txt").text() == "start");
+        assert_eq!(get("/.htaccess").status(), 403);
+    });
+}
+
+#[test]
+fn both_ends_of_an_internal_redirect_pass_their_access_rules() {
+    let text = "DocumentRoot www\nCacheEnable mem /\nCacheQuickHandler off
+        <Directory www>\nRewriteEngine On\nRewriteCond %{REMOTE_USER} (.+)\nRewriteRule ^me$ /of/%1 [L]
+        RewriteRule ^staff$ /open [L]\nRewriteRule ^alias$ /of/cleo [L]\n</Directory>
+        <LocationMatch ^/(me|of)>\nAuthType Basic\nAuthName Site\nAuthUserFile users\nRequire valid-user\n</LocationMatch>
+        <Location /staff>\nRequire ip 10.0.0.1\n</Location>";
+    let users = "carol:{SHA}5en6G6MezRroT3XKqkdPOmY/BfQ=\ncleo:{SHA}5en6G6MezRroT3XKqkdPOmY/BfQ=";
+    let files = [("users", users), ("www/of/carol", "carol"), ("www/of/cleo", "cleo"), ("www/open", "open")];
+    config_scenario(text, &files, |scene, _| {
+        for user in ["carol", "cleo", "carol"] {
+            let login = basic(&format!("{user}:secret"));
+            scene.send(&format!("GET /me\nAuthorization: {login}")).response().is(200, user);
+        }
+        for (path, status) in [("/open", 200), ("/me", 401), ("/alias", 401), ("/staff", 403)] {
+            assert_eq!(scene.send(&format!("GET {path}")).response().status(), status, "{path}");
+        }
+    });
+}
+
+#[test]
+fn a_rules_cookie_is_for_one_client_and_holds_only_its_value() {
+    let text = "ProxyPass / ${ORIGIN}/\nCacheEnable mem /\nRewriteEngine On
+        RewriteCond %{HTTP:X-Team} (.+) [NV]\nRewriteRule ^ - [CO=team:%1:site.test:60]";
+    config_scenario(text, &[], |scene, _| {
+        scene.fetch("GET /\nX-Team: red", FRESH, "").has_status("stored").lacks("Vary");
+        scene.hit("GET /").lacks("Set-Cookie");
+        let cookie = scene.hit("GET /\nX-Team: a; domain=other").field("Set-Cookie").unwrap();
+        assert!(
+            cookie.starts_with("team=a%3B%20domain=other; path=/; domain=site.test; expires="),
+            "{cookie}"
+        );
+    });
+}
+
+#[test]
+fn rules_that_never_end_give_500() {
+    let text =
+        "DocumentRoot www\nRewriteEngine On\nRewriteRule ^/same - [N]\nRewriteRule ^/(longer.*) /$1$1 [N]
+        <Directory www>\nRewriteRule ^a$ b [L]\nRewriteRule ^b$ a [L]\n</Directory>";
+    config_scenario(text, &[("www/file", "")], |scene, _| {
+        for path in ["/same", "/longer", "/a"] {
+            assert_eq!(scene.send(&format!("GET {path}")).response().status(), 500, "{path}");
+        }
+        scene.cache.logs("10 internal redirects");
+    });
+}
+
 #[test]
 fn any_other_form_is_an_error() {
     for (text, cause) in [
-        ("RewriteRule a b [N]", "the flag N is not supported"),
+        ("RewriteRule a b [X]", "X is not a flag"),
         ("RewriteRule a b L", "not a list of flags"),
+        ("RewriteRule a b [L, R]", "without spaces"),
         ("RewriteRule ( b", "not a regular expression"),
-        ("RewriteRule a ${map:$1}", "map"),
         ("RewriteRule a http://%{HTTP_HOST}/ [P]", "fixed"),
         ("RewriteRule (.*) http://$1/ [P]", "fixed"),
         ("RewriteRule a /b [P]", "fixed"),
-        ("RewriteRule a /b [R,PT]", "exclude each other"),
-        ("RewriteRule a /etc/b", "AliasMatch"),
-        ("RewriteCond %{REQUEST_FILENAME} a", "REQUEST_FILENAME"),
-        ("RewriteCond %{REQUEST_URI} !-f", "only a regular expression"),
-        ("RewriteCond %{ENV:A} b", "not known yet"),
-        ("RewriteCond a b [OR]\nRewriteRule a - [F]", "OR"),
-        ("RewriteMap a txt:b", "not supported"),
-        ("<Location />\nRewriteRule a - [F]\n</Location>", "not allowed inside"),
+        ("RewriteRule a b [CO=name]", "NAME:VALUE:DOMAIN"),
+        ("RewriteCond %{NONSENSE} a", "NONSENSE"),
+        ("RewriteMap a txt:missing", "cannot read"),
+        ("RewriteMap a prg:/bin/cat", "runs no programs"),
+        ("RewriteBase /a", "belongs inside"),
     ] {
         is_refused(text, cause);
     }

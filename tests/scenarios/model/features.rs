@@ -22,11 +22,13 @@ pub enum Feature {
     OriginFaults,
     /// Reloads, and `kill -9`.
     Restarts,
+    /// Visitors have tracking cookies and parameters, logins select a variant, and tags are hidden and purged by `BAN`.
+    Application,
 }
 
 use Feature::*;
 
-const ALL: [Feature; 12] = [
+const ALL: [Feature; 13] = [
     Disk,
     Ranges,
     Cookies,
@@ -39,6 +41,7 @@ const ALL: [Feature; 12] = [
     SharedTier,
     OriginFaults,
     Restarts,
+    Application,
 ];
 
 /// Seeds come in rounds of this many, from 0 on. Each round has every pair of features.

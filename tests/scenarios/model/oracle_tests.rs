@@ -14,7 +14,16 @@ fn world() -> World {
 }
 
 fn question(url: usize) -> Question {
-    Question { number: 1, url, variant: 0, user: 1, coding: "identity", range: None, began: Instant::now() }
+    Question {
+        number: 1,
+        url,
+        variant: 0,
+        user: 1,
+        coding: "identity",
+        range: None,
+        is_tracked: false,
+        began: Instant::now(),
+    }
 }
 
 fn oracle<'a>(world: &'a World, question: &'a Question) -> Oracle<'a> {

@@ -17,6 +17,8 @@ use crate::harness::*;
 
 const PROMPT_CLIENTS: usize = 6;
 const WORKERS: usize = 4;
+const APPLICATION_FLAGS: &str =
+    "--tracking-params utm_* --ignore-cookies * --vary-by-cookies user --hide-tags --purge-from 127.0.0.0/8";
 
 pub struct Plan {
     pub seed: u64,
@@ -100,6 +102,7 @@ impl Run {
                 Some(always),
                 has(Feature::Disk).then(|| format!("--cache-dir {folder}/{number} --disk-size 16M")),
                 has(Feature::Includes).then(|| "--esi".into()),
+                has(Feature::Application).then(|| APPLICATION_FLAGS.into()),
                 has(Feature::Compression).then(|| "--compress".into()),
                 has(Feature::Pool).then(|| format!("--origin {} --origin-retry 100ms", second.url())),
                 // A purge that times out holds only until the node is killed.

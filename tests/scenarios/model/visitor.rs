@@ -92,7 +92,7 @@ impl<'a> Visitor<'a> {
     fn ask_over_tls(&mut self, pki: &Pki, question: &Question) -> Result<Message, Break> {
         let protocol = self.dice.pick(&["--http1.1", "--http2"]);
         let options = format!("{protocol} -H {}", question.fields().replace('\n', " -H "));
-        let (head, body) = curl(pki, self.run.nodes[self.node].secure, &options, &path(question.url));
+        let (head, body) = curl(pki, self.run.nodes[self.node].secure, &options, &question.target());
         let head = Message::read_head(&mut head.replace('\n', "\r\n").as_bytes())?;
         match body {
             Some(body) => Ok(Message { body, ..head }),
@@ -164,9 +164,14 @@ impl<'a> Visitor<'a> {
         };
         let present: Vec<_> = (0..URLS).filter(covers).map(outdate).collect();
         let opened = Instant::now();
-        let result = Connection::open(self.run.nodes[self.node].admin, None)
+        let node = &self.run.nodes[self.node];
+        let (address, request) = match only_tag.filter(|_| world.features.has(Feature::Application)) {
+            Some(tag) => (node.plain, format!("BAN /\nX-Cache-Tags: (^|,)(tag{tag})(,|$)")),
+            None => (node.admin, format!("POST /purge?{query}\nHost: localhost")),
+        };
+        let result = Connection::open(address, None)
             .map_err(Break::from)
-            .and_then(|mut admin| admin.ask(&format!("POST /purge?{query}\nHost: localhost")));
+            .and_then(|mut connection| connection.ask(&request));
         let Some(result) = self.unless_killed(opened, result) else { return Ok(()) };
         let response = result.map_err(|broken| format!("the purge {query} broke: {}", broken.error))?;
         match response.status() {

@@ -48,6 +48,8 @@ pub struct Question {
     pub user: usize,
     pub coding: &'static str,
     pub range: Option<Range>,
+    /// It has a cookie and a parameter that the origin would fail on.
+    pub is_tracked: bool,
     pub began: Instant,
 }
 
@@ -56,6 +58,7 @@ impl Question {
     pub fn fields(&self) -> String {
         let Self { number, variant, user, coding, .. } = self;
         let cookie = if *user == 0 { String::new() } else { format!("\nCookie:user={user}") };
+        let cookie = if self.is_tracked { format!("{cookie}\nCookie:visit={number}") } else { cookie };
         let range = match self.range {
             None => String::new(),
             Some(Range::Between(first, last)) => format!("\nRange:bytes={first}-{last}"),
@@ -65,8 +68,12 @@ impl Question {
         format!("X-Question:{number}\nX-Variant:{variant}\nAccept-Encoding:{coding}{cookie}{range}")
     }
 
+    pub fn target(&self) -> String {
+        path(self.url) + &if self.is_tracked { format!("?utm_id={}", self.number) } else { String::new() }
+    }
+
     pub fn request(&self) -> String {
-        format!("GET {}\n{}", path(self.url), self.fields())
+        format!("GET {}\n{}", self.target(), self.fields())
     }
 }
 
@@ -154,6 +161,7 @@ impl World {
             user: if self.features.has(Feature::Cookies) { dice.pick(&[0, 0, 1, 2, 3]) } else { 0 },
             coding: if self.features.has(Feature::Compression) { dice.pick(&codings) } else { codings[0] },
             range: Some(range).filter(|_| has_range && self.features.has(Feature::Ranges)),
+            is_tracked: self.features.has(Feature::Application) && dice.below(2) == 0,
             began: Instant::now(),
         }
     }

@@ -21,6 +21,9 @@ pub(in crate::serve) async fn answer(exchange: &Exchange) -> Page {
     if !sender::may_purge(service.config(), visitor) {
         return refuse(exchange, 403, "this address is not in --purge-from");
     }
+    if let Some(cause) = sender::doubt_about_get(&exchange.sent()) {
+        return refuse(exchange, 403, cause);
+    }
     let order = match read(exchange) {
         Ok(order) => order,
         Err(cause) => return refuse(exchange, 400, cause),
@@ -66,7 +69,7 @@ fn read(exchange: &Exchange) -> Result<Order, NotUnderstood> {
     let sites = hosts.as_ref().and_then(|hosts| sites_named(hosts));
     if is_by_tags {
         let is_scoped = exchange.profile().purging.scopes_tags && !names_the_cache(exchange.sent().site);
-        let roots = sites.or_else(|| is_scoped.then(|| vec![presented.site])).map(|sites| {
+        let roots = sites.or_else(|| is_scoped.then(|| sites_meant(exchange))).map(|sites| {
             sites.into_iter().map(|site| key(exchange, site, Target::parse(b"/"))).collect::<Vec<_>>()
         });
         for tag in tags.into_iter().flatten().map(|tag| Purge { is_soft: is_soft || tag.is_soft, ..tag }) {
@@ -101,9 +104,20 @@ fn read(exchange: &Exchange) -> Result<Order, NotUnderstood> {
 /// Senders of tags often give the cache's address as `Host`.
 fn names_the_cache(site: Site<'_>) -> bool {
     let host = site.authority.host;
-    host.starts_with(b"[")
-        || host.eq_ignore_ascii_case(b"localhost")
+    // That takes in IPv6 addresses, `localhost` and the names of containers.
+    !host.contains(&b'.')
         || std::str::from_utf8(host).is_ok_and(|host| host.parse::<std::net::Ipv4Addr>().is_ok())
+}
+
+/// A sender may write out a usual port, or the one that it has connected to, which visitors do not.
+fn sites_meant(exchange: &Exchange) -> Vec<Site<'_>> {
+    let site = exchange.presented().site;
+    let is_spelt_out = site
+        .authority
+        .port
+        .is_some_and(|port| [80, 443, exchange.peer.endpoint.address.port()].contains(&port));
+    let bare = Site { authority: Authority { port: None, ..site.authority }, ..site };
+    [site].into_iter().chain(is_spelt_out.then_some(bare)).collect()
 }
 
 fn sites_named(hosts: &[Vec<u8>]) -> Option<Vec<Site<'_>>> {
@@ -120,15 +134,24 @@ fn under_both_schemes(exchange: &Exchange, site: Site<'_>, target: Target<'_>) -
 }
 
 fn by_url(exchange: &Exchange, target: Target<'_>, reach: Reach<'_>, is_soft: bool) -> Order {
-    let keys = |target| under_both_schemes(exchange, exchange.presented().site, target);
+    let keys = |target| {
+        sites_meant(exchange).into_iter().flat_map(move |site| under_both_schemes(exchange, site, target))
+    };
     let prefix = |text| Purge { selector: Selector::KeyPrefix, text, is_soft };
     let mut order = Order::default();
     match reach {
         Reach::Url => {
-            order.add_url(keys(target).map(|text| Purge { selector: Selector::Key, text, is_soft }));
+            let urls = keys(target).map(|text| Purge { selector: Selector::Key, text, is_soft });
             if target.query.is_none() && exchange.profile().purging.takes_all_queries {
-                order.add(keys(target).map(|key| prefix([&key[..], b"?"].concat())));
+                order.add(urls.chain(keys(target).map(|key| prefix([&key[..], b"?"].concat()))));
+            } else {
+                order.add_url(urls);
             }
+        }
+        Reach::Prefix(path)
+            if exchange.profile().has_application && names_the_cache(exchange.sent().site) =>
+        {
+            order.add([Purge { selector: Selector::TargetPrefix, text: path.into(), is_soft }])
         }
         Reach::Prefix(path) => order.add(keys(Target { path, query: None }).map(prefix)),
     }

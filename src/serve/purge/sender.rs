@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use crate::config::Config;
 use crate::http::{Method, Name, Request};
+use crate::policy::{Presented, is_forwarding_claim};
 use crate::route::{Destination, Route};
 use crate::serve::Exchange;
 
@@ -44,6 +45,21 @@ pub(super) fn path_to_purge<'a>(request: Request<'a>, route: &Route) -> Option<&
     let path = request.target().path.strip_prefix(route.profile.purging.path.as_ref()?.as_bytes())?;
     let is_own = !matches!(route.destination, Destination::Forward { .. });
     (request.head.method == Method::Get && is_own && path.starts_with(b"/")).then_some(path)
+}
+
+/// Any proxy passes a GET on, and any page can make a browser send one.
+pub(super) fn doubt_about_get(sent: &Presented<'_>) -> Option<&'static str> {
+    let fields = sent.fields();
+    if sent.request.head.method != Method::Get {
+        None
+    } else if !sent.trusted && fields.iter().any(|field| is_forwarding_claim(&field)) {
+        Some("a proxy that is not in --trusted-proxy has passed it on")
+    } else {
+        fields
+            .spelt(b"Sec-Fetch-Site")
+            .any(|site| site != b"none")
+            .then_some("a page has made a browser send it")
+    }
 }
 
 /// Whether no stored response may answer it as it is: a purge by GET, or an application's refresh.

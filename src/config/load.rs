@@ -265,6 +265,8 @@ fn inherit(config: &mut Config) {
     let inherited = |host: &Host, main: &Host| {
         let mut profile = defaults.clone();
         profile.has_application = host.application.is_some();
+        // A file does not stand for httpd's guesses where it names an application.
+        profile.rules.has_chosen_default_lifetime &= !profile.has_application;
         let of_preset = host.application.iter().flat_map(|application| &application.changes);
         of_preset.chain(&main.changes).for_each(|change| (change.apply)(&mut profile));
         profile

@@ -14,6 +14,7 @@ pub enum Refusal {
     BypassCookie,
     BypassParameter,
     BypassField,
+    Untrimmed,
 
     // Known from the response.
     Head,
@@ -45,7 +46,7 @@ pub enum Refusal {
 /// Each with its token, its cause, and what would change it. A remedy must be safe on a site with logins:
 /// the tests follow whatever stands between backticks.
 #[rustfmt::skip]
-pub const REASONS: [(Refusal, &str, &str, &str); 33] = [
+pub const REASONS: [(Refusal, &str, &str, &str); 34] = [
     (Refusal::Disabled, "disabled", "the path is outside the cache", "CacheEnable or --enable adds it, unless CacheDisable or --disable names it"),
     (Refusal::Protected, "protected", "the path has access rules", "`--quick-handler off` caches it, and checks the rules on every request"),
     (Refusal::NoCacheVariable, "no-cache-variable", "the no-cache variable was set", "see SetEnv and SetEnvIf"),
@@ -57,6 +58,7 @@ pub const REASONS: [(Refusal, &str, &str, &str); 33] = [
     (Refusal::BypassCookie, "bypass-cookie", "the request had a cookie that CacheBypassCookies names, as a login's", ""),
     (Refusal::BypassParameter, "bypass-parameter", "the query had a parameter that CacheBypassParams names", ""),
     (Refusal::BypassField, "bypass-header", "the request had a header that CacheBypassHeaders names", ""),
+    (Refusal::Untrimmed, "asked-again", "the origin refused or redirected the request without its ignored cookies or parameters, so it was sent again with them", ""),
     (Refusal::Head, "head", "it was asked for with HEAD, which brings no body", "a GET would store it"),
     (Refusal::Status(0), "status", "its status is not stored, or only with an explicit lifetime", "if it is the same for everyone, have the origin send max-age"),
     (Refusal::NoStore, "no-store", "the response had Cache-Control: no-store", "if it is the same for everyone, have the origin send max-age instead"),

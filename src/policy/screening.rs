@@ -96,6 +96,8 @@ pub struct Screening {
     pub bypass: Option<Refusal>,
     /// Whether the origin gets a cookie that selects no variant, and is not for analytics.
     pub has_own_cookie: bool,
+    /// Whether the origin gets something that the key leaves out, as it does with a POST.
+    pub lets_ignored_pass: bool,
     /// Both as in a `Cookie` line.
     kept_cookies: Vec<u8>,
     pub withheld_cookies: Vec<u8>,
@@ -115,6 +117,8 @@ impl Screening {
         self.forget_withheld();
         self.kept_cookies.clear();
         self.has_own_cookie = false;
+        self.lets_ignored_pass =
+            !is_cacheable && parameters(request.target()).any(|parameter| screen.is_tracking(parameter));
         self.bypass = screen.bypass_by_head(request);
         for cookie in cookies::all(request.fields()) {
             match screen.treat(cookie) {
@@ -127,7 +131,8 @@ impl Screening {
                     select(cookie);
                     self.has_own_cookie |= cookies::hidden_names(cookie).next().is_some();
                 }
-                Treatment::Ignore | Treatment::Keep => {
+                treatment @ (Treatment::Ignore | Treatment::Keep) => {
+                    self.lets_ignored_pass |= treatment == Treatment::Ignore;
                     self.has_own_cookie = self.has_own_cookie || !is_for_analytics(cookie);
                     if cookies::hidden_names(cookie).any(|name| screen.selecting_cookies.has_as_read(name)) {
                         select(cookie);
@@ -148,6 +153,16 @@ impl Screening {
     fn forget_withheld(&mut self) {
         self.withheld_cookies.clear();
         self.withheld_parameters.clear();
+    }
+
+    /// Whether an answer with this status may be the origin's way of missing a cookie that was withheld.
+    pub fn may_explain(&self, status: u16, screen: &Screen) -> bool {
+        // Where no cookie bypasses, a login's is withheld too. Elsewhere a redirect may have used up a link.
+        let asks_for_login = matches!(status, 302 | 303 | 307)
+            && screen.bypass_cookies.is_empty()
+            && screen.ignored_cookies.takes_rest();
+        (asks_for_login || matches!(status, 401 | 403))
+            && !cookies::in_line(&self.withheld_cookies).all(is_for_analytics)
     }
 
     pub fn withholds_any(&self) -> bool {

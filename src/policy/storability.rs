@@ -53,7 +53,7 @@ pub fn assess(
     let method = presented.request.head.method;
     let answers_get = matches!(method, Method::Get | Method::Head)
         || (explicit.is_some() && invalidation::is_post_of_own_url(presented, response));
-    if !answers_get {
+    if !answers_get || presented.screening.is_some_and(|screening| screening.lets_ignored_pass) {
         return Err(Refusal::Method);
     }
     let is_refused = rules.refused_statuses.iter().any(|statuses| statuses.contains(&status));

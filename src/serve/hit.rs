@@ -7,12 +7,12 @@ use std::time::Instant;
 use super::deliver::{Answer, HeadView, Observed, Plan, RESIDENT_BATCH_BYTES, Record, Report, Shape};
 use super::filter::derived;
 use super::service::{Lasting, Local};
-use super::{Cursor, Exchange, Outlet, Peer, Service, exchange, limits, purge, source};
+use super::{Cursor, Exchange, Outlet, Peer, Service, exchange, limits, purge, source, trimmed};
 use crate::access::{self, Verdict};
 use crate::filter::compress;
 use crate::http::{FieldLines, Request};
 use crate::policy::reuse::{self, Reuse};
-use crate::policy::{RequestDirectives, conditions, redirects, scope};
+use crate::policy::{RequestDirectives, conditions, scope};
 use crate::route::Destination;
 use crate::runtime::Moment;
 use crate::store::{Content, INLINE_LIMIT_BYTES, SENDFILE_COPY_MINIMUM_BYTES};
@@ -112,7 +112,7 @@ impl Service {
         let entry =
             hot.find(self.shared.store.key(keys.build(presented.site, request.target(), rules)), &presented)?;
         let now = Moment::now();
-        if entry.is_sliced() || (routed.is_trimmed() && redirects::is_redirect(entry.validators().status)) {
+        if entry.is_sliced() || trimmed::needs_follow_up(routed, entry.validators().status) {
             return None;
         }
         if reuse::decide(&entry.freshness, &presented, &directives, now.tick, rules) != Reuse::Fresh {

@@ -24,7 +24,7 @@ use futures_lite::future;
 
 use crate::http::Method;
 use crate::http::uri::Target;
-use crate::policy::{RequestDirectives, redirects, scope};
+use crate::policy::{RequestDirectives, scope};
 use crate::route::Destination;
 use crate::runtime::boxed;
 use deliver::{Observed, Record, Subject};
@@ -155,7 +155,7 @@ async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Res
             match route.profile.outcome.refusal.or_else(|| scope::bypass(&presented, &directives)) {
                 None => {
                     let response = cache::respond(exchange, directives).await;
-                    if exchange.routed.is_trimmed() && redirects::is_redirect(response.head.status()) {
+                    if trimmed::needs_follow_up(&exchange.routed, response.head.status()) {
                         return Box::pin(trimmed::follow_up(exchange, response)).await;
                     }
                     return response;

@@ -315,3 +315,59 @@ fn magento_and_symfony_get_their_includes_expanded() {
         });
     }
 }
+
+#[test]
+fn a_purge_reaches_the_site_however_its_host_is_spelt_but_no_visitor_can_send_one() {
+    scenario("--app wordpress --purge-from 127.0.0.1", |scene| {
+        let port = scene.cache.address.port();
+        for (purge, status) in [
+            ("PURGE /\nHost: varnish\nX-Cache-Tags: a".into(), 200),
+            (format!("PURGE /\nHost: site.test:{port}\nX-Cache-Tags: a"), 200),
+            (format!("PURGE /.*\nHost: 127.0.0.1:{port}"), 200),
+            ("PURGE /a\nHost: site.test:443".into(), 200),
+            ("GET /purge/a\nX-Forwarded-For: 203.0.113.9".into(), 403),
+            ("GET /purge/*\nSec-Fetch-Site: cross-site".into(), 403),
+        ] {
+            if !scene.is_cached("GET /a") {
+                scene.fetch("GET /a", &html("X-Cache-Tags: a"), "");
+            }
+            assert_eq!(scene.send(&purge).response().status(), status, "{purge}");
+            assert_eq!(scene.is_cached("GET /a"), status == 403, "{purge}");
+        }
+    });
+}
+
+#[test]
+fn a_member_gets_a_protected_file_and_nobody_else_does() {
+    scenario("--app wordpress", |scene| {
+        let respond = |exchange: Exchange| match exchange.request.field("Cookie") {
+            Some(_) => exchange.reply("200\nContent-Type: image/png", "secret"),
+            None if exchange.request.line.contains("a.png") => exchange.reply("403", ""),
+            None => exchange.reply("302\nLocation: /wp-login.php", ""),
+        };
+        scene.origin.answering(respond, || {
+            for (name, status) in [("a.png", 403), ("b.png", 302)] {
+                let request = format!("GET /wp-content/uploads/{name}");
+                let own = scene.send(&format!("{request}\nCookie: wordpress_logged_in_a=1")).response();
+                own.is(200, "secret").has_status("detail=asked-again");
+                assert_eq!(scene.send(&format!("{request}\nCookie: _ga=1")).response().status(), status);
+            }
+        });
+    });
+}
+
+#[test]
+fn what_the_origin_saw_and_the_key_lacks_is_never_shared() {
+    scenario("--app symfony", |scene| {
+        let page = html("X-Reverse-Proxy-TTL: 60\nVary: X-User-Context-Hash");
+        for user in ["a", "b"] {
+            scene.fetch(&format!("GET /\nCookie: PHPSESSID={user}"), &page, user).is(200, user);
+        }
+        scene.fetch("POST /a?gclid=1", &format!("{FRESH}\nContent-Location: /a?gclid=1"), "");
+        assert!(!scene.is_cached("GET /a"));
+        let (sent, _) = scene.exchange("GET /_fragment?_hash=a&utm_source=b", FRESH, "");
+        assert!(sent.line.contains("utm_source"));
+    });
+    let text = "CacheApplication wordpress\nProxyPass / ${ORIGIN}/\n<Location /blog/cart>\nCacheDisable off\n</Location>";
+    config_scenario(text, &[], |scene, _| _ = scene.fetch("GET /blog/cart", HTML, "").has_status("stored"));
+}

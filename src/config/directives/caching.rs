@@ -34,9 +34,9 @@ pub(super) const DIRECTIVES: &[Directive] = &[
     ),
     directive(
         "CacheDisable",
-        "[PREFIX|on]",
+        "[PREFIX|on|off]",
         Anywhere(Overrides::CACHE),
-        "Never cache the paths that start with the prefix, or those of a section. It beats `CacheEnable`",
+        "Never cache the paths that start with the prefix, or those of a section. It beats `CacheEnable`. In a section, `off` undoes an earlier section's or a preset's",
         disable,
     ),
     directive(
@@ -136,6 +136,9 @@ fn disable(builder: &mut Builder, words: &[String]) -> Outcome {
     match (words.first().filter(|word| !word.eq_ignore_ascii_case("on")), builder.layer.section.is_some()) {
         (None, true) => builder.change(|profile| profile.storage.is_disabled = true),
         (None, false) => prefix("/").map(|prefix| builder.host().scope.disabled.push(prefix)),
+        (Some(word), true) if word.eq_ignore_ascii_case("off") => {
+            builder.change(|profile| profile.storage.is_disabled = false)
+        }
         (Some(_), true) if builder.overrides.is_some() => Err("in .htaccess it takes no prefix".into()),
         (Some(text), _) => prefix(text).map(|prefix| builder.host().scope.disabled.push(prefix)),
     }

@@ -284,7 +284,7 @@ fn examine(screening: &mut Screening, presented: &Presented<'_>, route: &Route, 
         && scope::bypass(presented, &RequestDirectives::of(presented.fields(), rules)).is_none();
     screening.examine(presented.request, screen, is_cacheable, |cookie| audience.share(cookie));
     if is_untrimmed {
-        screening.bypass = Some(Refusal::RedirectLoop);
+        screening.bypass = Some(Refusal::Untrimmed);
     }
     if screen.tells_clients_apart() {
         audience.narrow(Reads::CLIENT);

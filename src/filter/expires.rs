@@ -1,12 +1,17 @@
 //! mod_expires: a lifetime for responses that have no `Expires`.
 
 use super::Maker;
-use crate::http::{Fields, Name, OwnedFields, date, split_once};
+use crate::http::{Name, OwnedFields, date, split_once};
 use crate::route::profile::{Expiry, Lifetime};
 
 pub(super) fn apply(fields: &mut OwnedFields, maker: Maker<'_>, expiry: &Expiry, now: i64) {
     let new = if let Maker::Validation(update) = maker { update.view() } else { fields.view() };
-    let Some(lifetime) = lifetime(fields.view(), expiry).filter(|_| !new.has(Name::Expires)) else { return };
+    // Files are written for httpd, whose own redirects have an HTML body.
+    let content_type = match maker {
+        Maker::Server => b"text/html",
+        _ => fields.view().first(Name::ContentType).unwrap_or_default(),
+    };
+    let Some(lifetime) = lifetime(content_type, expiry).filter(|_| !new.has(Name::Expires)) else { return };
     let start = match maker {
         _ if !lifetime.is_from_modification => now,
         Maker::File(modified) => modified,
@@ -28,8 +33,8 @@ pub(super) fn apply(fields: &mut OwnedFields, maker: Maker<'_>, expiry: &Expiry,
     fields.set(Name::Expires, &date::format(expires));
 }
 
-fn lifetime(fields: Fields<'_>, expiry: &Expiry) -> Option<Lifetime> {
-    let stated = split_once(fields.first(Name::ContentType).unwrap_or_default(), b';').0.trim_ascii();
+fn lifetime(content_type: &[u8], expiry: &Expiry) -> Option<Lifetime> {
+    let stated = split_once(content_type, b';').0.trim_ascii();
     let media_type = String::from_utf8_lossy(stated).to_ascii_lowercase();
     let family = || expiry.by_type.get(&format!("{}/*", media_type.split_once('/')?.0));
     expiry.by_type.get(&media_type).or_else(family).copied().or(expiry.default)

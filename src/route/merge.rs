@@ -69,7 +69,13 @@ impl Hosts {
         let unsets_via = |edit: &FieldEdit| {
             matches!(edit.action, EditAction::Unset) && edit.name.eq_ignore_ascii_case("Via")
         };
+        let omits_cache_status = profile.response_edits.iter().any(|edit| {
+            let is_unset = matches!(edit.action, EditAction::Unset) && edit.condition.is_none();
+            is_unset && edit.name.eq_ignore_ascii_case("Cache-Status")
+        });
         profile.outcome = Outcome {
+            omits_cache_status,
+            has_unusual_report: omits_cache_status || profile.x_cache || profile.x_cache_detail,
             omits_via: profile.via != Via::Added
                 || profile.early_edits.iter().chain(&profile.request_edits).any(|edit| unsets_via(edit)),
             refusal,

@@ -104,6 +104,10 @@ pub enum Via {
 pub struct Outcome {
     /// Whether the origin gets no `Via` of ours.
     pub omits_via: bool,
+    /// Whether `Header unset` removes `Cache-Status`.
+    pub omits_cache_status: bool,
+    /// Whether it does, or httpd's `X-Cache` fields are added. A hit tests only this.
+    pub has_unusual_report: bool,
     /// Why nothing is cached here, if that is so.
     pub refusal: Option<Refusal>,
     pub uses_disk: bool,

@@ -122,11 +122,28 @@ impl Report {
         {
             outlet.field_with(b"Age", |out| write::decimal(out, seconds));
         }
-        outlet.field_with(b"Cache-Status", |out| self.write_status(age, out));
+        if profile.outcome.has_unusual_report {
+            self.write_unusual(outlet, method, age, profile);
+        } else {
+            outlet.field_with(b"Cache-Status", |out| self.write_status(age, out));
+        }
         match self {
             Self::Stale(_) => outlet.field(b"Warning", b"110 quickhit \"Response is Stale\""),
             Self::StaleOnError { .. } => outlet.field(b"Warning", b"111 quickhit \"Revalidation Failed\""),
             _ => {}
+        }
+    }
+
+    #[inline(never)]
+    fn write_unusual(
+        self,
+        outlet: &mut impl Outlet,
+        method: &[u8],
+        age: Option<(&Freshness, Tick)>,
+        profile: &Profile,
+    ) {
+        if !profile.outcome.omits_cache_status {
+            outlet.field_with(b"Cache-Status", |out| self.write_status(age, out));
         }
         if profile.x_cache || profile.x_cache_detail {
             self.write_for_httpd(outlet, method, profile);

@@ -26,7 +26,7 @@ pub fn may_apply(head: &ResponseHead, chain: Chain) -> bool {
         && head.status != 204
         && !fields.has(Name::ContentEncoding)
         && !forbids(fields)
-        && (chain.syntaxes.any()
+        && (chain.remakes_body()
             || head.status != 200
             || head.content_length.is_none_or(|length| length >= SMALLEST_BYTES))
 }

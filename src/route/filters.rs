@@ -1,11 +1,14 @@
 //! The filters that a response goes through, and on which side of the cache each runs.
 
+use super::substitutions::Substitutions;
 use crate::http::Coding;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Filter {
     Includes,
     Esi,
+    Inflate,
+    Substitute,
     Compress(Coding),
     /// Not a filter, but the point at which the response is stored.
     Cache,
@@ -34,6 +37,7 @@ pub struct Filters {
     /// By [`Coding`].
     pub levels: [Option<u8>; 3],
     pub wording: Wording,
+    pub substitutions: Substitutions,
 }
 
 /// What `<!--#config-->` can change.
@@ -56,11 +60,15 @@ impl Syntaxes {
     }
 }
 
-/// What applies to one response. Includes always come before compression.
+/// What applies to one response. The order is always inflation, includes, substitution, compression.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Chain {
     pub syntaxes: Syntaxes,
     pub includes_for_each: bool,
+    /// Whether a body in gzip would be inflated, and whether this one is.
+    pub may_inflate: bool,
+    pub inflates: bool,
+    pub substitutes: bool,
     /// A stored body without markup is sent as it is.
     pub spares_plain: bool,
     /// By [`Coding`].
@@ -68,6 +76,18 @@ pub struct Chain {
     pub compresses_for_each: bool,
     /// Whether the operator has said where the cache stands. Otherwise it is last.
     pub has_marker: bool,
+}
+
+impl Chain {
+    /// Whether clients get another plain body than the source's.
+    pub fn remakes_body(self) -> bool {
+        self.syntaxes.any() || self.inflates || self.substitutes
+    }
+
+    /// Whether the origin should not compress.
+    pub fn wants_plain(self) -> bool {
+        self.remakes_body() || self.may_inflate
+    }
 }
 
 impl Filters {
@@ -84,13 +104,13 @@ impl Filters {
 
     pub fn may_include(&self, path: &[u8]) -> bool {
         let by_type = self.by_type.iter().flat_map(|(_, filters)| filters);
-        let includes = |filter| self.allows(filter) && matches!(filter, Filter::Includes | Filter::Esi);
+        let includes = |filter| self.allows(filter) && !matches!(filter, Filter::Cache | Filter::Compress(_));
         self.reads_esi || self.for_path(path).chain(by_type).any(includes)
     }
 
     /// The same, but a name such as `a.css` is taken not to be HTML.
     pub fn is_likely_to_include(&self, path: &[u8]) -> bool {
-        let includes = |filter| self.allows(filter) && matches!(filter, Filter::Includes | Filter::Esi);
+        let includes = |filter| self.allows(filter) && !matches!(filter, Filter::Cache | Filter::Compress(_));
         let by_type =
             self.by_type.iter().filter(|(kind, _)| !is_among(kind.as_bytes(), HTML) || may_be_page(path));
         self.for_path(path).chain(by_type.flat_map(|(_, filters)| filters)).any(includes)
@@ -120,7 +140,11 @@ impl Filters {
     }
 
     fn allows(&self, filter: &Filter) -> bool {
-        *filter != Filter::Includes || !self.forbids_includes
+        match filter {
+            Filter::Includes => !self.forbids_includes,
+            Filter::Substitute => !self.substitutions.is_empty(),
+            _ => true,
+        }
     }
 
     fn for_path<'a>(&'a self, path: &'a [u8]) -> impl Iterator<Item = &'a Filter> {
@@ -142,6 +166,8 @@ impl Filters {
                 Filter::Cache => chain.has_marker = true,
                 Filter::Includes => chain.syntaxes.ssi = true,
                 Filter::Esi => chain.syntaxes.esi = true,
+                Filter::Inflate => chain.may_inflate = true,
+                Filter::Substitute => chain.substitutes = true,
                 Filter::Compress(coding) => chain.codings[*coding as usize] = true,
             }
             chain.includes_for_each |= chain.has_marker && matches!(filter, Filter::Includes | Filter::Esi);
@@ -154,7 +180,7 @@ impl Filters {
         };
         let is_announced = || asks_for_esi() && self.offers_esi(path) && is_readable(media_type);
         if !chain.syntaxes.esi && ((self.reads_esi && is_covered()) || is_announced()) {
-            chain.spares_plain = self.esi_types == EsiTypes::Text && !chain.syntaxes.ssi;
+            chain.spares_plain = self.esi_types == EsiTypes::Text && !chain.wants_plain();
             (chain.syntaxes.esi, chain.includes_for_each) = (true, true);
         }
         // For such a name `--esi` has asked for the plain body, which the origin might have compressed.

@@ -111,6 +111,12 @@ impl Hosts {
             Situation { is_forwarded: true, .. } => "forwarded".into(),
             _ => String::new(),
         };
+        let substitutions = &profile.filters.substitutions;
+        // What they make of a body is kept with it.
+        let kind = match substitutions.is_empty() {
+            true => kind,
+            false => format!("{kind} substitute {:x}", substitutions.identity()),
+        };
         partition::digest(host, &kind, is_protected.then_some(&profile.guard))
     }
 

@@ -24,6 +24,7 @@ pub mod profile;
 pub(crate) mod rewriting;
 mod scope;
 mod sections;
+pub mod substitutions;
 pub mod template;
 pub mod tls;
 pub mod variables;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::compression::Compression;
-use super::expansion::Expansion;
+use super::remaking::Remaking;
 use crate::filter::compress::{self, Encoder};
 use crate::filter::include;
 use crate::http::Coding;
@@ -38,10 +38,10 @@ pub(in crate::serve) fn ready<'a>(
     facts: Facts<'_>,
 ) -> Option<(&'a Arc<Entry>, Coded<'a>)> {
     let chain = chain_of(entry, route);
-    if entry.is_coded() {
+    if entry.is_coded() && !chain.may_inflate {
         return (!is_from_before_includes(entry, route)).then_some((entry, None));
     }
-    let entry = match chain.syntaxes.any().then(|| entry.derived(Form::Expanded)) {
+    let entry = match (chain.remakes_body() || entry.is_coded()).then(|| entry.derived(Form::Expanded)) {
         None => entry,
         Some(Some(Derived::Expanded(page, number))) if is_usable(page, *number, service, presented) => page,
         Some(Some(Derived::Needless)) if chain.spares_plain => entry,
@@ -94,7 +94,7 @@ pub(super) async fn lacks_markup(response: &Response) -> bool {
 
 /// Whether it is a page that the origin was allowed to compress, as it had no includes then.
 pub(super) fn is_from_before_includes(entry: &Entry, route: &Route) -> bool {
-    entry.is_coded() && chain_of(entry, route).syntaxes.any() && vary::selects_by_coding(entry.variant())
+    entry.is_coded() && chain_of(entry, route).wants_plain() && vary::selects_by_coding(entry.variant())
 }
 
 /// `number` is that of the configuration under which the page was expanded.
@@ -191,7 +191,10 @@ impl ExpandedPage {
 pub(super) async fn expanded(response: &Response, chain: Chain) -> Option<ExpandedPage> {
     let Head::Stored(source) = &response.head else { return None };
     // A file is in memory for a moment even where nothing is cached.
-    source.file().is_none_or(|file| file.has_own_lifetime && file.refusal.is_none()).then_some(())?;
+    let lasts = source.file().is_none_or(|file| file.has_own_lifetime && file.refusal.is_none());
+    // The other filters need nothing but the body, so they can keep up with one that is still arriving.
+    let is_whole = !matches!(source.content(), Content::Filling(_));
+    (if chain.syntaxes.any() { lasts } else { is_whole }).then_some(())?;
     let exchange = &response.exchange;
     let shared = &exchange.service.shared;
     let bodies = shared.store.derived_bodies_of(source);
@@ -217,7 +220,7 @@ async fn expand_once(
     let shared = &exchange.service.shared;
     let ban_count = shared.store.ban_count();
     let mut head = source.head();
-    let mut expansion = Expansion::new(exchange, &head, chain.syntaxes, read_aside(exchange, source)?);
+    let mut expansion = Remaking::new(exchange, &mut head, chain, read_aside(exchange, source)?);
     let mut body = shared.store.gather(LIMIT_BYTES);
     if !gather(&mut expansion, &mut body).await.unwrap_or(false) {
         duty.fulfil(Derived::Unshared);

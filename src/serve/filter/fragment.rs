@@ -89,7 +89,7 @@ pub(super) async fn fetch(
     let asked = page.for_fragment(Target::parse(&target), Inclusion { file }, page_is_stuck);
     let response = Box::pin(respond_to_subrequest(asked, &mut RequestBody::default())).await;
     let tags = response.tags();
-    let Response { exchange, head, body, audience, report, own_fields, .. } = response;
+    let Response { exchange, head, mut body, audience, report, own_fields, .. } = response;
     let mut head = head.parsed().into_owned();
     crate::http::FieldLines(&own_fields)
         .iter()
@@ -97,8 +97,11 @@ pub(super) async fn fetch(
     let fields = head.fields.view();
     match head.status {
         status @ (206 | 300..) => return Err(format!("status {status}")),
-        _ if fields.has(Name::ContentEncoding) => return Err("it is compressed".into()),
-        _ => {}
+        _ if !fields.has(Name::ContentEncoding) => {}
+        _ if super::is_gzip(&head) && crate::filter::chain_for(&head, exchange.route()).may_inflate => {
+            body = super::inflation::Inflation::of(body);
+        }
+        _ => return Err("it is compressed".into()),
     }
     let mut workspace = exchange.service.shared.store.workspace();
     let body = read_whole(body, &mut workspace).await?;

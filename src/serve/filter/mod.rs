@@ -1,10 +1,12 @@
-//! The filters, which map a response to another: includes, and then compression. What they make of a stored body
+//! The filters, which map a response to another: inflation, includes, substitution and compression. What they make of a stored body
 //! is kept with it as a derived body, where that can be shared.
 
 mod compression;
 pub(super) mod derived;
 mod expansion;
 mod fragment;
+mod inflation;
+mod remaking;
 
 use super::deliver::Report;
 use super::exchange::RequestBody;
@@ -12,11 +14,11 @@ use super::response::{Body, Head, Kind, Response};
 use super::{Exchange, Page, produce};
 use crate::filter::compress::{self, Encoder};
 use crate::filter::include;
-use crate::http::{Coding, Field, Name, etag, status_has_body};
+use crate::http::{Coding, Field, Name, ResponseHead, etag, status_has_body};
 use crate::route::filters::Chain;
 use crate::store::{Content, Section};
 use compression::Compression;
-use expansion::Expansion;
+use remaking::Remaking;
 
 /// Whether the request's range must go before it is known which filters the response needs.
 pub(super) fn needs_whole_from_the_start(exchange: &Exchange) -> bool {
@@ -56,7 +58,7 @@ pub(super) async fn apply(mut response: Response) -> Response {
     if is_shared && chain.spares_plain && derived::lacks_markup(&response).await {
         chain.syntaxes = Default::default();
     }
-    if chain.syntaxes.any() {
+    if chain.remakes_body() {
         let page = if is_shared && !chain.includes_for_each {
             derived::expanded(&response, chain).await
         } else {
@@ -86,17 +88,24 @@ fn chain_of(response: &Response) -> Chain {
         Head::Stored(entry) => derived::chain_of(entry, route),
         Head::Parsed(head) => crate::filter::chain_for(head, route),
     };
+    let has_body = status_has_body(response.head.status());
+    chain.inflates = chain.may_inflate && has_body && is_gzip(&response.head.parsed());
     let is_untouchable = || {
         matches!(response.report, Report::Own(..))
-            || response.head.parsed().fields.view().has(Name::ContentEncoding)
+            || (!chain.inflates && response.head.parsed().fields.view().has(Name::ContentEncoding))
     };
     if chain == Chain::default() || is_untouchable() {
         return Chain::default();
     }
-    if !status_has_body(response.head.status()) {
-        chain.syntaxes = Default::default();
+    if !has_body {
+        (chain.syntaxes, chain.substitutes) = Default::default();
     }
     chain
+}
+
+fn is_gzip(head: &ResponseHead) -> bool {
+    let coding = head.fields.view().only(Name::ContentEncoding).unwrap_or_default();
+    coding.eq_ignore_ascii_case(b"gzip") || coding.eq_ignore_ascii_case(b"x-gzip")
 }
 
 /// Whether the request's range would count bytes other than those that this client gets.
@@ -116,7 +125,7 @@ fn needs_whole(response: &Response, chain: Chain) -> bool {
     let is_partial = response.head.status() == 206;
     let is_sliced = matches!(&response.head, Head::Stored(entry) if entry.is_sliced());
     // A range of an expanded page is either served from its derived body, or ignored.
-    let is_part_of_source = chain.syntaxes.any() && (is_partial || is_sliced);
+    let is_part_of_source = chain.remakes_body() && (is_partial || is_sliced);
     (is_partial || exchange.request().fields().has(Name::Range))
         && (is_part_of_source || may_resume_coded() || may_resume_other_coded())
 }
@@ -140,8 +149,8 @@ async fn for_whole(response: Response) -> Response {
 
 fn expand_for_one_client(response: Response, chain: Chain) -> Response {
     let mut head = response.head.parsed().into_owned();
-    let expansion = Expansion::new(&response.exchange, &head, chain.syntaxes, response.body);
-    include::relabel(&mut head, true);
+    let expansion = Remaking::new(&response.exchange, &mut head, chain, response.body);
+    include::relabel(&mut head, chain.syntaxes.any());
     // The client's conditions say nothing about a page's source.
     Response {
         head: Head::Parsed(head),

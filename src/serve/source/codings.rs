@@ -59,7 +59,7 @@ pub(super) fn second_offer(
     }
     let chain = filter::chain_for(head, exchange.route());
     if fields.has(Name::ContentEncoding) {
-        return (first != PLAIN && chain.syntaxes.any()).then_some(PLAIN);
+        return (first != PLAIN && chain.wants_plain()).then_some(PLAIN);
     }
     let may_be_smaller = head.status == 200
         && fields.lists(Name::Vary, Name::AcceptEncoding.text())
@@ -75,5 +75,5 @@ pub(super) fn second_offer(
 /// counts too, as no other can be had.
 pub(in crate::serve) fn is_source_for_filters(head: &ResponseHead, exchange: &Exchange) -> bool {
     let chain = filter::chain_for(head, exchange.route());
-    chain.syntaxes.any() || filter::compress::may_apply(head, chain)
+    chain.wants_plain() || filter::compress::may_apply(head, chain)
 }

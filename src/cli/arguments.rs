@@ -17,9 +17,16 @@ pub(super) fn command() -> Command {
         .value_name("URL")
         .num_args(0..)
         .help("Print the route and the effective settings of these");
+    let all = Arg::new("all")
+        .long("all")
+        .visible_alias("verbose")
+        .short('v')
+        .action(ArgAction::SetTrue)
+        .help("List the harmless notices too, instead of summing them up");
     let check = Command::new("check")
         .about("Report every problem in a configuration. It binds nothing, and resolves no name")
         .arg(urls)
+        .arg(all)
         .args(all_flags())
         .group(sources());
     Command::new("quickhit")

@@ -67,7 +67,7 @@ fn configure(subcommand: &str, matches: &clap::ArgMatches) -> ExitCode {
         Ok(predecessor) => predecessor,
         Err(error) => return fail(&error, ExitCode::FAILURE),
     };
-    let config = match load(&flags) {
+    let config = match load(&flags, subcommand == "check" && matches.get_flag("all")) {
         Ok(config) => config,
         Err(code) => return code,
     };
@@ -80,10 +80,18 @@ fn configure(subcommand: &str, matches: &clap::ArgMatches) -> ExitCode {
     })
 }
 
-/// Reports every notice and every error.
-fn load(flags: &Flags) -> Result<Config, ExitCode> {
+/// Reports what loading has found.
+fn load(flags: &Flags, lists_all: bool) -> Result<Config, ExitCode> {
     let report = |kind: &str, findings: &[Finding]| {
-        findings.iter().for_each(|finding| _ = writeln!(std::io::stderr(), "{kind}: {finding}"));
+        let is_summed = !lists_all && findings.iter().filter(|finding| finding.is_harmless).count() > 1;
+        let (summed, listed): (Vec<_>, Vec<_>) =
+            findings.iter().partition(|finding| is_summed && finding.is_harmless);
+        listed.iter().for_each(|finding| _ = writeln!(std::io::stderr(), "{kind}: {finding}"));
+        if is_summed {
+            let text =
+                "harmless notices are about lines that do nothing here. `quickhit check --all` lists them";
+            let _ = writeln!(std::io::stderr(), "{kind}: {} {text}", summed.len());
+        }
     };
     let report_loaded = |config: &Config| {
         report("notice", &config.notices);

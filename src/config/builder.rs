@@ -4,11 +4,11 @@ use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::directives::{self, Action, Context, Directive, Known, access::Draft};
+use super::directives::{self, Action, Context, Directive, Known, access::Draft, skipped};
 use super::findings::{Findings, Place};
 use super::setting::{Form, Scope, Setting};
 use super::syntax::{Line, Standing};
-use super::{Config, Upstream, dropped, values};
+use super::{Config, Upstream, cautions, dropped, values};
 use crate::route::Profile;
 use crate::route::profile::{Overrides, Providers};
 use crate::route::{Change, Host, Matcher, Owner, Rank, Section, Stage};
@@ -45,6 +45,7 @@ pub(super) struct Pending {
     pub(super) balancers: directives::balancers::Balancers,
     pub(super) logs: directives::logs::Logs,
     pub(super) dropped: dropped::Survey,
+    pub(super) cautions: cautions::Evidence,
     /// By the host's number.
     pub(super) visitors: HashMap<usize, super::visitors::Statement>,
     /// The same for presets.
@@ -113,11 +114,17 @@ impl Builder {
         let children = std::mem::take(&mut line.children);
         let line = Arc::new(line);
         self.line = Arc::clone(&line);
+        cautions::note_line(self);
         let result = match directives::find(&line.name) {
             Some(Known::Directive(directive)) => self.read_directive(directive, &line.words, children),
             Some(Known::Setting(setting)) => self.read_setting(setting, &line.words),
             Some(Known::Skipped(name, reason)) => {
-                self.notice(format!("{name} is skipped: {reason}"));
+                let is_harmless = skipped::is_harmless(name, &line.words);
+                self.findings.note(&line.place, format!("{name} is skipped: {reason}"), is_harmless);
+                Ok(())
+            }
+            None if skipped::has_usual_value(&line.name, &line.words) => {
+                self.harmless_notice(format!("{line} is skipped: quickhit works that way anyway"));
                 Ok(())
             }
             None => return Err(directives::explain_unknown(&line.name)),
@@ -270,6 +277,7 @@ impl Builder {
             Some(outer) => format!("{} in {}", self.line, outer.title),
             None => self.line.to_string(),
         };
+        cautions::note_section(self, stage, &matcher, rank);
         let section = Some(OpenSection { stage, matcher, rank, depth, title });
         self.config.hosts.sections[rank.index()].changes =
             self.read_layer(Layer { section, ..Layer::default() }, children);
@@ -297,6 +305,11 @@ impl Builder {
 
     pub(super) fn notice(&mut self, text: impl Into<String>) {
         self.findings.notice(&self.line.place, text);
+    }
+
+    /// One that is only counted, unless all are asked for.
+    pub(super) fn harmless_notice(&mut self, text: impl Into<String>) {
+        self.findings.note(&self.line.place, text.into(), true);
     }
 
     pub(super) fn is_first(&mut self, directive: &'static str) -> bool {

@@ -10,6 +10,8 @@ pub struct Finding {
     /// `None` for a flag, which the text names.
     pub place: Option<Place>,
     pub text: String,
+    /// A notice about a line without which the site is the same.
+    pub is_harmless: bool,
 }
 
 impl fmt::Display for Finding {
@@ -33,7 +35,7 @@ pub struct Findings {
 
 impl Findings {
     pub(super) fn error(&mut self, place: &Place, text: impl Into<String>) {
-        let error = Finding { place: Some(place.clone()), text: text.into() };
+        let error = Finding { place: Some(place.clone()), text: text.into(), is_harmless: false };
         // A `.htaccess` file is read for each way in which hosts reach it.
         if self.errors.last() != Some(&error) {
             self.errors.push(error);
@@ -41,19 +43,25 @@ impl Findings {
     }
 
     pub(super) fn warning(&mut self, place: &Place, text: String) {
-        self.warnings.push(Finding { place: Some(place.clone()), text });
+        self.warnings.push(Finding { place: Some(place.clone()), text, is_harmless: false });
     }
 
-    /// Says each thing once, at the first place.
     pub(super) fn notice(&mut self, place: &Place, text: impl Into<String>) {
-        let text = text.into();
-        if !self.notices.iter().any(|notice| notice.text == text) {
-            self.notices.push(Finding { place: Some(place.clone()), text });
+        self.note(place, text.into(), false);
+    }
+
+    /// Says each thing once, at the first place where it matters.
+    pub(super) fn note(&mut self, place: &Place, text: String, is_harmless: bool) {
+        let new = Finding { place: Some(place.clone()), text, is_harmless };
+        match self.notices.iter_mut().find(|notice| notice.text == new.text) {
+            Some(old) if old.is_harmless && !is_harmless => *old = new,
+            Some(_) => {}
+            None => self.notices.push(new),
         }
     }
 
     pub(super) fn bad_flag(&mut self, text: String) {
-        self.errors.push(Finding { place: None, text });
+        self.errors.push(Finding { place: None, text, is_harmless: false });
     }
 
     pub fn has_bad_flag(&self) -> bool {

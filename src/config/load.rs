@@ -11,8 +11,8 @@ use super::socache::{Protocol, Provider};
 use super::syntax::{Line, Reader, words};
 use super::upstream::Member;
 use super::{
-    Config, DirectiveFlag, Profile, Upstream, applications, directives, dropped, htaccess, settings, tls,
-    values, visitors,
+    Config, DirectiveFlag, Profile, Upstream, applications, cautions, directives, dropped, htaccess,
+    settings, tls, values, visitors,
 };
 use crate::route::profile::{Providers, Reversal};
 use crate::route::{Change, Host, Matcher, Prefix};
@@ -117,6 +117,7 @@ impl Config {
         directives::rewrite::check_maps(&mut builder);
         dropped::warn(&mut builder);
         settle_storage(&mut builder, flags);
+        cautions::give(&mut builder);
 
         let Builder { mut config, mut findings, .. } = builder;
         findings.sort();

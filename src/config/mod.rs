@@ -2,6 +2,7 @@
 
 pub mod applications;
 mod builder;
+mod cautions;
 pub mod describe;
 mod directives;
 mod dropped;

@@ -71,6 +71,14 @@ impl CacheScope {
         })
     }
 
+    /// Whether it covers a normalised path or any below it. `is_enabled` is what sections say.
+    pub(crate) fn reaches(&self, path: &[u8], is_enabled: bool) -> bool {
+        let mut enabled = self.enabled.iter().filter_map(|(prefix, _)| prefix.path_at(None));
+        let mut disabled = self.disabled.iter().filter_map(|prefix| prefix.path_at(None));
+        (is_enabled || enabled.any(|prefix| path.starts_with(prefix) || prefix.starts_with(path)))
+            && !disabled.any(|prefix| path.starts_with(prefix))
+    }
+
     /// A path must pass both as it was sent and as the origin will probably read it, so that no other
     /// spelling of a disabled path gets stored.
     pub(super) fn cover(&self, forwarded: Option<Site<'_>>, sent: &[u8], normalised: &[u8]) -> Coverage {

@@ -29,6 +29,10 @@ impl Identity {
         Ok(Self { user: id, group })
     }
 
+    pub fn user(self) -> u32 {
+        self.user.as_raw()
+    }
+
     /// Gives a file that root has just made to this user.
     pub fn take_over(self, path: &std::path::Path) -> std::io::Result<()> {
         if Uid::effective().is_root() {

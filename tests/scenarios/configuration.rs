@@ -7,7 +7,7 @@ use rustix::process::Signal;
 use crate::harness::*;
 
 /// The exit code, and all that `check` printed with the folder's name left out.
-fn check(folder: &Folder, text: impl AsRef<[u8]>, flags: &str) -> (i32, String) {
+pub fn check(folder: &Folder, text: impl AsRef<[u8]>, flags: &str) -> (i32, String) {
     let path = folder.write("httpd.conf", text);
     let output = command(&format!("check --config {} {flags}", path.display()))
         .env("FROM_SHELL", "77")
@@ -19,7 +19,7 @@ fn check(folder: &Folder, text: impl AsRef<[u8]>, flags: &str) -> (i32, String) 
 }
 
 #[track_caller]
-fn assert_says((code, printed): (i32, String), expected_code: i32, parts: &[&str]) {
+pub fn assert_says((code, printed): (i32, String), expected_code: i32, parts: &[&str]) {
     let missing: Vec<_> = parts.iter().filter(|part| !printed.contains(*part)).collect();
     assert!(code == expected_code && missing.is_empty(), "exit {code}, without {missing:#?} in\n{printed}");
 }
@@ -94,7 +94,7 @@ fn check_reports_every_problem_with_its_place() {
         ("Header set A b c", "needs quotes"),
         ("Require all denied", "it belongs inside <Directory>"),
         ("SetHandler server-status", "SetHandler is not supported"),
-        ("LimitRequestBody 1", "unknown directive"),
+        ("LimitRequestBody 1", "is not supported"),
         ("AddType application/x-httpd-php .php", "would show their source"),
         ("Options +MultiViews", "MultiViews is not supported"),
         ("Include absent.conf", "there is no file"),
@@ -125,7 +125,7 @@ fn check_reports_every_problem_with_its_place() {
 #[test]
 fn what_is_meaningless_is_skipped_with_one_notice() {
     let text = "LoadModule a_module a.so\nLoadModule b_module b.so\nServerAdmin a@b\nThreadsPerChild 25\nCacheLockPath /tmp";
-    let (code, printed) = check(&Folder::new(), text, "");
+    let (code, printed) = check(&Folder::new(), text, "--all");
     assert_eq!(printed.matches("is skipped").count(), 4, "{printed}");
     assert_says((code, printed), 0, &["notice: httpd.conf:1: LoadModule is skipped", "is valid"]);
 }

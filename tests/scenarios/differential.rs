@@ -13,7 +13,8 @@ use crate::harness::*;
 
 const MODULES: &str = "mpm_event authz_core authz_host access_compat alias autoindex cache cache_disk cache_socache dir env \
     expires file_cache headers mime proxy proxy_http setenvif socache_shmcb \
-    auth_basic authn_core authn_file authn_socache authz_user brotli deflate filter include proxy_connect rewrite";
+    auth_basic authn_core authn_file authn_socache authz_user brotli deflate filter include proxy_connect rewrite \
+    macro substitute";
 
 const FILES: &[(&str, &str)] = &[
     ("www/index.html", "<h1>Home</h1>"),
@@ -220,4 +221,6 @@ compared! {
     rewriting_in_sections
     rewrite_flags
     forward_proxy
+    macros
+    substitution
 }

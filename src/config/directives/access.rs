@@ -45,8 +45,10 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         members(builder, children, false).and_then(|members| add(builder, Requirement::AnyOf(members)))
     }),
     section("<RequireNone", "", AUTH_CONFIG, "No rule may pass", |builder, _, children| {
-        members(builder, children, false)
-            .and_then(|members| add(builder, Requirement::Not(Requirement::AnyOf(members).into())))
+        let outer = std::mem::replace(&mut builder.layer.access.is_inverted, true);
+        let members = members(builder, children, false);
+        builder.layer.access.is_inverted = outer;
+        members.and_then(|members| add(builder, Requirement::Not(Requirement::AnyOf(members).into())))
     }),
     section(
         "<Limit",
@@ -110,6 +112,8 @@ pub(in crate::config) struct Draft {
     /// Those of the innermost `<Require…>`, or of the section itself.
     members: Vec<Requirement>,
     allows_negation: bool,
+    /// Within `<RequireNone>`, a rule that nobody passes admits everyone.
+    is_inverted: bool,
     has_dropped_member: bool,
     methods: Option<Methods>,
     lists: Option<Lists>,
@@ -225,6 +229,11 @@ fn require(builder: &mut Builder, words: &[String]) -> Outcome {
         ("all", [word]) if word.eq_ignore_ascii_case("denied") => Test::Nobody,
         ("all", _) => return Err("expected `all granted` or `all denied`".into()),
         ("local", []) => Test::Local,
+        ("host", [_, ..]) if !is_negated && !builder.layer.access.is_inverted => {
+            builder.notice("clients' names are never looked up, so Require host admits none but localhost");
+            let is_local = values.iter().any(|name| name.eq_ignore_ascii_case("localhost"));
+            if is_local { Test::Networks(vec![network("127")?, network("::1")?]) } else { Test::Nobody }
+        }
         ("ip", [_, ..]) => Test::Networks(values.iter().map(|text| network(text)).collect::<Result<_, _>>()?),
         ("method", [_, ..]) => Test::Methods(methods(values, true)?),
         ("env", [_, ..]) => Test::Variables(

@@ -156,13 +156,6 @@ fn edit(builder: &mut Builder, words: &[String]) -> Result<Option<Arc<FieldEdit>
 
 fn set_if(builder: &mut Builder, subject: &str, words: &[String], ignores_case: bool) -> Outcome {
     let is_name = subject.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-    if is_forwarding_claim(&Field {
-        name: Name::of(subject.as_bytes()),
-        spelling: subject.as_bytes(),
-        value: b"",
-    }) {
-        builder.notice(format!("{subject} is seen only in requests from a --trusted-proxy"));
-    }
     let subject = match subject.to_ascii_lowercase().as_str() {
         "remote_addr" | "remote_host" | "server_addr" | "request_method" | "request_protocol"
         | "request_uri" => Subject::Fact(Fact::named(subject)?),
@@ -184,7 +177,7 @@ fn add_setter(builder: &mut Builder, setter: Setter) -> Outcome {
             return Err("the variable no-proxy is not supported. `ProxyPass PATH !` and `ProxyPassMatch REGEX !` do its work".into());
         }
         if IDLE_VARIABLES.split_whitespace().any(|idle| idle == name) {
-            builder.notice(
+            builder.harmless_notice(
                 "variables that make httpd work around old software, such as nokeepalive, have no effect",
             );
         }

@@ -16,7 +16,9 @@ pub(super) mod rewrite;
 pub(super) mod sections;
 mod server;
 pub(super) mod skipped;
+mod stock;
 mod tls;
+mod unknown;
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -27,6 +29,8 @@ use super::setting::{Setting, as_flag};
 use super::settings;
 use super::syntax::Line;
 use crate::route::profile::Overrides;
+
+pub(super) use unknown::explain_unknown;
 
 pub(super) const GROUPS: &[(&str, &[Directive])] = &[
     ("Reading the file", server::READING),
@@ -45,6 +49,7 @@ pub(super) const GROUPS: &[(&str, &[Directive])] = &[
     ("Rewriting", rewrite::DIRECTIVES),
     ("Forward proxy", forwarding::DIRECTIVES),
     ("Access logs", logs::DIRECTIVES),
+    ("Others", stock::DIRECTIVES),
 ];
 
 type Outcome = Result<(), String>;
@@ -157,19 +162,6 @@ fn as_setting(builder: &mut Builder, name: &str, words: &[String]) -> Outcome {
 pub(super) fn title(name: &str) -> String {
     let shown: String = name.chars().take(64).collect();
     if name.starts_with('<') { shown + ">" } else { shown }
-}
-
-pub(super) fn explain_unknown(name: &str) -> String {
-    let (shown, lower) = (title(name), title(name).to_lowercase());
-    let distance = |known: &&str| strsim::damerau_levenshtein(&title(known).to_lowercase(), &lower);
-    let nearest = all().map(|(known, _)| known).min_by_key(distance).map(title).unwrap_or_default();
-    let is_listed = |names: &str| names.split_whitespace().any(|known| known.eq_ignore_ascii_case(name));
-    match skipped::UNSUPPORTED.iter().find(|(_, names)| is_listed(names)) {
-        Some((advice, _)) => {
-            format!("{shown} is not supported: {advice}. The nearest known name is {nearest}")
-        }
-        None => format!("unknown directive {shown}. The nearest known name is {nearest}"),
-    }
 }
 
 /// A directive that has no setting still has a flag, made from its name.

@@ -40,6 +40,14 @@ pub(super) const READING: &[Directive] = &[
     while_reading("IncludeOptional", "PATH", Path, "The same, and nothing need match"),
     while_reading("Define", "NAME [VALUE]", Path, "Define a name for `<IfDefine>` and `${NAME}`"),
     while_reading("UnDefine", "NAME", Path, "Forget a name"),
+    while_reading(
+        "<Macro",
+        "NAME [PARAMETER]...",
+        EVERYWHERE,
+        "Name these lines as a [macro](configuration.md#macros)",
+    ),
+    while_reading("Use", "NAME [VALUE]...", EVERYWHERE, "Read a macro's lines, with these values"),
+    while_reading("UndefMacro", "NAME", EVERYWHERE, "Forget a macro"),
     while_reading("Error", "MESSAGE", EVERYWHERE, "Fail to load, with this message"),
     while_reading(
         "<IfModule",

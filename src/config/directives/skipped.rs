@@ -39,6 +39,57 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
     ),
     ("logs are always buffered", "BufferedLogs"),
     ("no extension has a handler", "RemoveHandler"),
+    (
+        "it sets up programs, and quickhit runs none",
+        "php_value php_flag php_admin_value php_admin_flag PHPIniDir suPHP_ConfigPath ScriptSock ScriptLog \
+         ScriptLogLength ScriptLogBuffer CGIScriptTimeout CGIDScriptTimeout CGIPassAuth CGIVar Suexec \
+         SuexecUserGroup RLimitCPU RLimitMEM RLimitNPROC ProxyFCGIBackendType ProxyFCGISetEnvIf",
+    ),
+    (
+        "it only tunes a module that quickhit lacks",
+        "DavLockDB DavLockDBType DavGenericLockDB DavMinTimeout ProxyFtpDirCharset ProxyFtpEscapeWildcards \
+         ProxyFtpListOnWildcard ProxyHTMLLinks ProxyHTMLEvents ProxyHTMLBufSize xml2EncDefault xml2EncAlias \
+         LDAPSharedCacheSize LDAPCacheEntries LDAPCacheTTL LDAPOpCacheEntries LDAPOpCacheTTL AddModuleInfo \
+         CheckCaseOnly CheckBasenameMatch CookieName CookieExpires CookieDomain CookieStyle BufferSize",
+    ),
+    ("a failed login is final, and there are no groups", "AuthBasicAuthoritative AuthGroupFile"),
+    (
+        "quickhit sizes its own buffers, threads and waits",
+        "ReadBufferSize FlushMaxThreshold FlushMaxPipelined ListenTCPDeferAccept WatchdogInterval BalancerGrowth \
+         BalancerPersist ProxyHCTPsize H2MinWorkers H2MaxWorkers H2MaxWorkerIdleSeconds H2StreamMaxMemSize \
+         H2SerializeHeaders H2ModernTLSOnly H2TLSWarmUpSize H2TLSCoolDownSecs H2PushDiarySize H2PushResource \
+         H2CopyFiles H2Padding H2OutputBuffering SSLRenegBufferSize MaxRanges MaxRangeOverlaps MaxRangeReversals",
+    ),
+    (
+        "quickhit keeps no such log or figure",
+        "RewriteLog RewriteLogLevel SSLLog SSLLogLevel FilterTrace DumpIOInput DumpIOOutput LogIOTrackTTFB \
+         SeeRequestTail IdentityCheck IdentityCheckTimeout",
+    ),
+    ("httpd 2.4 has dropped it too", "RewriteLock SSLMutex"),
+    ("macros cause no such warnings", "MacroIgnoreEmptyArgs MacroIgnoreBadNesting"),
+    ("HTTP/2 is chosen whenever both sides offer it", "ProtocolsHonorOrder"),
+    ("a file's type comes from its name alone", "MIMEMagicFile"),
+    ("no digest of a body is made", "ContentDigest"),
+    (
+        "request bodies are never inflated",
+        "DeflateInflateLimitRequestBody DeflateInflateRatioLimit DeflateInflateRatioBurst RemoveInputFilter",
+    ),
+    ("each coding has an ETag of its own", "DeflateAlterETag BrotliAlterETag"),
+    ("/~user leads to no home directory. An AliasMatch can do that", "UserDir"),
+    ("a misspelt URL gets 404", "CheckSpelling"),
+    ("no cookie is set to track visitors", "CookieTracking"),
+    ("only AddLanguage gives a file a language", "DefaultLanguage"),
+    ("a page with includes has no validators", "SSILastModified SSIETag"),
+    ("only CustomLog and ErrorLog are written", "GlobalLog ForensicLog LogMessage"),
+    (
+        "these filters do not run. AddOutputFilterByType covers most uses",
+        "FilterDeclare FilterProvider FilterChain FilterProtocol",
+    ),
+    (
+        "links in pages stay as they are. Substitute can rewrite them",
+        "ProxyHTMLEnable ProxyHTMLURLMap ProxyHTMLExtended ProxyHTMLInterp ProxyHTMLMeta ProxyHTMLDocType \
+         ProxyHTMLFixups ProxyHTMLCharsetOut ProxyHTMLStripComments",
+    ),
     ("locks are in memory", "CacheLockPath"),
     (
         "a fill always runs ahead of its readers",
@@ -60,6 +111,43 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
     ("httpd 2.4 ignores it too", "NameVirtualHost DefaultType"),
 ];
 
+/// Visitors or operators would miss these, unless they are off.
+const MISSED: &str = "UserDir CheckSpelling CookieTracking DefaultLanguage SSILastModified SSIETag GlobalLog \
+    ForensicLog LogMessage FilterChain FilterProvider ProxyHTMLEnable ProxyHTMLURLMap";
+
+/// Directives that are errors, except with a value that asks for what quickhit does anyway.
+const USUAL_VALUES: &[(&str, &str)] = &[
+    (
+        "off",
+        "SSLFIPS SSLStrictSNIVHostCheck SSLOCSPEnable XBitHack Dav AuthMerging AuthBasicFake Session MetaFiles \
+         StrictHostCheck MergeTrailers UseCanonicalPhysicalPort QualifyRedirectURL RedirectRelative \
+         AliasPreservePath DirectoryIndexRedirect DirectoryCheckHandler ModMimeUsePathInfo SSILegacyExprParser \
+         ProxyExpressEnable H2WebSockets H2ProxyRequests SecRuleEngine SecFilterEngine SecFilterScanPOST \
+         ModPagespeed PassengerEnabled XSendFile",
+    ),
+    ("on", "MergeSlashes ProxyPassInherit BalancerInherit Proxy100Continue"),
+    ("none", "AllowOverrideList SSLCARevocationCheck VirtualDocumentRoot"),
+    ("default", "AcceptPathInfo"),
+    ("off", "AcceptPathInfo"),
+    ("strict", "HttpProtocolOptions"),
+    ("iserror", "ProxyBadHeader"),
+    ("reset", "AllowMethods"),
+];
+
+fn is_among(names: &str, name: &str) -> bool {
+    names.split_whitespace().any(|known| known.eq_ignore_ascii_case(name))
+}
+
+/// Whether the site is the same without this skipped line.
+pub(in crate::config) fn is_harmless(name: &str, words: &[String]) -> bool {
+    !is_among(MISSED, name) || words.first().is_some_and(|word| is_among("off disabled disable", word))
+}
+
+pub(in crate::config) fn has_usual_value(name: &str, words: &[String]) -> bool {
+    let [word] = words else { return false };
+    USUAL_VALUES.iter().any(|(value, names)| word.eq_ignore_ascii_case(value) && is_among(names, name))
+}
+
 /// Advice for directives that are errors, where there is any to give.
 pub(in crate::config) const UNSUPPORTED: &[(&str, &str)] = &[
     ("give the plain port a virtual host with a Redirect to https", "SSLRequireSSL"),
@@ -71,7 +159,6 @@ pub(in crate::config) const UNSUPPORTED: &[(&str, &str)] = &[
     ),
     ("without it, a client that names no known host gets the port's first", "SSLStrictSNIVHostCheck"),
     ("quickhit has no FIPS mode", "SSLFIPS"),
-    ("AddOutputFilterByType covers most uses", "FilterDeclare FilterProvider FilterChain FilterProtocol"),
     ("httpd has no such directive either; MMapFile is meant", "MMapStatic"),
     (
         "httpd dropped it before 2.2. --disk-size, --memory and CacheDisable do that work",
@@ -80,7 +167,7 @@ pub(in crate::config) const UNSUPPORTED: &[(&str, &str)] = &[
     ),
     (
         "quickhit runs no programs. Leave them on the origin, and map their paths with ProxyPass",
-        "SetHandler Action ScriptAlias ScriptAliasMatch php_value php_flag php_admin_value php_admin_flag",
+        "SetHandler Action ScriptAlias ScriptAliasMatch",
     ),
     (
         "httpd's expressions are not evaluated. <LocationMatch> and SetEnvIf cover most uses",

@@ -1,17 +1,20 @@
-//! httpd's file syntax. Reading settles includes, variables and the `<If…>` blocks that do not depend
+//! httpd's file syntax. Reading settles includes, macros, variables and the `<If…>` blocks that do not depend
 //! on a request, and leaves a tree of directives. A block that does not count, but may have in httpd,
 //! stays in the tree as [`Standing::Doubtful`].
 
 pub(super) mod include;
+mod macros;
 mod modules;
 mod text;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::directives;
 use super::findings::{Findings, Place};
 use crate::route::Citation;
+use macros::Macros;
 use modules::Modules;
 use text::LogicalLine;
 
@@ -87,6 +90,7 @@ pub(super) struct Reader {
     /// The heading of the innermost doubtful block that is being read.
     doubt: Option<Line>,
     modules: Modules,
+    macros: Macros,
     /// The files that are being read, outermost first.
     open_files: Vec<PathBuf>,
     depth: usize,
@@ -96,9 +100,15 @@ pub(super) struct Reader {
 
 /// One file's lines, being taken from the front.
 struct Source<'a> {
-    lines: std::vec::IntoIter<LogicalLine>,
-    place: Place,
+    lines: VecDeque<Unread>,
     findings: &'a mut Findings,
+}
+
+struct Unread {
+    place: Place,
+    text: Result<String, &'static str>,
+    /// The macros that it came from, outermost first.
+    within: Arc<[String]>,
 }
 
 impl Reader {
@@ -137,7 +147,16 @@ impl Reader {
             findings.error(&place, cause);
             Vec::new()
         });
-        self.read_block(&mut Source { lines: lines.into_iter(), place, findings }, None, true)
+        // The owner of a `.htaccess` file can neither read nor change the macros of others.
+        if self.is_restricted {
+            self.macros = Macros::for_access_file();
+        }
+        let unread = |LogicalLine { number, text }| Unread {
+            place: Place { line: number, ..place.clone() },
+            text,
+            within: Arc::default(),
+        };
+        self.read_block(&mut Source { lines: lines.into_iter().map(unread).collect(), findings }, None, true)
     }
 
     /// Reads a file as a part of the doubtful block with this `heading`.
@@ -151,13 +170,14 @@ impl Reader {
     /// Reads up to the tag that closes `opening`. In a block that is not wanted, only tags count.
     fn read_block(&mut self, source: &mut Source<'_>, opening: Option<&Line>, is_wanted: bool) -> Vec<Line> {
         let mut block = Vec::new();
-        while let Some(LogicalLine { number, text }) = source.lines.next() {
-            let place = Place { line: number, ..source.place.clone() };
+        while let Some(Unread { place, text, within }) = source.lines.pop_front() {
             // In a doubtful block, only tags that do not pair up are a fault.
             let mut unreported = Findings::default();
             let findings = if self.doubt.is_some() { &mut unreported } else { &mut *source.findings };
+            let is_definition = text.as_ref().is_ok_and(|text| macros::has_tag(text, "<Macro"));
             let text = match text.map_err(String::from) {
-                Ok(text) if is_wanted => self.substitute(&text, &place, findings),
+                // In a definition, `${name}` is a parameter.
+                Ok(text) if is_wanted && !is_definition => self.substitute(&text, &place, findings),
                 text => text,
             };
             let line = match text.and_then(|text| parse_line(&text, &place)) {
@@ -182,6 +202,10 @@ impl Reader {
                     }
                 }
                 return block;
+            }
+            if is_wanted && let Some(outcome) = self.obey_macro(&line, &within, &mut source.lines, findings) {
+                outcome.unwrap_or_else(|cause| findings.error(&place, cause));
+                continue;
             }
             if !line.name.starts_with('<') {
                 if is_wanted && self.doubt.is_some() {
@@ -224,6 +248,27 @@ impl Reader {
         block
     }
 
+    /// `None` unless the line defines, uses or forgets a macro. A doubtful block can only use one.
+    fn obey_macro(
+        &mut self,
+        line: &Line,
+        within: &[String],
+        rest: &mut VecDeque<Unread>,
+        findings: &mut Findings,
+    ) -> Option<Result<(), String>> {
+        Some(match (line.name.to_ascii_lowercase().as_str(), &line.words[..]) {
+            ("use", _) => self.macros.expand(line, within, rest),
+            _ if self.doubt.is_some() => return None,
+            ("<macro", _) => self.macros.define(line.clone(), rest).map(|replaced| {
+                if let Some(earlier) = replaced {
+                    findings.notice(&line.place, format!("this macro replaces the one at {earlier}"));
+                }
+            }),
+            ("undefmacro", [name]) => self.macros.forget(name),
+            _ => return None,
+        })
+    }
+
     /// Whether a conditional block counts. `None` for any other section.
     fn decide(&self, line: &Line, findings: &mut Findings) -> Option<Verdict> {
         let subject = line.words.concat();
@@ -238,7 +283,7 @@ impl Reader {
                 if !is_loaded && !is_negated && modules::is_built_in(subject) {
                     let text =
                         format!("<IfModule {subject}> is skipped, because no LoadModule before it names it");
-                    findings.notice(&line.place, text);
+                    findings.note(&line.place, text, self.modules.are_all_named());
                 }
                 Ok(is_loaded)
             }

@@ -15,7 +15,8 @@ const ALWAYS: &str = "core http http_core so unixd version log_config logio watc
 const UNLESS_CHOSEN: &str = "alias authn_socache brotli cache cache_disk cache_socache deflate dir env expires \
     file_cache filter headers http2 include lbmethod_bybusyness lbmethod_byrequests mem_cache mime mpm_event proxy \
     proxy_balancer proxy_connect proxy_hcheck proxy_http proxy_wstunnel remoteip rewrite setenvif slotmem_shm \
-    socache_dbm socache_memcache socache_redis socache_shmcb ssl";
+    socache_dbm socache_memcache socache_redis socache_shmcb ssl \
+    macro substitute";
 
 #[derive(Clone, Default)]
 pub(super) struct Modules(HashSet<String>);
@@ -48,6 +49,11 @@ impl Modules {
     /// `LiteSpeed`, are never true in httpd.
     pub(super) fn may_be_missed(&self, name: &str) -> bool {
         self.0.is_empty() && !self.has(name) && stem(name).is_some()
+    }
+
+    /// An httpd that loads even its process model has none of the others built in.
+    pub(super) fn are_all_named(&self) -> bool {
+        self.0.iter().any(|stem| stem.starts_with("mpm_"))
     }
 
     /// Whether it counts as loaded only because no `LoadModule` says otherwise.

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::builder::Builder;
-use super::findings::Place;
-use super::syntax::{Line, Reader, include};
+use super::findings::{Findings, Place};
+use super::syntax::{Line, Reader, Standing, include};
 use crate::route::profile::Overrides;
 use crate::route::{Matcher, Matchers, Rank, Stage};
 
@@ -17,6 +17,14 @@ enum Sighting {
     File(String),
     /// There may be files below that cannot be found, for this reason.
     Opaque(String),
+}
+
+/// What `AllowOverride` says of a directory.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Permission {
+    classes: Overrides,
+    /// The only ones that `Options` may name, with commas between.
+    options: Option<Arc<str>>,
 }
 
 /// By directory.
@@ -30,7 +38,7 @@ const CLOSED: &[u8] = b"Require all denied\nDeny from all";
 pub(super) fn read_all(builder: &mut Builder, reader: &mut Reader) {
     // Hosts often share their directories.
     let mut searches = HashMap::<(String, Vec<String>), Sightings>::new();
-    let mut sections = HashMap::<(PathBuf, Sighting, Overrides), Rank>::new();
+    let mut sections = HashMap::<(PathBuf, Sighting, Permission), Rank>::new();
     let mut indexes = HashMap::<Vec<Rank>, Arc<Matchers>>::new();
     for host in 0..builder.config.hosts.all.len() {
         let mut names = builder.config.hosts.all[host].profile.files.access_file_names.clone();
@@ -43,12 +51,12 @@ pub(super) fn read_all(builder: &mut Builder, reader: &mut Reader) {
         }
         let (mut index, mut ranks) = (Matchers::default(), Vec::new());
         for (directory, sighting) in sightings {
-            let overrides = allowed_in(builder, host, &directory);
-            let is_allowed = overrides != Overrides::default();
+            let permission = allowed_in(builder, host, &directory);
+            let is_allowed = permission.classes != Overrides::default();
             let block = builder.pending.dropped.block_allowing(host, &directory).filter(|_| !is_allowed);
             if is_allowed || block.is_some() {
-                let rank = *(sections.entry((directory.clone(), sighting.clone(), overrides)))
-                    .or_insert_with(|| read_one(builder, reader, &directory, &sighting, overrides, block));
+                let rank = *(sections.entry((directory.clone(), sighting.clone(), permission.clone())))
+                    .or_insert_with(|| read_one(builder, reader, &directory, &sighting, permission, block));
                 index.add_prefix(prefix_of(&directory), rank);
                 ranks.push(rank);
             }
@@ -132,14 +140,37 @@ impl Search<'_> {
     }
 }
 
-fn allowed_in(builder: &Builder, host: usize, directory: &Path) -> Overrides {
+fn allowed_in(builder: &Builder, host: usize, directory: &Path) -> Permission {
     let (hosts, mut ranks) = (&builder.config.hosts, Vec::new());
     for owner in [0, host] {
         let _ = hosts.all[owner].sections.directories.find(prefix_of(directory), &mut ranks);
     }
     ranks.retain(|rank| rank.directory_depth().is_some());
     ranks.sort_unstable();
-    hosts.apply_sections(host, &ranks).files.overrides
+    let files = hosts.apply_sections(host, &ranks).files;
+    Permission { classes: files.overrides, options: files.overridable_options }
+}
+
+fn check_options(lines: &[Line], allowed: &str, findings: &mut Findings) {
+    let is_named = |name: &str| allowed.split(',').any(|own| own.eq_ignore_ascii_case(name));
+    // As in httpd, `All` leaves out these two.
+    let is_in_all =
+        |name: &str| !["MultiViews", "SymLinksIfOwnerMatch"].iter().any(|own| own.eq_ignore_ascii_case(name));
+    let is_allowed = |name: &&str| {
+        name.eq_ignore_ascii_case("None") || is_named(name) || (is_named("All") && is_in_all(name))
+    };
+    for line in lines.iter().filter(|line| line.standing != Standing::Doubtful) {
+        let mut names = line.words.iter().map(|word| word.trim_start_matches(['+', '-']));
+        if line.name.eq_ignore_ascii_case("Options")
+            && let Some(name) = names.find(|name| !is_allowed(name))
+        {
+            findings.error(
+                &line.place,
+                format!("Options: AllowOverride Options={allowed} does not allow {name}"),
+            );
+        }
+        check_options(&line.children, allowed, findings);
+    }
 }
 
 /// With a dropped `block` that would have allowed it, the file only closes paths.
@@ -148,7 +179,7 @@ fn read_one(
     reader: &mut Reader,
     directory: &Path,
     sighting: &Sighting,
-    allowed: Overrides,
+    Permission { classes: allowed, options }: Permission,
     block: Option<Arc<Line>>,
 ) -> Rank {
     let (place, text, allowed) = match sighting {
@@ -182,6 +213,9 @@ fn read_one(
         Some(block) => (vec![reader.read_in_doubt(&text, place.clone(), &block)], Overrides::ALL),
         None => (reader.read_text(&text, place.clone(), &mut builder.findings), allowed),
     };
+    if let Some(options) = options {
+        check_options(&lines, &options, &mut builder.findings);
+    }
     builder.line = Line::new("<Directory", vec![directory.display().to_string()], place).into();
     builder.overrides = Some(allowed);
     let rank = builder.read_section(

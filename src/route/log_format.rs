@@ -110,8 +110,8 @@ fn item(letter: char, argument: &str) -> Option<Item> {
     };
     Some(match (letter, argument) {
         ('%', _) => Item::Text("%".into()),
-        // Nothing here has a remote log name, a log id or a note.
-        ('l' | 'L' | 'n', _) => Item::Text("-".into()),
+        // Nothing here has a remote log name, a log id, a note, a handler's name or a connection's figures.
+        ('l' | 'L' | 'n' | 'R' | 'k' | 'X', _) => Item::Text("-".into()),
         ('a' | 'h', "c") => Item::PeerAddress,
         ('a' | 'h', "") => Item::Fact(Fact::Visitor),
         ('A', _) => Item::Fact(Fact::LocalAddress),

@@ -224,6 +224,8 @@ pub struct FileSettings {
     /// Further names that are never served.
     pub(crate) access_file_names: Vec<String>,
     pub(crate) overrides: Overrides,
+    /// From `AllowOverride Options=`, with commas between.
+    pub(crate) overridable_options: Option<Arc<str>>,
 }
 
 #[derive(Clone, Copy)]

@@ -206,7 +206,7 @@ fn uploads_pass_through_and_files_are_compressed() {
             client.send("GET /\nAccept-Encoding: gzip").response().decoded().text() == page(60)
         });
     });
-    is_refused("SetOutputFilter DEFLATE;SUBSTITUTE", "SUBSTITUTE");
+    is_refused("SetOutputFilter DEFLATE;SED", "SED");
     is_refused("DeflateCompressionLevel 10", "from 1 to 9");
 }
 

@@ -92,6 +92,17 @@ fn check_says_where_the_site_would_differ() {
 }
 
 #[test]
+fn an_access_file_sets_only_the_options_that_are_listed() {
+    let folder = Folder::new();
+    let text =
+        "DocumentRoot www\n<Directory www>\nAllowOverride Options=Indexes,ExecCGI Nonfatal=All\n</Directory>";
+    folder.write("www/.htaccess", "Options -Indexes\n<IfModule mod_php.c>\nphp_flag a on\n</IfModule>");
+    assert_says(check(&folder, text, ""), 0, &["Nonfatal is skipped"]);
+    folder.write("www/.htaccess", "<Files a>\nOptions +FollowSymLinks\n</Files>");
+    assert_says(check(&folder, text, ""), 1, &[".htaccess:2: Options:", "does not allow FollowSymLinks"]);
+}
+
+#[test]
 fn a_host_name_admits_nobody() {
     let text = "DocumentRoot .\n<Location /a>\nRequire host .example.com\n</Location>
                 <Location /b>\nRequire host .example.com\nRequire ip 127\n</Location>";

@@ -15,7 +15,7 @@ fn gzip(text: &str) -> Vec<u8> {
 
 #[test]
 fn a_page_is_fetched_once_for_every_coding_and_range() {
-    let text = format!("{SITE}AddOutputFilterByType SUBSTITUTE;DEFLATE text/html");
+    let text = format!("{SITE}Protocols h2c http/1.1\nAddOutputFilterByType SUBSTITUTE;DEFLATE text/html");
     config_scenario(&text, &[], |scene, _| {
         let (source, page) = ("inner inner\n".repeat(9000), "public public\n".repeat(9000));
         let (asked, first) = scene.exchange("GET /\nAccept-Encoding: gzip", PAGE, source);
@@ -28,6 +28,12 @@ fn a_page_is_fetched_once_for_every_coding_and_range() {
             coded.decoded().is(200, &page);
             scene.hit("GET /\nRange: bytes=7-12").is(206, "public");
         }
+        let url = format!("http://{}/", scene.cache.addresses()[0]);
+        let mut over_http2 = std::process::Command::new("curl");
+        over_http2.args(["-s", "--noproxy", "*", "--http2-prior-knowledge", &url]);
+        let fetched =
+            scene.origin.answering(|exchange| exchange.reply(PAGE, "inner"), || output_of(&mut over_http2));
+        assert!(fetched.starts_with(b"public"));
         scene.fetch("GET /a.png", "200\nContent-Type: image/png", "inner").is(200, "inner");
     });
 }

@@ -310,11 +310,18 @@ fn options(builder: &mut Builder, words: &[String]) -> Outcome {
 
 fn allow_override(builder: &mut Builder, words: &[String]) -> Outcome {
     let mut overrides = Overrides::default();
+    let mut options = None;
     for word in words.iter().filter(|word| !word.eq_ignore_ascii_case("None")) {
-        if word.contains('=') {
-            return Err(format!("{word:?} is not supported: a class is allowed whole or not at all"));
+        match word.split_once('=') {
+            Some((class, _)) if class.eq_ignore_ascii_case("Nonfatal") => {
+                builder.notice("Nonfatal is skipped: a fault in a .htaccess file is always an error");
+            }
+            Some((class, names)) if class.eq_ignore_ascii_case("Options") => {
+                overrides.0 |= Overrides::OPTIONS.0;
+                options = Some(Arc::<str>::from(names));
+            }
+            _ => overrides.0 |= values::one_of(word, &Overrides::NAMED)?.0,
         }
-        overrides.0 |= values::one_of(word, &Overrides::NAMED)?.0;
     }
     let Some(OpenSection { stage: Stage::Directory, rank, .. }) = builder.layer.section else {
         builder.notice("AllowOverride counts only in a <Directory> without a regular expression");
@@ -324,7 +331,9 @@ fn allow_override(builder: &mut Builder, words: &[String]) -> Outcome {
         let starts = directories_of(builder, rank)?;
         builder.pending.overridable.extend(starts.into_iter().map(|start| (builder.host, start)));
     }
-    builder.change(move |profile| profile.files.overrides = overrides)
+    builder.change(move |profile| {
+        (profile.files.overrides, profile.files.overridable_options) = (overrides, options.clone())
+    })
 }
 
 /// Where to search for the `.htaccess` files of a `<Directory>`.

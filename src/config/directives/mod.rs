@@ -152,6 +152,15 @@ pub(super) fn find(name: &str) -> Option<Known> {
     BY_NAME.get(&name.to_ascii_lowercase()).copied()
 }
 
+/// Whether the site is the same with and without this line.
+pub(super) fn does_nothing(line: &Line) -> bool {
+    match find(&line.name) {
+        Some(Known::Skipped(name, _)) => skipped::is_harmless(name, &line.words),
+        Some(_) => false,
+        None => skipped::has_usual_value(&line.name, &line.words),
+    }
+}
+
 /// Lets a directive with a syntax of its own end in the setting that has its name.
 fn as_setting(builder: &mut Builder, name: &str, words: &[String]) -> Outcome {
     let setting = settings().find(|setting| setting.directive == Some(name));

@@ -76,6 +76,8 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
     ),
     ("each coding has an ETag of its own", "DeflateAlterETag BrotliAlterETag"),
     ("/~user leads to no home directory. An AliasMatch can do that", "UserDir"),
+    ("a response with a malformed head always gets 502", "ProxyBadHeader"),
+    ("a path that goes on after a local file's name gets 404", "AcceptPathInfo"),
     ("a misspelt URL gets 404", "CheckSpelling"),
     ("no cookie is set to track visitors", "CookieTracking"),
     ("only AddLanguage gives a file a language", "DefaultLanguage"),
@@ -112,7 +114,7 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
 ];
 
 /// Visitors or operators would miss these, unless they are off.
-const MISSED: &str = "UserDir CheckSpelling CookieTracking DefaultLanguage SSILastModified SSIETag GlobalLog \
+const MISSED: &str = "AcceptPathInfo UserDir CheckSpelling CookieTracking DefaultLanguage SSILastModified SSIETag GlobalLog \
     ForensicLog LogMessage FilterChain FilterProvider ProxyHTMLEnable ProxyHTMLURLMap";
 
 /// Directives that are errors, except with a value that asks for what quickhit does anyway.
@@ -127,10 +129,7 @@ const USUAL_VALUES: &[(&str, &str)] = &[
     ),
     ("on", "MergeSlashes ProxyPassInherit BalancerInherit Proxy100Continue"),
     ("none", "AllowOverrideList SSLCARevocationCheck VirtualDocumentRoot"),
-    ("default", "AcceptPathInfo"),
-    ("off", "AcceptPathInfo"),
     ("strict", "HttpProtocolOptions"),
-    ("iserror", "ProxyBadHeader"),
     ("reset", "AllowMethods"),
 ];
 
@@ -140,7 +139,8 @@ fn is_among(names: &str, name: &str) -> bool {
 
 /// Whether the site is the same without this skipped line.
 pub(in crate::config) fn is_harmless(name: &str, words: &[String]) -> bool {
-    !is_among(MISSED, name) || words.first().is_some_and(|word| is_among("off disabled disable", word))
+    !is_among(MISSED, name)
+        || words.first().is_some_and(|word| is_among("off default disabled disable", word))
 }
 
 pub(in crate::config) fn has_usual_value(name: &str, words: &[String]) -> bool {

@@ -96,7 +96,8 @@ fn read_limited(builder: &mut Builder, lines: &[Line], methods: &Methods) {
 
 fn read_block(builder: &mut Builder, block: &Line, methods: &Methods) {
     if !is_negated(block) && !has_gaps(builder, &block.children, builder.layer.section.is_some()) {
-        builder.findings.notice(&block.place, format!("{block} is skipped: quickhit lacks what it names"));
+        let text = format!("{block} is skipped: quickhit lacks what it names");
+        builder.findings.note(&block.place, text, block.children.iter().all(directives::does_nothing));
     }
     builder.pending.dropped.open.push(block.heading().into());
     read_limited(builder, &block.children, methods);

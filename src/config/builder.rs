@@ -46,6 +46,7 @@ pub(super) struct Pending {
     pub(super) logs: directives::logs::Logs,
     pub(super) dropped: dropped::Survey,
     pub(super) cautions: cautions::Evidence,
+    pub(super) program_locations: Vec<directives::handlers::ProgramLocation>,
     /// By the host's number.
     pub(super) visitors: HashMap<usize, super::visitors::Statement>,
     /// The same for presets.
@@ -73,6 +74,8 @@ pub(super) struct Builder {
     /// In a `.htaccess` file, what it may hold.
     pub(super) overrides: Option<Overrides>,
     pub(super) is_in_preset: bool,
+    /// The file loads modules, but not this one. That is a common way to turn listings off.
+    pub(super) lacks_autoindex: bool,
     pub(super) pending: Pending,
     /// The directive at hand, without its children.
     pub(super) line: Arc<Line>,
@@ -91,6 +94,7 @@ impl Builder {
             layer,
             overrides: None,
             is_in_preset: false,
+            lacks_autoindex: false,
             pending,
             line: line.into(),
         }

@@ -111,6 +111,7 @@ impl Trial {
             Destination::File(_) => ("File", String::from_utf8_lossy(target).escape_debug().to_string()),
             Destination::Redirect { status, .. } => ("Redirect", format!("{status} {}", shown(target))),
             Destination::Internal => ("Rewritten", format!("to {}, which is routed anew", shown(target))),
+            Destination::Status => ("Handler", "server-status".into()),
             Destination::Rejected(rejection) => {
                 ("Refused", format!("{} {}", rejection.answer().0, rejection.answer().1))
             }

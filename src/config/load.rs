@@ -100,8 +100,10 @@ impl Config {
         let mut builder = Builder::new(config, findings, reader.server_root.clone());
         let listen = std::mem::take(&mut builder.config.listen);
         builder.config.tls_listen.clear();
+        builder.lacks_autoindex = !reader.has_module("mod_autoindex.c");
         builder.config.hosts.all[0].changes = builder.read_layer(Layer::default(), lines);
         dropped::close_hosts(&mut builder);
+        directives::handlers::resolve(&mut builder);
         directives::balancers::resolve(&mut builder);
         directives::logs::resolve(&mut builder);
         apply_flags(&mut builder, flags, listen);

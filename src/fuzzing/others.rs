@@ -53,7 +53,7 @@ fn directives(input: &[u8]) -> Option<()> {
             Destination::File(root_length) => {
                 assert!(!target[root_length..].split(|&byte| byte == b'/').any(|name| name == b".."))
             }
-            Destination::Rejected(_) => {}
+            Destination::Rejected(_) | Destination::Status => {}
             _ => assert!(target.iter().all(|byte| *byte > b' ')),
         }
     }

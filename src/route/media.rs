@@ -40,11 +40,7 @@ impl MediaTypes {
         for extension in name.trim_start_matches('.').split('.').skip(1) {
             let added = |kind: Trait| self.added[kind as usize].get(extension).map(String::as_str);
             let stated = |value: Option<&str>| value.filter(|value| !value.is_empty()).map(String::from);
-            let listed = || match &self.table {
-                Some(table) => table.get(extension).map(String::as_str),
-                None => mime_guess::from_ext(extension).first_raw(),
-            };
-            media.content_type = stated(added(Trait::Type).or_else(listed)).or(media.content_type);
+            media.content_type = stated(self.type_by(extension)).or(media.content_type);
             charset = stated(added(Trait::Charset)).or(charset);
             media.encodings.extend(stated(added(Trait::Encoding)));
             media.languages.extend(stated(added(Trait::Language)));
@@ -56,6 +52,31 @@ impl MediaTypes {
             *content_type += &format!("; charset={charset}");
         }
         media
+    }
+
+    /// `extension` is in lower case.
+    fn type_by(&self, extension: &str) -> Option<&str> {
+        let listed = || match &self.table {
+            Some(table) => table.get(extension).map(String::as_str),
+            None => mime_guess::from_ext(extension).first_raw(),
+        };
+        self.added[Trait::Type as usize].get(extension).map(String::as_str).or_else(listed)
+    }
+
+    /// The type that one extension names. Allocates nothing.
+    pub(crate) fn type_of(&self, extension: &[u8]) -> Option<&str> {
+        let mut buffer = [0; 64];
+        let lower = buffer.get_mut(..extension.len())?;
+        lower.copy_from_slice(extension);
+        lower.make_ascii_lowercase();
+        self.type_by(str::from_utf8(lower).ok()?).filter(|media_type| !media_type.is_empty())
+    }
+
+    /// Whether the extension says anything about a file.
+    pub fn knows(&self, extension: &[u8]) -> bool {
+        let lower = String::from_utf8_lossy(extension).to_lowercase();
+        let is_added = |added: &Arc<ByExtension>| added.get(&lower).is_some_and(|value| !value.is_empty());
+        self.type_of(extension).is_some() || self.added.iter().any(is_added)
     }
 }
 

@@ -73,6 +73,7 @@ impl Hosts {
             let is_unset = matches!(edit.action, EditAction::Unset) && edit.condition.is_none();
             is_unset && edit.name.eq_ignore_ascii_case("Cache-Status")
         });
+        let screens = !situation.is_file && !profile.rules.screen.is_empty();
         profile.outcome = Outcome {
             omits_cache_status,
             has_unusual_report: omits_cache_status || profile.x_cache || profile.x_cache_detail,
@@ -91,7 +92,9 @@ impl Hosts {
             partition: self.partition(situation, &profile, refusal, is_protected),
             has_varying_edits: (profile.request_edits.iter().chain(&profile.response_edits))
                 .any(|edit| edit.depends_on_request()),
-            screens: !situation.is_file && !profile.rules.screen.is_empty(),
+            screens,
+            minds_statuses: screens || profile.errors.overridden.is_some(),
+            may_divert: !(profile.withheld.is_empty() && profile.files.handlers.is_empty()),
             is_protected,
         };
         profile

@@ -10,12 +10,14 @@ pub mod facts;
 pub mod filters;
 pub mod forwarding;
 pub mod guard;
+pub(crate) mod handlers;
 mod hosts;
 pub mod lineage;
 pub mod log_format;
 mod mapping;
 pub mod media;
 mod merge;
+pub mod pages;
 pub(crate) mod partition;
 mod path;
 pub mod pattern;
@@ -69,6 +71,8 @@ pub enum Rejection {
     Forbidden,
     /// A dropped block would have guarded or handled it.
     Withheld,
+    /// httpd would have run it.
+    Program,
     NotFound,
     Trace,
     Connect,
@@ -85,6 +89,7 @@ impl Rejection {
             Self::BadPath => (400, "the path has a bad escape, or leads above the root"),
             Self::Forbidden => (403, "this may not be read"),
             Self::Withheld => (403, "this needs a module that the server lacks. `quickhit check` says which"),
+            Self::Program => (501, "this would run a program, and the server runs none"),
             Self::NotFound => (404, "there is nothing at this URL"),
             Self::Trace => (405, "TRACE is switched off"),
             Self::Connect => (501, "CONNECT is only for a forward proxy"),
@@ -118,6 +123,8 @@ pub enum Destination {
     },
     /// Another URL of this server, which is asked for in its place once the access rules have passed it.
     Internal,
+    /// The page of `SetHandler server-status`.
+    Status,
     Rejected(Rejection),
 }
 
@@ -286,8 +293,11 @@ impl Router {
         if !route.profile.redirects.is_empty() && !is_rewritten {
             route.destination = destination::redirect(presented, route).unwrap_or_else(Destination::Rejected);
         }
-        if is_withheld(route) {
-            route.destination = Destination::Rejected(Rejection::Withheld);
+        if route.profile.outcome.may_divert {
+            route.destination = match is_withheld(route) {
+                true => Destination::Rejected(Rejection::Withheld),
+                false => handlers::destination(route, hosts.default_upstream),
+            };
         }
     }
 

@@ -49,6 +49,7 @@ pub struct Profile {
     pub reversals: Vec<Arc<Reversal>>,
 
     pub files: FileSettings,
+    pub errors: super::pages::ErrorSettings,
     pub expiry: Expiry,
     pub filters: Filters,
     pub early_edits: Vec<Arc<FieldEdit>>,
@@ -118,6 +119,10 @@ pub struct Outcome {
     pub has_varying_edits: bool,
     /// Whether there are rules for the cookies and parameters of requests to an origin.
     pub screens: bool,
+    /// Whether entries with some statuses are not quick hits.
+    pub minds_statuses: bool,
+    /// Whether a handler or a dropped block may take a request from its destination.
+    pub may_divert: bool,
     /// Whether some clients may not read this path.
     pub is_protected: bool,
 }
@@ -216,6 +221,11 @@ pub struct FileSettings {
     pub omits_slash_redirect: bool,
     pub types: MediaTypes,
     pub etag: EtagParts,
+    /// `FallbackResource`, escaped.
+    pub fallback: Option<Vec<u8>>,
+    pub listing: super::pages::ListingSettings,
+    pub negotiation: super::pages::Negotiation,
+    pub(crate) handlers: super::handlers::Handlers,
     /// The two `Options`, as they stand so far.
     pub(crate) follows_links: Option<bool>,
     pub(crate) follows_owned_links: bool,

@@ -48,6 +48,10 @@ impl Withheld {
         self.0.push(gap);
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// For a directive that would have replaced the dropped one in httpd too.
     pub(crate) fn replace(&mut self, duty: Duty) {
         self.0.retain(|gap| gap.duty != duty);
@@ -108,14 +112,14 @@ impl Reach {
 }
 
 /// A pattern that gives up counts as matching.
-fn matches(matcher: &Matcher, path: &[u8]) -> bool {
+pub(super) fn matches(matcher: &Matcher, path: &[u8]) -> bool {
     match matcher {
         Matcher::Prefix(prefix) => is_within(path, prefix),
         Matcher::Pattern(pattern) => pattern.matches(path) != Ok(false),
     }
 }
 
-fn is_within(path: &[u8], prefix: &str) -> bool {
+pub(super) fn is_within(path: &[u8], prefix: &str) -> bool {
     path.strip_prefix(prefix.as_bytes())
         .is_some_and(|rest| prefix.ends_with('/') || matches!(rest, [] | [b'/', ..]))
 }

@@ -112,7 +112,10 @@ impl Service {
         let entry =
             hot.find(self.shared.store.key(keys.build(presented.site, request.target(), rules)), &presented)?;
         let now = Moment::now();
-        if entry.is_sliced() || trimmed::needs_follow_up(routed, entry.validators().status) {
+        let needs_more = |status| {
+            trimmed::needs_follow_up(routed, status) || profile.errors.overrides(status)
+        };
+        if entry.is_sliced() || (profile.outcome.minds_statuses && needs_more(entry.validators().status)) {
             return None;
         }
         if reuse::decide(&entry.freshness, &presented, &directives, now.tick, rules) != Reuse::Fresh {

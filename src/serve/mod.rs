@@ -5,6 +5,7 @@
 
 mod cache;
 mod deliver;
+mod errors;
 mod exchange;
 mod filter;
 mod hit;
@@ -100,16 +101,19 @@ impl<O> Drop for Conclusion<'_, O> {
 /// After a login, `exchange` is one that knows its user.
 async fn respond(exchange: &mut Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Response> {
     if let Some(wait) = exchange.visit.must_wait.get() {
-        return limits::refuse_request(exchange, wait).respond(exchange).into();
+        return Box::pin(refusal(limits::refuse_request(exchange, wait), exchange)).await;
     }
     if purge::is_request(exchange) {
         return Box::pin(purge::answer(exchange)).await.respond(exchange).into();
     }
     if let Err(page) = exchange::check_access(exchange).await {
-        return page.respond(exchange).into();
+        return Box::pin(refusal(page, exchange)).await;
     }
     let without_range = filter::needs_whole_from_the_start(exchange).then(|| exchange.without_range());
     let mut response = produce(without_range.as_ref().unwrap_or(exchange), body).await;
+    if errors::applies(&response) {
+        return Box::pin(async { Box::new(errors::replace(*response).await) }).await;
+    }
     let browser_control =
         response.head.view().browser_control(response.exchange.profile(), response.report).cloned();
     if filter::may_apply(&response.exchange) {
@@ -117,6 +121,11 @@ async fn respond(exchange: &mut Rc<Exchange>, body: &mut RequestBody<'_>) -> Box
     }
     response.browser_control = browser_control;
     response
+}
+
+async fn refusal(page: Page, exchange: &Rc<Exchange>) -> Box<Response> {
+    let response = page.respond(exchange);
+    Box::new(if errors::applies(&response) { errors::replace(response).await } else { response })
 }
 
 /// The response to a request that is made on behalf of another, before any filter. Its audience includes that
@@ -141,6 +150,7 @@ async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Res
         Destination::Internal => {
             return Box::pin(redirection::follow(exchange, Target::parse(&route.target), body)).await.into();
         }
+        Destination::Status => return source::status::respond(exchange).into(),
         Destination::File(_) => return Box::pin(source::file::respond(exchange, body)).await.into(),
         _ if exchange.head().method == Method::Connect => match limits::charge_miss(exchange) {
             Ok(()) => return Box::pin(source::tunnel::connect(exchange, body)).await.into(),

@@ -68,6 +68,7 @@ impl Shared {
         if config.hosts.has_forward_proxy() {
             crate::origin::load_system_roots();
         }
+        super::source::status::note_start();
         super::limits::prepare(&config.limits);
         static COUNT: AtomicU64 = AtomicU64::new(0);
         let name = format!("quickhit-{:08x}", u32::from_le_bytes(crate::runtime::random()));

@@ -295,8 +295,6 @@ fn load_module_settles_the_doubt() {
     ] {
         is_refused(&format!("{loading}{}", block(module)), "AuthType");
     }
-    is_refused(
-        &format!("LoadModule php_module libphp8.so\n{}", within("IfModule mod_php.c", PHP)),
-        "SetHandler",
-    );
+    let php = format!("LoadModule php_module libphp8.so\n{}", within("IfModule mod_php.c", PHP));
+    assert!(!findings(&php).contains("warning"), "{}", findings(&php));
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Context::{Anywhere, Host, Path};
 use super::sections::url_prefix;
-use super::{Context, Directive, Outcome, directive};
+use super::{Context, Directive, Outcome, directive, handlers};
 use crate::config::builder::{Builder, OpenSection};
 use crate::config::syntax::include;
 use crate::config::values;
@@ -89,7 +89,7 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         "Options",
         "[+|-]OPTION [OPTION]...",
         Anywhere(Overrides::OPTIONS),
-        "`FollowSymLinks`, `SymLinksIfOwnerMatch` and `Includes` count. `Indexes` lists nothing, and `MultiViews` is an error",
+        "`FollowSymLinks`, `SymLinksIfOwnerMatch`, `Includes`, `Indexes` and `MultiViews` count. `ExecCGI` runs nothing",
         options,
     ),
     directive(
@@ -122,7 +122,7 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         "TYPE EXTENSION...",
         FILE_INFO,
         "The media type of files with these extensions",
-        |builder, words| add(builder, Trait::Type, &media_type(&words[0])?, &words[1..]),
+        |builder, words| add_type(builder, &media_type(&words[0])?, &words[1..]),
     ),
     directive(
         "AddCharset",
@@ -145,28 +145,19 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         "Likewise their `Content-Language`",
         |builder, words| add(builder, Trait::Language, &words[0], &words[1..]),
     ),
-    directive(
-        "AddHandler",
-        "type-map EXTENSION...",
-        FILE_INFO,
-        "Debian's default, which is skipped. Any other handler is an error",
-        |builder, words| {
-            if words[0] != "type-map" {
-                return Err(
-                    "quickhit runs no programs. Leave them on the origin, and map their paths with ProxyPass"
-                        .into(),
-                );
-            }
-            builder.notice("AddHandler type-map is skipped: such files are served as they are");
-            Ok(())
-        },
-    ),
     directive("RemoveType", "EXTENSION...", FILE_INFO, "These extensions name no type", |builder, words| {
-        add(builder, Trait::Type, "", words)
+        add_type(builder, "", words)
     }),
     directive("ForceType", "TYPE|None", FILE_INFO, "The type of every file", |builder, words| {
         let forced = values::unless_none(&words[0]).map(media_type).transpose()?;
-        builder.change(move |profile| profile.files.types.forced.clone_from(&forced))
+        let is_run = forced.as_deref().is_some_and(names_program);
+        if is_run {
+            handlers::note_program(builder, "the files of this type");
+        }
+        builder.change(move |profile| {
+            profile.files.types.forced.clone_from(&forced);
+            profile.files.handlers.is_forced_type_run = is_run;
+        })
     }),
     directive(
         "AddDefaultCharset",
@@ -266,40 +257,47 @@ enum Feature {
     Indexes,
     MultiViews,
     Includes,
-    /// It matters only to directives that are errors.
-    Idle,
+    Programs,
+    Nothing,
 }
 
 fn options(builder: &mut Builder, words: &[String]) -> Outcome {
     let choices = [
         ("All", Feature::All),
-        ("None", Feature::Idle),
+        ("None", Feature::Nothing),
         ("FollowSymLinks", Feature::Links),
         ("SymLinksIfOwnerMatch", Feature::OwnedLinks),
         ("Indexes", Feature::Indexes),
         ("MultiViews", Feature::MultiViews),
-        ("ExecCGI", Feature::Idle),
+        ("ExecCGI", Feature::Programs),
         ("Includes", Feature::Includes),
         ("IncludesNOEXEC", Feature::Includes),
     ];
     let (replaces, features) = signed(words, &choices)?;
-    if features.contains(&(Feature::MultiViews, true)) {
-        return Err("MultiViews is not supported, so URLs would need their files' extensions. Remove it if they have them".into());
+    let may_list = !builder.lacks_autoindex;
+    if !may_list && (features.contains(&(Feature::Indexes, true)) || features.contains(&(Feature::All, true)))
+    {
+        builder.notice("Options Indexes lists nothing, as no LoadModule line names autoindex_module");
     }
-    if features.contains(&(Feature::Indexes, true)) || features.contains(&(Feature::All, true)) {
-        builder.notice("Options Indexes lists nothing: a directory without an index file gets 403");
+    if features.contains(&(Feature::Programs, true)) {
+        builder.notice("Options ExecCGI runs nothing: the files that have a program's handler get 501");
     }
     builder.change(move |profile| {
         let files = &mut profile.files;
         if replaces {
             (files.follows_links, files.follows_owned_links) = (Some(false), false);
+            (files.listing.is_on, files.negotiation.is_on) = (false, false);
             profile.filters.forbids_includes = true;
         }
         for &(feature, on) in &features {
             if matches!(feature, Feature::All | Feature::Includes) {
                 profile.filters.forbids_includes = !on;
             }
+            if matches!(feature, Feature::All | Feature::Indexes) {
+                files.listing.is_on = on && may_list;
+            }
             match feature {
+                Feature::MultiViews => files.negotiation.is_on = on,
                 Feature::All | Feature::Links => files.follows_links = Some(on),
                 Feature::OwnedLinks => files.follows_owned_links = on,
                 _ => {}
@@ -372,11 +370,32 @@ fn types_config(builder: &mut Builder, words: &[String]) -> Outcome {
     builder.change(move |profile| profile.files.types.table = Some(Arc::clone(&table)))
 }
 
+/// httpd takes a file's type for its handler, if it has no other.
+fn names_program(lower: &str) -> bool {
+    let is_bare_handler = !lower.contains('/') && ["php", "cgi"].iter().any(|part| lower.contains(part));
+    is_bare_handler
+        || lower.starts_with("application/x-httpd-")
+        || lower.starts_with("text/x-server-parsed-html")
+}
+
+fn add_type(builder: &mut Builder, media_type: &str, extensions: &[String]) -> Outcome {
+    let (is_run, named) = (names_program(media_type), handlers::bare_extensions(extensions));
+    if is_run {
+        handlers::note_program(builder, &format!("the files of type {media_type}"));
+    }
+    let media_type = media_type.to_owned();
+    builder.change(move |profile| {
+        let files = &mut profile.files;
+        files.handlers.run_by_type.retain(|extension| !named.contains(extension));
+        files.handlers.run_by_type.extend(named.iter().filter(|_| is_run).cloned());
+        let pairs = named.iter().map(|extension| (extension.clone(), media_type.clone()));
+        Arc::make_mut(&mut files.types.added[Trait::Type as usize]).extend(pairs);
+    })
+}
+
 fn media_type(text: &str) -> Result<String, String> {
     let lower = text.to_ascii_lowercase();
-    if lower.starts_with("application/x-httpd-") || lower == "text/x-server-parsed-html" {
-        Err(format!("{text} makes httpd run these files. quickhit would show their source"))
-    } else if text.contains('/') {
+    if text.contains('/') || names_program(&lower) {
         Ok(lower)
     } else {
         Err(format!("{text:?} is not a media type such as text/css"))

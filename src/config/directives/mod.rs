@@ -8,9 +8,11 @@ mod expires;
 pub(super) mod files;
 mod filters;
 pub(super) mod forwarding;
+pub(super) mod handlers;
 mod headers;
 mod logins;
 pub(super) mod logs;
+mod pages;
 mod proxy;
 pub(super) mod rewrite;
 pub(super) mod sections;
@@ -41,6 +43,8 @@ pub(super) const GROUPS: &[(&str, &[Directive])] = &[
     ("Proxying", proxy::DIRECTIVES),
     ("Pools of origins", balancers::DIRECTIVES),
     ("Local files and redirects", files::DIRECTIVES),
+    ("Errors, listings and variants", pages::DIRECTIVES),
+    ("Handlers", handlers::DIRECTIVES),
     ("Expiry", expires::DIRECTIVES),
     ("Headers and variables", headers::DIRECTIVES),
     ("Access", access::DIRECTIVES),

@@ -81,19 +81,6 @@ pub(super) const DIRECTIVES: &[Directive] = &[
             builder.change(move |profile| profile.via = via)
         },
     ),
-    directive(
-        "ProxyErrorOverride",
-        "On|Off",
-        Path,
-        "Only Off: an origin's error pages are passed on",
-        |_, words| {
-            if values::switch(&words[0])? {
-                Err("an origin's error pages cannot be replaced".into())
-            } else {
-                Ok(())
-            }
-        },
-    ),
 ];
 
 fn pass(builder: &mut Builder, words: &[String], read: fn(&str) -> Result<Matcher, String>) -> Outcome {

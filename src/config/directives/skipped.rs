@@ -38,7 +38,6 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
          BrotliCompressionMaxInputBlock BrotliFilterNote",
     ),
     ("logs are always buffered", "BufferedLogs"),
-    ("no extension has a handler", "RemoveHandler"),
     (
         "it sets up programs, and quickhit runs none",
         "php_value php_flag php_admin_value php_admin_flag PHPIniDir suPHP_ConfigPath ScriptSock ScriptLog \
@@ -98,13 +97,13 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
         "CacheReadSize CacheReadTime CacheSocacheReadSize CacheSocacheReadTime MCacheMaxStreamingBuffer",
     ),
     ("eviction is always S3-FIFO", "MCacheRemovalAlgorithm"),
-    ("quickhit negotiates no content", "CacheNegotiatedDocs LanguagePriority ForceLanguagePriority"),
+    ("a negotiated response has Vary, whatever the protocol", "CacheNegotiatedDocs"),
     (
-        "quickhit lists no directories",
-        "IndexOptions IndexIgnore IndexOrderDefault IndexStyleSheet IndexHeadInsert AddIcon AddIconByType \
+        "listings have one plain design",
+        "IndexOrderDefault IndexStyleSheet IndexHeadInsert AddIcon AddIconByType \
          AddIconByEncoding AddAlt AddDescription DefaultIcon HeaderName ReadmeName",
     ),
-    ("quickhit has no status page of httpd's kind", "ExtendedStatus ProxyStatus"),
+    ("the status page always shows the same figures", "ExtendedStatus ProxyStatus"),
     (
         "the error log has one format, and clients' names are never looked up",
         "ErrorLogFormat HostnameLookups",
@@ -164,10 +163,6 @@ pub(in crate::config) const UNSUPPORTED: &[(&str, &str)] = &[
         "httpd dropped it before 2.2. --disk-size, --memory and CacheDisable do that work",
         "CacheSize CacheGcInterval CacheGcDaily CacheGcUnused CacheGcClean CacheGcMemUsage CacheForceCompletion \
          CacheExpiryCheck CacheTimeMargin NoCache",
-    ),
-    (
-        "quickhit runs no programs. Leave them on the origin, and map their paths with ProxyPass",
-        "SetHandler Action ScriptAlias ScriptAliasMatch",
     ),
     (
         "httpd's expressions are not evaluated. <LocationMatch> and SetEnvIf cover most uses",

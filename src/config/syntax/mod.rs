@@ -120,6 +120,10 @@ impl Reader {
         Self { server_root, definitions: definitions.collect(), ..Self::default() }
     }
 
+    pub(super) fn has_module(&self, name: &str) -> bool {
+        self.modules.has(name)
+    }
+
     pub(super) fn read_file(&mut self, path: &Path, findings: &mut Findings) -> Result<Vec<Line>, String> {
         let identity = path.canonicalize().unwrap_or_else(|_| path.into());
         if self.open_files.contains(&identity) || self.open_files.len() == NESTING_LIMIT {

@@ -16,7 +16,7 @@ const UNLESS_CHOSEN: &str = "alias authn_socache brotli cache cache_disk cache_s
     file_cache filter headers http2 include lbmethod_bybusyness lbmethod_byrequests mem_cache mime mpm_event proxy \
     proxy_balancer proxy_connect proxy_hcheck proxy_http proxy_wstunnel remoteip rewrite setenvif slotmem_shm \
     socache_dbm socache_memcache socache_redis socache_shmcb ssl \
-    macro substitute";
+    autoindex macro negotiation status substitute";
 
 #[derive(Clone, Default)]
 pub(super) struct Modules(HashSet<String>);

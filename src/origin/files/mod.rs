@@ -1,5 +1,6 @@
 //! Local files as an origin.
 
+mod directory;
 mod walk;
 
 use std::collections::HashMap;
@@ -15,6 +16,7 @@ use crate::runtime::local_file::{FileVersion, LocalFile};
 use crate::runtime::{Flights, Lead};
 use crate::store::{Blocks, INLINE_LIMIT_BYTES, Room, Store};
 
+pub use directory::Member;
 pub use walk::{FileError, Wanted};
 
 /// A file that was opened at start-up, and is served whatever becomes of its name.

@@ -34,6 +34,10 @@ fn verdict(exchange: &Exchange) -> Verdict {
     }
 }
 
+pub(in crate::serve) fn needs_login(exchange: &Exchange) -> bool {
+    verdict(exchange) == Verdict::NeedsLogin
+}
+
 /// After a login, `exchange` is one that knows its user.
 pub(in crate::serve) async fn check_access(exchange: &mut Rc<Exchange>) -> Result<(), Page> {
     let mut outcome = verdict(exchange);

@@ -13,14 +13,14 @@ use std::time::Duration;
 
 use super::Service;
 use crate::http::uri::{Site, Target};
-use crate::http::{Framing, Method, Request, RequestCopy, RequestHead};
+use crate::http::{Framing, Method, Name, Request, RequestCopy, RequestHead};
 use crate::policy::Presented;
 use crate::route::facts::Facts;
 use crate::route::lineage::{Descent, Inherited, Lineage};
 use crate::route::{Audience, Destination, Profile, Reads, Route};
 use crate::store::{Key, OwnedKey};
 
-pub(super) use access::{await_files, check_access, offered_login};
+pub(super) use access::{await_files, check_access, needs_login, offered_login};
 pub use peer::{Endpoint, Peer};
 pub use request_body::{Inlet, Pending};
 pub(super) use request_body::{RequestBody, Rest};
@@ -196,10 +196,12 @@ impl Exchange {
         lineage.has_ended_rewriting |= self.route().has_ended_rewriting;
         lineage.variables = self.route().bequeath();
         let query = self.sent.view().target().query.map(Vec::from);
+        // Many URLs can lead to one target, whose key holds nothing of them.
+        let of_status = if status == 200 { Reads::NOTHING } else { Reads::CLIENT };
         for (name, value, reads) in [
-            ("REDIRECT_STATUS", Some(status.to_string().into()), Reads::NOTHING),
-            ("REDIRECT_URL", Some(self.route().path.clone()), Reads::NOTHING),
-            ("REDIRECT_QUERY_STRING", query, Reads::QUERY),
+            ("REDIRECT_STATUS", Some(status.to_string().into()), of_status),
+            ("REDIRECT_URL", Some(self.route().path.clone()), Reads::CLIENT),
+            ("REDIRECT_QUERY_STRING", query, Reads::CLIENT),
         ] {
             lineage.variables.push(Inherited { name: name.into(), value, reads });
         }
@@ -213,6 +215,38 @@ impl Exchange {
         inclusion: Inclusion,
         page_is_stuck: Rc<Cell<bool>>,
     ) -> Rc<Self> {
+        let mut other = self.plain_get(target);
+        other.fields_mut().retain(|field| field.name != Name::AcceptEncoding);
+        let visit = Visit::new(other.view(), Some(page_is_stuck));
+        self.subrequest(other, Some(inclusion), self.lineage(Descent::Fragment), visit)
+    }
+
+    /// The request for the document that is sent with this one's `status`.
+    pub(super) fn for_error_document(
+        &self,
+        target: Target<'_>,
+        status: u16,
+        only_if_cached: bool,
+    ) -> Rc<Self> {
+        let mut other = self.plain_get(target);
+        other
+            .fields_mut()
+            .retain(|field| !matches!(field.name, Name::CacheControl | Name::Pragma | Name::Expect));
+        if only_if_cached {
+            other.fields_mut().push(b"Cache-Control", b"only-if-cached");
+        }
+        let mut lineage = self.lineage_of_redirect(status);
+        let value = Some(self.sent.view().method_text().into());
+        lineage.variables.push(Inherited {
+            name: "REDIRECT_REQUEST_METHOD".into(),
+            value,
+            reads: Reads::CLIENT,
+        });
+        self.subrequest(other, None, lineage, Rc::clone(&self.visit))
+    }
+
+    /// With this one's fields, but for its conditions, its range and those about its body.
+    fn plain_get(&self, target: Target<'_>) -> RequestCopy {
         let mut other = self.sent.clone();
         other.become_get();
         other.set_target(target);
@@ -221,10 +255,9 @@ impl Exchange {
             let is_condition =
                 matches!(field.name, IfRange | IfMatch | IfNoneMatch | IfModifiedSince | IfUnmodifiedSince);
             let is_about_content = matches!(field.name, ContentLength | ContentType | ContentEncoding);
-            !is_condition && !is_about_content && !matches!(field.name, Range | AcceptEncoding)
+            !is_condition && !is_about_content && field.name != Range
         });
-        let visit = Visit::new(other.view(), Some(page_is_stuck));
-        self.subrequest(other, Some(inclusion), self.lineage(Descent::Fragment), visit)
+        other
     }
 
     fn subrequest(

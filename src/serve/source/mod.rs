@@ -3,11 +3,13 @@
 pub(super) mod codings;
 pub(super) mod file;
 mod gathering;
+mod html;
 pub(super) mod origin;
 mod page;
 pub(super) mod pass;
 pub(super) mod recognition;
 mod restored;
+pub(super) mod status;
 mod surrogate;
 pub(super) mod tunnel;
 

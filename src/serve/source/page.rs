@@ -1,10 +1,11 @@
-//! The responses that quickhit makes up itself. They are plain text, and repeat nothing of the request.
+//! The responses that quickhit makes up itself. They are plain text, or for a browser's errors HTML.
 
 use std::borrow::Cow;
 use std::rc::Rc;
 
+use super::html;
 use crate::filter::Maker;
-use crate::http::{Method, OwnedFields, RequestError, ResponseHead, date, write};
+use crate::http::{Method, Name, OwnedFields, RequestError, ResponseHead, date, list, write};
 use crate::origin::OriginError;
 use crate::route::Rejection;
 use crate::runtime::Moment;
@@ -63,6 +64,7 @@ impl Page {
         let detail = match rejection {
             Rejection::BadPath => "bad-request",
             Rejection::Forbidden | Rejection::Withheld | Rejection::Port => "forbidden",
+            Rejection::Program => "program",
             Rejection::NotFound => "not-found",
             Rejection::Trace | Rejection::Connect | Rejection::AboutServer => "method",
             Rejection::TooComplex => "pattern-limit",
@@ -100,8 +102,16 @@ impl Page {
     }
 
     pub(in crate::serve) fn respond(&self, exchange: &Rc<Exchange>) -> Response {
-        let text = self.text();
+        let is_error = self.status >= 400;
+        let is_html = is_error && accepts_html(exchange);
+        let text = if is_html { self.html() } else { self.text() };
         let mut head = self.head(&text);
+        if is_html {
+            head.fields.set(Name::ContentType, html::MEDIA_TYPE);
+        }
+        if is_error && !head.fields.view().has(Name::CacheControl) {
+            head.fields.push(b"Vary", b"Accept");
+        }
         super::origin::edit(&mut head, Maker::Server, exchange);
         Response::new(exchange, head, Body::Text(text.into()), self.report())
     }
@@ -129,6 +139,16 @@ impl Page {
         format!("{} {}: {}\n", self.status, write::reason_phrase(self.status), self.message)
     }
 
+    fn html(&self) -> String {
+        let title = format!("{} {}", self.status, write::reason_phrase(self.status));
+        format!(
+            "{}<p>{}</p>\n{}",
+            html::start(title.as_bytes()),
+            html::escaped(self.message.as_bytes()),
+            html::END
+        )
+    }
+
     fn head(&self, text: &str) -> ResponseHead {
         let mut fields = OwnedFields::default();
         fields.push(b"Date", &date::format(Moment::now().unix_seconds));
@@ -139,4 +159,10 @@ impl Page {
         self.field.iter().for_each(|(name, value)| fields.push(name.as_bytes(), value));
         ResponseHead::new(self.status, fields, Some(text.len() as u64))
     }
+}
+
+fn accepts_html(exchange: &Exchange) -> bool {
+    let mut ranges =
+        exchange.sent().fields().spelt(b"Accept").flat_map(list::members).filter_map(list::weighted);
+    ranges.any(|(range, weight)| weight > 0 && range.eq_ignore_ascii_case(b"text/html"))
 }

@@ -13,6 +13,7 @@ use crate::route::profile::EtagParts;
 use crate::runtime::helpers::offload;
 use crate::runtime::local_file::{FileVersion, LocalFile};
 use crate::runtime::{Moment, Tick, spawn};
+use crate::serve::source::html;
 use crate::serve::{Exchange, Service};
 use crate::store::{Blocks, Content, Description, Entry, FileSource, INLINE_LIMIT_BYTES, OwnedKey, Ticket};
 
@@ -214,11 +215,16 @@ fn head(found: &Found, now: Moment) -> ResponseHead {
     if let by_rule @ [_, ..] = &exchange.route().media_type[..] {
         media.content_type = Some(String::from_utf8_lossy(by_rule).into_owned());
     }
+    let mut tag = etag(version, settings.etag, now);
+    // Translations that were written together can have one size and one time, and they share a URL.
+    if settings.negotiation.is_on && !media.languages.is_empty() && tag.pop().is_some() {
+        tag += &format!(";{}\"", html::link(media.languages.join(".").as_bytes()));
+    }
     let mut fields = OwnedFields::default();
     for (name, value) in [
         ("Date", date::format(now)),
         ("Last-Modified", date::format(version.modified_seconds().clamp(0, now))),
-        ("ETag", etag(version, settings.etag, now).into()),
+        ("ETag", tag.into()),
         ("Accept-Ranges", b"bytes".into()),
         ("Content-Type", media.content_type.unwrap_or_default().into()),
         ("Content-Encoding", media.encodings.join(", ").into()),

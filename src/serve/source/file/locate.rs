@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use rustix::fs::FileType;
 
+use super::variants;
 use crate::http::uri::{self, Target};
 use crate::origin::files::{FileError, OpenedBytes, Wanted};
 use crate::policy::Presented;
-use crate::route::{Audience, Destination};
+use crate::route::{Audience, Destination, Rejection};
 use crate::runtime::local_file::FileVersion;
 use crate::serve::exchange::{await_files, check_access};
 use crate::serve::{Exchange, Page, Service};
@@ -17,8 +18,9 @@ use crate::store::{Entry, Key};
 pub(super) enum Located {
     File(Found),
     Page(Page),
-    /// The index is proxied, redirected, or has filters of its own.
-    Elsewhere(Rc<Exchange>),
+    /// An index that is proxied, redirected or has filters of its own, or a variant. With field lines to add.
+    Elsewhere(Rc<Exchange>, Vec<u8>),
+    Listing,
 }
 
 pub(super) struct Found {
@@ -51,6 +53,9 @@ pub(super) fn wanted(exchange: &Exchange) -> Wanted {
     Wanted { path: route.target.clone(), root_length, symlinks: route.profile.files.symlinks.clone() }
 }
 
+/// How many of a path's directories may turn out to be a program.
+const PROGRAM_TRIES: usize = 4;
+
 impl Locator<'_> {
     pub(super) async fn locate(&self, exchange: &Rc<Exchange>) -> Result<Located, FileError> {
         let route = exchange.route();
@@ -58,7 +63,10 @@ impl Locator<'_> {
         if has_slash && route.target.ends_with(b"/") {
             return self.index_of(exchange).await;
         }
-        let found = self.look(exchange, self.own_place.clone()).await?;
+        let found = match self.look(exchange, self.own_place.clone()).await {
+            Err(FileError::NotFound) => return variants::choose(exchange).await?.ok_or(FileError::NotFound),
+            found => found?,
+        };
         match found.version.kind {
             FileType::RegularFile => Ok(Located::File(found)),
             FileType::Directory if has_slash => self.index_of(exchange).await,
@@ -106,15 +114,28 @@ impl Locator<'_> {
             audience.include(index.audience());
             exchange.audience().include(&audience);
             let Some(access) = access else {
-                if let Destination::Rejected(_) = index.route().destination {
-                    continue;
+                match index.route().destination {
+                    Destination::Rejected(Rejection::Program) if exists(&index).await => {}
+                    // The directory was not meant to be listed.
+                    Destination::Rejected(Rejection::Withheld) if exists(&index).await => {
+                        refusal = refusal.or(Some(Page::rejected(Rejection::Forbidden)));
+                        continue;
+                    }
+                    Destination::Rejected(_) => continue,
+                    _ => {}
                 }
-                elsewhere = Some(index);
+                elsewhere = Some(Located::Elsewhere(index, Vec::new()));
                 break;
             };
             let found = match self.look(&index, self.place_of(&index, exchange, &audience)).await {
                 Ok(found) if found.version.kind == FileType::RegularFile => found,
-                Ok(_) | Err(FileError::NotFound | FileError::Forbidden) => continue,
+                Err(FileError::NotFound) => {
+                    elsewhere = variants::choose(&index).await?;
+                    audience.include(index.audience());
+                    exchange.audience().include(&audience);
+                    if elsewhere.is_some() { break } else { continue }
+                }
+                Ok(_) | Err(FileError::Forbidden) => continue,
                 Err(error) => return Err(error),
             };
             // Any URL that ends in a slash would find an index with an absolute path.
@@ -127,12 +148,18 @@ impl Locator<'_> {
             }
             let (own, other) = (exchange.route(), index.route());
             if !own.profile.filters.treats_alike(own.name(), &other.profile.filters, other.name()) {
-                return Ok(Located::Elsewhere(index));
+                return Ok(Located::Elsewhere(index, Vec::new()));
             }
             return Ok(Located::File(found));
         }
         self.check_directory(exchange).await?;
-        elsewhere.map(Located::Elsewhere).or(refusal.map(Located::Page)).ok_or(FileError::Forbidden)
+        let files = &exchange.profile().files;
+        // As in httpd, a fallback comes before a listing.
+        let (listing, failure) = match files.fallback {
+            Some(_) => (None, FileError::NotFound),
+            None => (files.listing.is_on.then_some(Located::Listing), FileError::Forbidden),
+        };
+        elsewhere.or(refusal.map(Located::Page)).or(listing).ok_or(failure)
     }
 
     /// A quick hit on the directory's URL skips the search. So an index that is not the same for everyone lies
@@ -155,4 +182,37 @@ impl Locator<'_> {
             self.look(exchange, self.own_place.clone()).await?.version.kind == FileType::Directory;
         if is_directory { Ok(()) } else { Err(FileError::NotFound) }
     }
+}
+
+/// Whether a request that is refused names a regular file.
+async fn exists(refused: &Exchange) -> bool {
+    let (files, path) = (&refused.service.shared.files, &refused.route().target);
+    let wanted = Wanted { path: path.clone(), root_length: path.len(), symlinks: Vec::new() };
+    let version = match files.glance(&wanted) {
+        Some(version) => version,
+        None => files.open(wanted).await.map(|opened| opened.version),
+    };
+    // A program need not be readable.
+    version.map_or_else(
+        |error| matches!(error, FileError::Forbidden),
+        |version| version.kind == FileType::RegularFile,
+    )
+}
+
+/// The request for the program that a path goes on from, as `/index.php/a/b` does.
+pub(super) async fn program_above(exchange: &Exchange) -> Option<Rc<Exchange>> {
+    let path = &exchange.route().path;
+    let has_extension =
+        |start: &&[u8]| start.rsplit(|&byte| byte == b'/').next().is_some_and(|name| name.contains(&b'.'));
+    for start in
+        memchr::memchr_iter(b'/', path).map(|at| &path[..at]).filter(has_extension).take(PROGRAM_TRIES)
+    {
+        let mut escaped = Vec::new();
+        uri::encode_path(start, &mut escaped);
+        let above = exchange.for_target(Target { path: &escaped, query: None });
+        if above.route().destination == Destination::Rejected(Rejection::Program) && exists(&above).await {
+            return Some(above);
+        }
+    }
+    None
 }

@@ -4,12 +4,16 @@
 //! entry lasts under a second, and the request that finds it lapsed looks at the file again.
 
 mod entry;
+mod listing;
 mod locate;
+mod preference;
+mod variants;
 
 use std::rc::Rc;
 use std::sync::Arc;
 
 use crate::filter::compress;
+use crate::http::uri::{self, Target};
 use crate::http::{Method, Name, RequestCopy};
 use crate::origin::files::FileError;
 use crate::policy::reuse::{self, Reuse};
@@ -19,7 +23,7 @@ use crate::runtime::{Moment, Tick};
 use crate::serve::deliver::{Report, Trip};
 use crate::serve::exchange::RequestBody;
 use crate::serve::response::{Held, Response};
-use crate::serve::{Exchange, Forward, Page, respond_to_subrequest};
+use crate::serve::{Exchange, Forward, Page, redirection, respond_to_subrequest};
 use crate::store::{Entry, FileSource};
 use crate::telemetry::log::Quoted;
 use entry::Making;
@@ -32,7 +36,9 @@ const METHODS: &str = "GET, HEAD, POST, OPTIONS";
 enum Outcome {
     Send(Arc<Entry>, Report),
     Page(Page),
-    Elsewhere(Rc<Exchange>),
+    /// With field lines to add.
+    Elsewhere(Rc<Exchange>, Vec<u8>),
+    Listing(Box<Response>),
 }
 
 pub(in crate::serve) async fn respond(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Response {
@@ -42,6 +48,13 @@ pub(in crate::serve) async fn respond(exchange: &Rc<Exchange>, body: &mut Reques
             result = decide(exchange).await;
         }
     }
+    if let Err(FileError::NotFound) = result {
+        if let Some(program) = Box::pin(locate::program_above(exchange)).await {
+            result = Ok(Outcome::Elsewhere(program, Vec::new()));
+        } else if let Some(target) = fallback(exchange) {
+            return Box::pin(redirection::follow(exchange, Target::parse(&target), body)).await;
+        }
+    }
     let page = match result {
         Ok(Outcome::Send(entry, report)) if meets_preconditions(exchange, &entry) => {
             return Response::stored(exchange, Held::complete(entry), report);
@@ -49,8 +62,12 @@ pub(in crate::serve) async fn respond(exchange: &Rc<Exchange>, body: &mut Reques
         Ok(Outcome::Send(..)) => {
             Page::new(412, "precondition", "the file is not the version that the request names")
         }
-        Ok(Outcome::Elsewhere(index)) => {
-            let response = Box::pin(respond_to_subrequest(index, body)).await;
+        Ok(Outcome::Listing(response)) => return *response,
+        Ok(Outcome::Elsewhere(other, fields)) => {
+            let mut response = Box::pin(respond_to_subrequest(other, body)).await;
+            if response.head.status() < 300 {
+                response.own_fields.extend(fields);
+            }
             response.audience.include(exchange.audience());
             return response;
         }
@@ -66,6 +83,19 @@ pub(in crate::serve) async fn respond(exchange: &Rc<Exchange>, body: &mut Reques
         }
     };
     page.respond(exchange)
+}
+
+/// The target of `FallbackResource`, unless that is what is missing.
+fn fallback(exchange: &Exchange) -> Option<Vec<u8>> {
+    let fallback = Target::parse(exchange.profile().files.fallback.as_ref()?);
+    let (own, mut path) = (&exchange.route().path, Vec::new());
+    if !fallback.path.starts_with(b"/") {
+        uri::encode_path(&own[..=memchr::memrchr(b'/', own)?], &mut path);
+    }
+    path.extend_from_slice(fallback.path);
+    let mut target = Vec::new();
+    Target { path: &path, query: fallback.query.or(exchange.request().target().query) }.write(&mut target);
+    (!uri::decoded(&path).eq(own.iter().copied())).then_some(target)
 }
 
 fn meets_preconditions(exchange: &Exchange, entry: &Entry) -> bool {
@@ -109,7 +139,10 @@ async fn decide(exchange: &Rc<Exchange>) -> Result<Outcome, FileError> {
     }
     let found = match (located?, exchange.head().method) {
         (Located::Page(page), _) => return Ok(Outcome::Page(page)),
-        (Located::Elsewhere(other), _) => return Ok(Outcome::Elsewhere(other)),
+        (Located::Elsewhere(other, fields), _) => return Ok(Outcome::Elsewhere(other, fields)),
+        (Located::Listing, Method::Get | Method::Head | Method::Post) => {
+            return Ok(Outcome::Listing(Box::pin(listing::respond(exchange)).await?.into()));
+        }
         (Located::File(found), Method::Get | Method::Head | Method::Post) => found,
         (_, Method::Options) => {
             return Ok(Outcome::Page(

@@ -14,7 +14,7 @@ use crate::harness::*;
 const MODULES: &str = "mpm_event authz_core authz_host access_compat alias autoindex cache cache_disk cache_socache dir env \
     expires file_cache headers mime proxy proxy_http setenvif socache_shmcb \
     auth_basic authn_core authn_file authn_socache authz_user brotli deflate filter include proxy_connect rewrite \
-    macro substitute";
+    macro negotiation substitute";
 
 const FILES: &[(&str, &str)] = &[
     ("www/index.html", "<h1>Home</h1>"),
@@ -42,6 +42,17 @@ const FILES: &[(&str, &str)] = &[
     ("www/pages/index.shtml", include_str!("../httpd/page.shtml")),
     ("www/pages/part.shtml", "<!--#set var=\"inner\" value=\"from $outer\" -->Part"),
     ("www/pages/short.shtml", "<!--#include file=\"part.shtml\" --> of <!--#echo var=\"DOCUMENT_NAME\" -->"),
+    ("www/views/page.html.en", "English"),
+    ("www/views/page.html.de", "Deutsch, laenger"),
+    ("www/views/page.html.fr", "Francais, plus long"),
+    ("www/views/index.html.en", "Index"),
+    ("www/views/index.html.de", "Verzeichnis"),
+    ("www/views/data.json", "{}"),
+    ("www/views/data.html", "<p>Data"),
+    ("www/views/old.unheard", "Old"),
+    ("www/views/strict/page.html.en", "English"),
+    ("www/views/strict/page.html.de", "Deutsch, laenger"),
+    ("www/errors/page.html", "Document from a file"),
     ("users", include_str!("../httpd/users")),
     ("other/index.html", "Other"),
     ("parts/20-late.conf", "Header append X-Parts late"),
@@ -135,7 +146,9 @@ fn ask(
     // httpd has stored a response only by the time it closes.
     client.sees_close();
     // Each server words its own pages.
-    let is_own = response.status() >= 300 && response.field("X-Powered-By").is_none();
+    let is_own = response.status() >= 300
+        && !response.text().starts_with("Document")
+        && response.field("X-Powered-By").is_none();
     let body = if is_own { String::new() } else { response.text() };
     let is_compared = |name: &&&str| {
         !is_own || name.starts_with("X-") || name.ends_with("-Authenticate") || **name == "Location"
@@ -223,4 +236,6 @@ compared! {
     forward_proxy
     macros
     substitution
+    error_documents
+    negotiation
 }

@@ -43,6 +43,7 @@ pub(super) struct Pending {
     /// Where each type of `CacheEnable` was first used.
     pub(super) providers: Vec<(Providers, Place)>,
     pub(super) balancers: directives::balancers::Balancers,
+    pub(super) choices: directives::chosen::Choices,
     pub(super) logs: directives::logs::Logs,
     pub(super) dropped: dropped::Survey,
     pub(super) cautions: cautions::Evidence,

@@ -117,6 +117,7 @@ impl Config {
         reader.is_restricted = true;
         htaccess::read_all(&mut builder, &mut reader);
         directives::rewrite::check_maps(&mut builder);
+        directives::chosen::resolve(&mut builder);
         dropped::warn(&mut builder);
         settle_storage(&mut builder, flags);
         cautions::give(&mut builder);
@@ -192,7 +193,7 @@ fn apply_flags(builder: &mut Builder, flags: &Flags, listen: Vec<std::net::Socke
             .collect();
         let upstream = match &members[..] {
             [member] => Upstream::of(member.clone()),
-            _ => Upstream { name: "balancer://origins".into(), members },
+            _ => Upstream { name: "balancer://origins".into(), members, ..Upstream::default() },
         };
         for host in &mut config.hosts.all {
             host.proxies.retain(|rule| !matches!(&rule.matcher, Matcher::Prefix(prefix) if prefix == "/"));
@@ -279,7 +280,9 @@ fn inherit(config: &mut Config) {
     for host in virtual_hosts {
         host.profile = if host.application.is_some() { inherited(host, main) } else { main.profile.clone() };
         host.changes.iter().for_each(|change| (change.apply)(&mut host.profile));
-        host.proxies.splice(..0, main.proxies.iter().cloned());
+        if host.forwarding.inherits_rules.or(main.forwarding.inherits_rules) != Some(false) {
+            host.proxies.splice(..0, main.proxies.iter().cloned());
+        }
         host.redirects.extend(main.redirects.iter().cloned());
         host.file_aliases.extend(main.file_aliases.iter().cloned());
         host.document_root = host.document_root.take().or(main.document_root.clone());

@@ -62,6 +62,8 @@ pub struct Config {
     pub workers: Option<usize>,
     pub io: IoChoice,
     pub trusted_proxies: Vec<IpNet>,
+    /// Those of them that `RemoteIPProxiesHeader` leaves out.
+    internal_proxies: Vec<IpNet>,
     /// By the host's number. Empty if no host has one.
     visitor_fields: Vec<Option<visitors::VisitorField>>,
     pub user: Option<String>,
@@ -75,6 +77,7 @@ pub struct Config {
     pub purgers: Vec<IpNet>,
     pub limits: limits::Limits,
     pub expects_proxy_protocol: bool,
+    proxy_protocol_exceptions: Vec<IpNet>,
     pub log_level: Option<tracing::Level>,
 
     pub header_timeout: Duration,
@@ -114,7 +117,9 @@ impl Config {
     }
 
     pub fn expects_proxy_header_from(&self, peer: std::net::IpAddr) -> bool {
-        self.expects_proxy_protocol && self.trusts(peer)
+        self.expects_proxy_protocol
+            && self.trusts(peer)
+            && !self.proxy_protocol_exceptions.iter().any(|network| network.contains(&peer))
     }
 
     pub fn trusts(&self, proxy: std::net::IpAddr) -> bool {

@@ -8,18 +8,55 @@ use super::table::TIMEOUT;
 use super::values;
 use crate::http::uri::{OwnedSite, Scheme};
 use crate::http::{Method, is_token, split_once};
+use crate::route::remotes::Remote;
 use crate::route::tls::Trust;
 
-/// Parameters about what quickhit does by itself, or has no use for.
-const NEEDLESS_PARAMETERS: &str = "acquire flushpackets flushwait iobuffersize keepalive min ping receivebuffersize \
-    responsefieldsize smax addressttl lbmethod growth";
+/// A reason, and the parameters that are skipped for it.
+const SKIPPED_PARAMETERS: &[(&str, &str)] = &[
+    (
+        "quickhit manages its connections itself",
+        "acquire flushpackets flushwait flusher iobuffersize keepalive min ping receivebuffersize responsefieldsize \
+         smax addressttl",
+    ),
+    ("the least busy origin is always chosen", "lbmethod"),
+    ("a pool changes only with a reload", "growth nonce"),
+    (
+        "a timeout always counts as a failure, and every member may be tried once",
+        "failontimeout forcerecovery maxattempts",
+    ),
+    ("paths are always matched decoded, and with their ;parameters", "mapping"),
+    ("it is for protocols other than HTTP", "secret"),
+    ("a health check goes by hcmethod and hcuri, and wants 2xx or 3xx", "hcexpr hctemplate"),
+];
 
-/// What a `ProxyPass` leads to.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// What a `ProxyPass` leads to. Without members and a choice, its origins speak something other than HTTP.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Upstream {
-    /// `balancer://NAME`, or the URL of its one member.
+    /// `balancer://NAME`, or the URL of its one member. Empty if the origin is chosen.
     pub name: String,
     pub members: Vec<Member>,
+    pub chosen: Option<Chosen>,
+    /// For a pool that has routes, or looks for them.
+    pub stickiness: Option<Stickiness>,
+}
+
+/// An origin that each request's route names.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Chosen {
+    pub tuning: Tuning,
+    /// Otherwise it may be only what a forward proxy may reach.
+    pub is_confined: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stickiness {
+    /// Of the cookie, and of the parameter in the URL.
+    pub names: Option<(String, String)>,
+    /// The route follows the first of these in the value.
+    pub separator: Option<u8>,
+    /// Whether a semicolon ends a value in the query.
+    pub ends_at_semicolon: bool,
+    pub forbids_failover: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,6 +70,7 @@ pub struct Member {
     /// For HTTPS: the number of the host that names it, and so that host's way to verify it.
     pub(super) host: usize,
     pub trust: Trust,
+    pub remote: Option<Remote>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,6 +89,15 @@ pub struct Tuning {
     /// It is used only when no other is.
     pub is_standby: bool,
     pub is_disabled: bool,
+    /// It gets only the sessions that it has.
+    pub is_draining: bool,
+    /// A higher one is used only when no lower one is.
+    pub set: u8,
+    pub route: Option<String>,
+    /// The route that takes over its sessions when it fails.
+    pub next_route: Option<String>,
+    /// Its pool's.
+    pub(super) stickiness: Stickiness,
     pub check: Check,
     /// A protocol besides WebSocket that a client may switch to, or `*`.
     pub upgrade: Option<String>,
@@ -84,6 +131,16 @@ impl Default for Tuning {
             weight: 100,
             is_standby: false,
             is_disabled: false,
+            is_draining: false,
+            set: 0,
+            route: None,
+            next_route: None,
+            stickiness: Stickiness {
+                names: None,
+                separator: Some(b'.'),
+                ends_at_semicolon: false,
+                forbids_failover: false,
+            },
             upgrade: None,
             check: Check {
                 probe: None,
@@ -111,12 +168,16 @@ impl Tuning {
         is_protocol(protocol) && self.upgrade.as_deref().is_some_and(is_named)
     }
 
-    /// Applies one of `ProxyPass`'s `KEY=VALUE`. Returns its name if it is skipped.
+    /// Applies one of `ProxyPass`'s `KEY=VALUE`. Returns a notice if it is skipped.
     pub(super) fn set(&mut self, parameter: &str) -> Result<Option<String>, String> {
         let (name, value) = parameter.split_once('=').unwrap_or((parameter, ""));
         let name = name.to_ascii_lowercase();
-        if NEEDLESS_PARAMETERS.split_whitespace().any(|known| known == name) {
-            return Ok(Some(name));
+        let is_listed = |names: &str| names.split_whitespace().any(|known| known == name);
+        if let Some((reason, _)) = SKIPPED_PARAMETERS.iter().find(|(_, names)| is_listed(names)) {
+            return Ok(Some(format!("the parameter {name} is skipped: {reason}")));
+        }
+        if name == "hcmethod" && ["CPING", "PROVIDER"].iter().any(|other| value.eq_ignore_ascii_case(other)) {
+            return Ok(Some(format!("{parameter} is skipped: it is for protocols other than HTTP")));
         }
         self.set_known(&name, value)
             .map(|()| None)
@@ -125,8 +186,11 @@ impl Tuning {
 
     fn set_known(&mut self, name: &str, value: &str) -> Result<(), String> {
         let time = || within(TIMEOUT, values::time, value);
+        let is_zero = value == "0";
         let count = || within(["1", "1000000"], values::count, value).map(|count| count as u32);
         match name {
+            "timeout" if is_zero => self.timeout = None,
+            "max" if is_zero => self.max_connections = None,
             "timeout" => self.timeout = Some(time()?),
             "connectiontimeout" => self.connect_timeout = Some(time()?),
             "ttl" => self.idle_limit = time()?,
@@ -146,11 +210,23 @@ impl Tuning {
                 let factor = values::factor(value).ok().filter(|factor| (1.0..=100.0).contains(factor));
                 self.weight = (factor.ok_or("it must be from 1 to 100")? * 100.0) as u32;
             }
-            "status" => {
-                let states =
-                    [("H", (true, false)), ("R", (true, false)), ("D", (false, true)), ("S", (false, true))];
-                (self.is_standby, self.is_disabled) = values::one_of(value.trim_start_matches('+'), &states)?;
+            "status" => self.set_status(value)?,
+            "lbset" => self.set = within(["0", "99"], values::count, value)? as u8,
+            "route" => self.route = Some(values::word(value)?),
+            "redirect" => self.next_route = Some(values::word(value)?),
+            "stickysession" => {
+                let (cookie, parameter) = value.split_once('|').unwrap_or((value, value));
+                self.stickiness.names = Some((values::word(cookie)?, values::word(parameter)?));
             }
+            "stickysessionsep" => {
+                self.stickiness.separator = match value.as_bytes() {
+                    [separator] => Some(*separator),
+                    _ if value.eq_ignore_ascii_case("Off") => None,
+                    _ => return Err("it must be one character, or Off".into()),
+                }
+            }
+            "scolonpathdelim" => self.stickiness.ends_at_semicolon = values::switch(value)?,
+            "nofailover" => self.stickiness.forbids_failover = values::switch(value)?,
             "hcmethod" => {
                 let by = |method| Some(Probe::Request(method));
                 let probes = [
@@ -167,6 +243,24 @@ impl Tuning {
             "hcpasses" => self.check.passes = count()?,
             "hcfails" => self.check.failures = count()?,
             _ => return Err("it is not supported".into()),
+        }
+        Ok(())
+    }
+
+    /// Letters, each set by the last `+` or cleared by the last `-`.
+    fn set_status(&mut self, letters: &str) -> Result<(), String> {
+        let mut is_on = true;
+        for letter in letters.chars() {
+            match letter.to_ascii_uppercase() {
+                '+' | '-' => is_on = letter == '+',
+                'H' | 'R' => self.is_standby = is_on,
+                'D' | 'S' => self.is_disabled = is_on,
+                'N' => self.is_draining = is_on,
+                'I' if is_on => self.retry = Duration::ZERO,
+                // An origin that is in error gets the next try anyway.
+                'I' | 'E' | 'C' => {}
+                _ => return Err("its letters are D, S, I, H, R, E and N".into()),
+            }
         }
         Ok(())
     }
@@ -198,6 +292,7 @@ impl Member {
             tuning: Tuning::default(),
             host: 0,
             trust: Trust::default(),
+            remote: None,
         }
     }
 
@@ -218,7 +313,14 @@ impl std::fmt::Display for Member {
 
 impl Upstream {
     pub fn of(member: Member) -> Self {
-        Self { name: member.site.to_string(), members: vec![member] }
+        Self { name: member.site.to_string(), members: vec![member], ..Self::default() }
+    }
+
+    pub fn tunings(&self) -> impl Iterator<Item = &Tuning> {
+        self.members
+            .iter()
+            .map(|member| &member.tuning)
+            .chain(self.chosen.iter().map(|chosen| &chosen.tuning))
     }
 
     pub fn is_pool(&self) -> bool {

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::Config;
 use super::builder::Builder;
 use super::findings::Place;
-use crate::http::{Field, Fields, Name};
+use crate::http::{Field, Fields, Name, split_once};
 use crate::policy::Presented;
 
 const USUAL_FIELD: &str = "X-Forwarded-For";
@@ -29,11 +29,7 @@ impl Config {
     /// The client beyond the proxies that are believed. `None` if they name it in a form that is not
     /// read. `scratch` saves an allocation.
     pub fn visitor(&self, sent: &Presented<'_>, local: SocketAddr, scratch: &mut Vec<u8>) -> Option<IpAddr> {
-        let field = match &self.visitor_fields[..] {
-            [] => None,
-            by_host => by_host.get(self.hosts.select(local, sent.site.authority.host, scratch)),
-        };
-        let field = field.and_then(Option::as_ref);
+        let field = self.visitor_field(sent, local, scratch);
         let believes_private = field.is_some_and(|field| field.is_believed_from_private_peers);
         let is_believed = |proxy| self.trusts(proxy) || (believes_private && is_private(proxy));
         if !is_believed(sent.client) {
@@ -42,14 +38,50 @@ impl Config {
         let name = field.map_or(USUAL_FIELD, |field| &field.name);
         let mut visitor = (!is_forwarded(sent.fields())).then_some(sent.client);
         // Each proxy appends the address that it saw. Only those that we trust can be believed.
-        let hops = sent.fields().spelt(name.as_bytes()).flat_map(|line| line.split(|&byte| byte == b','));
-        for (position, hop) in hops.map(parse_hop).enumerate() {
+        for (position, hop) in hops(sent.fields(), name).enumerate() {
             if position == 0 || !hop.is_some_and(is_believed) {
                 visitor = hop;
             }
         }
         visitor
     }
+
+    /// The trusted proxies between the client and us, the nearest first, without the internal ones.
+    pub fn outer_proxies(&self, sent: &Presented<'_>, local: SocketAddr) -> Vec<IpAddr> {
+        let name = self.visitor_field(sent, local, &mut Vec::new()).map_or(USUAL_FIELD, |field| &field.name);
+        let chain: Vec<_> = hops(sent.fields(), name).chain([Some(sent.client)]).skip(1).collect();
+        let trusted = chain.into_iter().rev().map_while(|hop| hop.filter(|proxy| self.trusts(*proxy)));
+        trusted.filter(|proxy| !self.internal_proxies.iter().any(|network| network.contains(proxy))).collect()
+    }
+
+    #[inline(always)]
+    fn visitor_field(
+        &self,
+        sent: &Presented<'_>,
+        local: SocketAddr,
+        scratch: &mut Vec<u8>,
+    ) -> Option<&VisitorField> {
+        match &self.visitor_fields[..] {
+            [] => None,
+            by_host => by_host.get(self.hosts.select(local, sent.site.authority.host, scratch))?.as_ref(),
+        }
+    }
+}
+
+#[inline(always)]
+fn hops<'a>(fields: Fields<'a>, name: &'a str) -> impl Iterator<Item = Option<IpAddr>> {
+    let members = fields.spelt(name.as_bytes()).flat_map(|line| line.split(|&byte| byte == b','));
+    members.map(
+        move |hop| if name.eq_ignore_ascii_case("Forwarded") { parse_element(hop) } else { parse_hop(hop) },
+    )
+}
+
+/// RFC 7239's `for=`.
+fn parse_element(element: &[u8]) -> Option<IpAddr> {
+    let mut pairs = element.split(|&byte| byte == b';').map(|pair| split_once(pair.trim_ascii(), b'='));
+    let node = pairs.rfind(|(name, _)| name.eq_ignore_ascii_case(b"for"))?.1?;
+    let node = std::str::from_utf8(node).ok()?.trim_matches('"');
+    parse_hop(node.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(node).as_bytes())
 }
 
 /// Then the request is not the proxy's own, and must not have its rights.

@@ -18,7 +18,7 @@ static ALL: Mutex<Vec<Weak<Backend>>> = Mutex::new(Vec::new());
 
 pub struct Backend {
     pub member: Member,
-    /// `None` for a Unix socket.
+    /// Its own, or those of the proxy on the way to it. `None` for a Unix socket.
     pub(super) addresses: Option<Arc<Addresses>>,
     pub(super) tls: Option<Connector>,
     /// Requests that have chosen it and have not ended.
@@ -45,7 +45,8 @@ impl Backend {
         if let Some(known) = all.iter().filter_map(Weak::upgrade).find(|known| known.member == *member) {
             return Ok(known);
         }
-        let addresses = member.socket.is_none().then(|| Addresses::watch(&member.site, Some)).transpose()?;
+        let site = member.remote.as_ref().map_or(&member.site, |remote| &remote.site);
+        let addresses = member.socket.is_none().then(|| Addresses::watch(site, Some)).transpose()?;
         let backend = Self::new(member.clone(), addresses)?;
         all.push(Arc::downgrade(&backend));
         Ok(backend)

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::exchange::{self, Awaited};
 use super::logins::{Resumed, Turn};
 use super::pool::{CONNECT_LIMIT, Link};
-use super::{OriginError, Pool, Progress, Request, Response, Upload};
+use super::{OriginError, Pool, Progress, Request, Response, Session, Upload};
 use crate::config::upstream::Member;
 use crate::http::{Framing, Method, OwnedFields, ResponseHead};
 use crate::runtime::Tick;
@@ -107,7 +107,8 @@ impl Client {
         let standing = |pool: &Pool| {
             let (backend, tuning) = (&pool.backend, &pool.backend.member.tuning);
             let load = u64::from(backend.active.load(Relaxed)) * 1_000_000 / u64::from(tuning.weight);
-            (backend.fails_checks(), !backend.is_usable(now), tuning.is_standby, backend.is_full(), load)
+            let rank = (tuning.is_draining, tuning.set, tuning.is_standby);
+            (backend.fails_checks(), !backend.is_usable(now), rank, backend.is_full(), load)
         };
         let mut equals: Vec<_> = (0..self.pools.len())
             .filter(|at| !tried.contains(at))
@@ -124,6 +125,25 @@ impl Client {
             equals.iter().rev().map(|(_, at)| *at).max_by_key(|at| self.pools[*at].1.get()).unwrap_or(0);
         self.pools[chosen].1.update(|credit| credit - total);
         chosen
+    }
+
+    /// The member that has the route, or else the one that it hands its sessions to, or else any.
+    fn choose_for(&self, session: Session<'_>, tried: &[usize]) -> Result<usize, OriginError> {
+        let backend = |at: usize| &self.pools[at].0.backend;
+        let with_route = |route: &[u8]| -> Vec<usize> {
+            let has_it =
+                |at: &usize| backend(*at).member.tuning.route.as_deref().map(str::as_bytes) == Some(route);
+            (0..self.pools.len()).filter(has_it).collect()
+        };
+        let own = with_route(session.route);
+        let next_routes = own.iter().filter_map(|at| backend(*at).member.tuning.next_route.as_deref());
+        let heirs: Vec<_> = next_routes.flat_map(|route| with_route(route.as_bytes())).collect();
+        let mut untried = own.iter().chain(&heirs).copied().filter(|at| !tried.contains(at));
+        match untried.clone().find(|at| backend(*at).is_usable(Tick::now())) {
+            Some(position) => Ok(position),
+            None if own.is_empty() || !session.forbids_failover => Ok(self.choose(tried)),
+            None => untried.find(|at| !backend(*at).fails_checks()).ok_or(OriginError::NoFailover),
+        }
     }
 
     fn lease(&self, position: usize) -> Lease {
@@ -157,7 +177,10 @@ impl Client {
             return Ok(started);
         }
         loop {
-            let mut lease = self.lease(self.choose(tried));
+            let mut lease = self.lease(match request.session {
+                Some(session) => self.choose_for(session, tried)?,
+                None => self.choose(tried),
+            });
             let has_others = tried.len() + 1 < self.pools.len();
             let timeout = lease.pool.backend.member.tuning.timeout.unwrap_or(request.timeout);
             let connect_limit = if has_others { timeout.min(CONNECT_LIMIT) } else { timeout };

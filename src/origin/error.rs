@@ -19,6 +19,10 @@ pub enum OriginError {
     Timeout,
     #[error("all the connections that it may have are in use")]
     Busy,
+    #[error("it speaks a protocol other than HTTP")]
+    NotHttp,
+    #[error("the member that has the session is down, and nofailover forbids another")]
+    NoFailover,
     #[error("it answered with status {0}")]
     Status(u16),
     #[error("it closed the connection without a response")]
@@ -39,7 +43,7 @@ impl OriginError {
     /// The `detail` of `Cache-Status`. Unlike the message, it gives no address away.
     pub fn token(&self) -> &'static str {
         match self {
-            Self::Resolve(_) | Self::Connect(_) => "origin-unreachable",
+            Self::Resolve(_) | Self::Connect(_) | Self::NotHttp | Self::NoFailover => "origin-unreachable",
             Self::NotPublic => "forbidden",
             Self::Tls(_) => "origin-tls",
             Self::Timeout => "origin-timeout",

@@ -19,14 +19,17 @@ pub(super) fn start(lease: Lease, link: Rc<Link>, request: &Request<'_>) -> (Upl
     let mut upload = Upload::new(Rc::clone(&link));
     upload.is_chunked = matches!(request.body, RequestBody::Streamed { length: None, .. });
     // A tunnel says nothing of its own.
-    if request.method != Method::Connect {
+    let input = if request.method == Method::Connect {
+        link.greeting.take()
+    } else {
         request.write(server, upload.output.buffer());
-    }
+        Input::default()
+    };
     request.progress.stage.set(Stage::Sent);
     let awaited = Awaited {
         lease,
         link,
-        input: Input::default(),
+        input,
         method: request.method,
         upgrade: request.upgrade.map(Box::from),
         has_body: request.has_body(),

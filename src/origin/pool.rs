@@ -10,7 +10,7 @@ use rustls::pki_types::DnsName;
 
 use super::backend::Permit;
 use super::{Addresses, Backend, OriginError, Progress, Request, Stage};
-use crate::runtime::{Socket, Tick, resolver, spawn, until};
+use crate::runtime::{Input, Socket, Tick, resolver, spawn, until};
 
 const IDLE_CONNECTION_LIMIT: usize = 512;
 /// Requests that may wait for one server's connections.
@@ -34,6 +34,8 @@ pub(super) struct Link {
     pub(super) is_doubtful: Cell<bool>,
     /// The `Host` that it is for, where TLS ties it to one that is not the server's own.
     name: Option<DnsName<'static>>,
+    /// What the origin has sent along with a proxy's answer to `CONNECT`.
+    pub(super) greeting: Cell<Input>,
     _permit: Permit,
 }
 
@@ -46,6 +48,8 @@ struct Wanted<'a> {
 
 pub struct Pool {
     pub backend: Arc<Backend>,
+    /// For a server that must be public and is reached through another proxy: its own addresses.
+    pub(super) guard: Option<Arc<Addresses>>,
     /// Each with the time it fell idle, oldest first.
     idle: RefCell<VecDeque<(Rc<Link>, Tick)>>,
     /// The address that worked last, which is tried first.
@@ -65,6 +69,7 @@ impl Pool {
     pub fn new(backend: Arc<Backend>) -> Self {
         Self {
             backend,
+            guard: None,
             idle: RefCell::default(),
             preferred: Cell::new(0),
             is_watched: false.into(),
@@ -141,7 +146,7 @@ impl Pool {
         wait: Duration,
         connect_limit: Duration,
     ) -> Result<Rc<Link>, OriginError> {
-        let socket = match self.connect(connect_limit, name.as_ref()).await {
+        let (socket, greeting) = match self.connect(connect_limit, name.as_ref()).await {
             // For that name it may have no certificate that is also for its own.
             Err(OriginError::Tls(_)) if name.is_some() => self.connect(connect_limit, None).await,
             result => result,
@@ -155,14 +160,25 @@ impl Pool {
             is_reused: false.into(),
             is_doubtful: false.into(),
             name,
+            greeting: greeting.into(),
             _permit: permit,
         }))
     }
 
-    async fn connect(&self, limit: Duration, name: Option<&DnsName<'static>>) -> Result<Socket, OriginError> {
+    async fn connect(
+        &self,
+        limit: Duration,
+        name: Option<&DnsName<'static>>,
+    ) -> Result<(Socket, Input), OriginError> {
         let member = &self.backend.member;
         let limit = member.tuning.connect_timeout.unwrap_or(limit);
         let connect = async {
+            // A name that only the other proxy can resolve is left to it.
+            if let Some(guard) = &self.guard
+                && guard.get().await.is_err_and(|error| error.kind() == resolver::REFUSED)
+            {
+                return Err(OriginError::NotPublic);
+            }
             let mut socket = match (&self.backend.addresses, &member.socket) {
                 (Some(addresses), _) => self.try_each_address(addresses, limit).await,
                 (None, path) => {
@@ -170,10 +186,16 @@ impl Pool {
                     socket.map_err(|error| OriginError::Connect(error.to_string()))
                 }
             }?;
+            let greeting = match member.remote.as_ref().filter(|remote| remote.tunnels) {
+                Some(remote) => {
+                    super::remote::open_tunnel(&socket, remote, member.site.view(), limit).await?
+                }
+                None => Input::default(),
+            };
             if let Some(tls) = &self.backend.tls {
                 tls.secure(&mut socket, name).await.map_err(|error| OriginError::Tls(error.to_string()))?;
             }
-            Ok(socket)
+            Ok((socket, greeting))
         };
         let result = until(Tick::after(limit), connect).await.unwrap_or(Err(OriginError::Timeout));
         result.inspect_err(|_| self.backend.addresses.iter().for_each(|addresses| addresses.doubt()))

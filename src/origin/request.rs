@@ -27,6 +27,14 @@ pub struct Request<'a> {
     pub progress: &'a Progress,
     /// Servers of the pool, by position, to leave out as long as there is another.
     pub avoided: &'a [usize],
+    pub session: Option<Session<'a>>,
+}
+
+/// The member of a pool that a client has been with.
+#[derive(Clone, Copy)]
+pub struct Session<'a> {
+    pub route: &'a [u8],
+    pub forbids_failover: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -99,6 +107,7 @@ impl<'a> Request<'a> {
             caller: Caller::ANONYMOUS,
             progress,
             avoided: &[],
+            session: None,
         }
     }
 
@@ -110,11 +119,21 @@ impl<'a> Request<'a> {
     pub(super) fn write(&self, server: &Member, out: &mut Vec<u8>) {
         out.extend_from_slice(self.method_text);
         out.push(b' ');
+        let remote = server.remote.as_ref().filter(|remote| !remote.tunnels);
+        if remote.is_some() {
+            server.site.view().write(out);
+        }
         if self.target.path.starts_with(b"/") {
             out.extend_from_slice(server.path.as_bytes());
         }
-        self.target.write(out);
+        // A proxy is asked about a whole server by a URL without a path.
+        if remote.is_none() || self.target.path != b"*" {
+            self.target.write(out);
+        }
         out.extend_from_slice(b" HTTP/1.1\r\n");
+        if let Some(remote) = remote {
+            super::remote::write_login(remote, out);
+        }
         write::field_with(out, b"Host", |out| match self.host {
             Host::Server => server.site.view().authority.write(out, server.site.scheme),
             Host::Site(site) => site.authority.write(out, site.scheme),

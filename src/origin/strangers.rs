@@ -1,4 +1,4 @@
-//! The sites that a forward proxy's clients name, and the guard on where those names may lead.
+//! The origins that are known only once a request names them, and the guard on where those names may lead.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
@@ -10,8 +10,10 @@ use ahash::HashMap;
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::{Addresses, Backend, Client, Pool};
-use crate::config::upstream::Member;
+use crate::config::upstream::{Member, Tuning};
 use crate::http::uri::Site;
+use crate::http::write;
+use crate::route::remotes::Remote;
 use crate::route::tls::Trust;
 use crate::runtime::Tick;
 
@@ -68,14 +70,30 @@ struct Stranger {
     used: Tick,
 }
 
-/// By site, by whether it may be private, and by how it is verified.
+/// How a site is to be reached.
+pub struct Terms<'a> {
+    pub allows_private: bool,
+    pub trust: &'a Trust,
+    pub remote: Option<Remote>,
+    /// The upstream that has led to it, by its number, and that one's parameters.
+    pub upstream: Option<(usize, &'a Tuning)>,
+}
+
+/// By site and by its terms.
 #[derive(Default)]
 pub struct Strangers(HashMap<(Vec<u8>, bool, Trust), Stranger>);
 
 impl Strangers {
-    pub fn client(&mut self, site: Site<'_>, allows_private: bool, trust: &Trust) -> io::Result<Rc<Client>> {
+    pub fn client(&mut self, site: Site<'_>, terms: Terms<'_>) -> io::Result<Rc<Client>> {
+        let Terms { allows_private, trust, remote, upstream } = terms;
         let mut name = (Vec::new(), allows_private, trust.clone());
         site.write(&mut name.0);
+        if let Some((number, _)) = upstream {
+            write::display(&mut name.0, format_args!(" {number}"));
+        }
+        if let Some(Remote { site, authorization, tunnels }) = &remote {
+            write::display(&mut name.0, format_args!(" {site} {authorization:?} {tunnels}"));
+        }
         if let Some(Stranger { client, used, .. }) = self.0.get_mut(&name) {
             *used = Tick::now();
             return Ok(Rc::clone(client));
@@ -86,9 +104,18 @@ impl Strangers {
             oldest.iter().for_each(|name| _ = self.0.remove(name));
         }
         let mut member = Member::of(site.into());
-        member.trust = trust.clone();
-        let addresses = Addresses::watch(&member.site, if allows_private { Some } else { only_public })?;
-        let pool = Rc::new(Pool::new(Backend::new(member.clone(), Some(addresses))?));
+        (member.trust, member.remote) = (trust.clone(), remote);
+        upstream.iter().for_each(|(_, tuning)| member.tuning = (*tuning).clone());
+        let own_addresses =
+            || Addresses::watch(&member.site, if allows_private { Some } else { only_public });
+        let mut pool = Pool::new(match (&member.remote, upstream) {
+            (None, _) => Backend::new(member.clone(), Some(own_addresses()?))?,
+            // One limit on connections holds for all workers.
+            (Some(_), Some((_, tuning))) if tuning.max_connections.is_some() => Backend::of(&member)?,
+            (Some(remote), _) => Backend::new(member.clone(), Some(Addresses::watch(&remote.site, Some)?))?,
+        });
+        pool.guard = (member.remote.is_some() && !allows_private).then(own_addresses).transpose()?;
+        let pool = Rc::new(pool);
         let mut client = Client::new(member.url(), [Rc::clone(&pool)]);
         client.is_public_only = !allows_private;
         let client = Rc::new(client);

@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 
+use super::facts::Facts;
 use super::lineage::Descent;
-use super::mapping::{Asked, Proxied};
+use super::mapping::{Asked, Proxied, Surroundings};
 use super::pattern::TooComplex;
 use super::probes::FileTest;
 use super::rewriting::{Effect, Rewriter, Run};
@@ -129,7 +130,19 @@ impl Router {
                 path::read(Target::parse(&rewriter.target).path, false, escaped, out)?;
                 Mapped::File(root_length.min(out.len()))
             }
-            _ => by_rules(hosts, host, ranks, asked, out, scratch)?,
+            _ if host.forwarding.reads_variables => {
+                let facts =
+                    Facts::new(arrival, &route.path, &route.variables, &host.profile, &route.audience);
+                let around =
+                    Surroundings { audience: &route.audience, facts: Some(&facts), profile: &host.profile };
+                let mapped = by_rules(hosts, host, ranks, asked, around, out, scratch);
+                route.variables.forget_setters();
+                mapped?
+            }
+            _ => {
+                let around = Surroundings { audience: &route.audience, facts: None, profile: &host.profile };
+                by_rules(hosts, host, ranks, asked, around, out, scratch)?
+            }
         };
         match mapped {
             Mapped::Redirect(status) => Ok(Destination::Redirect { status, is_guarded: false }),
@@ -139,14 +152,11 @@ impl Router {
             }
             Mapped::Origin { upstream, is_websocket } => {
                 if owners.iter().any(|sections| !sections.proxies.is_empty()) {
-                    let name = &hosts.upstream_names[upstream];
-                    let parts = name
-                        .strip_prefix("http")
-                        .filter(|_| is_websocket)
-                        .map_or(["", name], |rest| ["ws", rest]);
-                    scratch.clear();
-                    scratch.extend(parts.iter().flat_map(|part| part.bytes()));
+                    hosts.upstream_names[upstream].as_bytes().clone_into(scratch);
                     scratch.extend(uri::decoded(Target::parse(out).path));
+                    if is_websocket && scratch.starts_with(b"http") {
+                        scratch.splice(..4, *b"ws");
+                    }
                     owners.iter().try_for_each(|sections| sections.proxies.find(scratch, ranks))?;
                 }
                 Ok(Destination::Origin(upstream))
@@ -255,6 +265,7 @@ fn by_rules(
     host: &Host,
     ranks: &[Rank],
     asked: Asked<'_>,
+    around: Surroundings<'_>,
     out: &mut Vec<u8>,
     scratch: &mut Vec<u8>,
 ) -> Result<Mapped, Rejection> {
@@ -262,8 +273,15 @@ fn by_rules(
         ranks.iter().filter_map(|rank| Some((rank, hosts.sections[rank.index()].proxy.as_ref()?)));
     let innermost = in_sections.max_by_key(|(rank, _)| **rank).map(|(_, rule)| rule);
     let mut default_upstream = hosts.default_upstream;
-    for rule in innermost.into_iter().chain(&host.proxies) {
-        match rule.map(asked, out, scratch)? {
+    let is_excluded = around.facts.is_some_and(|facts| {
+        facts.for_decision().has_variable(super::NO_PROXY_VARIABLE, super::variables::Stage::Access)
+    });
+    if is_excluded {
+        around.audience.share(super::NO_PROXY_VARIABLE.as_bytes());
+    }
+    let (innermost, proxies) = if is_excluded { (None, &[][..]) } else { (innermost, &host.proxies[..]) };
+    for rule in innermost.into_iter().chain(proxies) {
+        match rule.map(asked, around, out, scratch)? {
             Proxied::NoMatch => continue,
             Proxied::Excluded => default_upstream = None,
             Proxied::To { upstream, is_websocket } => return Ok(Mapped::Origin { upstream, is_websocket }),

@@ -1,7 +1,8 @@
-//! What a forward proxy may connect to, and which of its URLs are cached.
+//! A host's terms for proxying: what it may connect to and how, and which of a forward proxy's URLs are cached.
 
 use std::ops::RangeInclusive;
 
+use super::remotes::Remotes;
 use crate::http::uri::{Scheme, Site};
 
 #[derive(Clone, Default)]
@@ -12,6 +13,15 @@ pub struct Forwarding {
     pub(crate) connect_ports: Vec<RangeInclusive<u16>>,
     /// The names that may lead to addresses that are not public.
     pub(crate) private_hosts: Vec<HostPattern>,
+    pub remotes: Remotes,
+    /// `RemoteIPProxiesHeader`.
+    pub proxies_field: Option<String>,
+    /// `ProxyPassInherit`, `BalancerInherit` and `ProxyPassInterpolateEnv`.
+    pub(crate) inherits_rules: Option<bool>,
+    pub(crate) inherits_pools: Option<bool>,
+    pub interpolates: Option<bool>,
+    /// Whether variables may bear on `ProxyPass`.
+    pub(crate) reads_variables: bool,
 }
 
 impl Forwarding {
@@ -24,6 +34,10 @@ impl Forwarding {
         self.has_access_rule |= main.has_access_rule;
         self.connect_ports.extend_from_slice(&main.connect_ports);
         self.private_hosts.extend_from_slice(&main.private_hosts);
+        self.remotes.inherit(&main.remotes);
+        self.proxies_field = self.proxies_field.take().or(main.proxies_field.clone());
+        self.interpolates = self.interpolates.or(main.interpolates);
+        self.reads_variables |= main.reads_variables;
     }
 
     pub(crate) fn allows_tunnel_to(&self, port: u16) -> bool {
@@ -66,7 +80,7 @@ impl HostPattern {
         Ok(Self { name: fixed.into(), is_suffix: name.is_empty() || name.starts_with(['*', '.']), port })
     }
 
-    fn matches(&self, site: Site<'_>) -> bool {
+    pub(super) fn matches(&self, site: Site<'_>) -> bool {
         let host = site.authority.host.strip_suffix(b".").unwrap_or(site.authority.host);
         let start = if self.is_suffix { host.len().saturating_sub(self.name.len()) } else { 0 };
         host[start..].eq_ignore_ascii_case(self.name.as_bytes())

@@ -1,11 +1,12 @@
 //! The rules that map a path to an origin, a file or another URL.
 
-use super::Rejection;
+use super::facts::{Fact, Facts};
 use super::path::{after_prefix, escaped_after_prefix, escaped_part, may_climb};
 use super::pattern::Groups;
 use super::sections::Matcher;
 use super::template::{Captured, Part, Template};
-use crate::http::uri::{self, Site, Target};
+use super::{Audience, Profile, Rejection};
+use crate::http::uri::{self, Authority, Site, Target};
 
 /// A path in the three forms that rules need.
 #[derive(Clone, Copy)]
@@ -70,10 +71,62 @@ pub(crate) struct ProxyRule {
 pub(crate) struct ProxyTarget {
     pub(crate) upstream: usize,
     pub(crate) path: Template,
+    /// Only if the site has holes, or the path has variables. A fixed site is then empty.
+    pub(crate) site: Option<Template>,
     /// `nocanon`: empty segments reach the origin.
     pub(crate) keeps_spelling: bool,
     /// It was written with `ws://`, and so are its `<Proxy>` sections.
     pub(crate) is_websocket: bool,
+}
+
+/// Gives the site at the start of `url` its one spelling, and puts it in the partition. Returns its length.
+pub(super) fn settle_site(
+    url: &mut Vec<u8>,
+    audience: &Audience,
+    scratch: &mut Vec<u8>,
+) -> Result<usize, Rejection> {
+    if url.starts_with(b"ws") {
+        url.splice(..2, *b"http");
+    }
+    let (site, rest) = Site::split(url).ok_or(Rejection::NoOrigin)?;
+    let host = site.authority.host.strip_suffix(b".").unwrap_or(site.authority.host);
+    let is_label = |label: &[u8]| {
+        !label.is_empty() && label.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte))
+    };
+    if !(host.starts_with(b"[") || host.split(|&byte| byte == b'.').all(is_label)) || site.port() == 0 {
+        return Err(Rejection::NoOrigin);
+    }
+    scratch.clear();
+    Site { authority: Authority { host, ..site.authority }, ..site }.write(scratch);
+    audience.share(scratch);
+    let length = url.len() - rest.len();
+    url.splice(..length, scratch.iter().copied());
+    Ok(scratch.len())
+}
+
+/// What the rules of a host can know beside the path.
+#[derive(Clone, Copy)]
+pub(super) struct Surroundings<'a> {
+    pub(super) audience: &'a Audience,
+    /// `None` if no rule of the host reads a variable.
+    pub(super) facts: Option<&'a Facts<'a>>,
+    pub(super) profile: &'a Profile,
+}
+
+impl Surroundings<'_> {
+    /// Without `ProxyPassInterpolateEnv`, the hole is only text.
+    fn write_variable(self, name: &str, out: &mut Vec<u8>, scratch: &mut Vec<u8>) {
+        scratch.clear();
+        match self.facts.filter(|_| self.profile.forwarding.interpolates == Some(true)) {
+            Some(facts) => _ = facts.write_variable(name, "", scratch),
+            None => scratch.extend(["${", name, "}"].iter().flat_map(|text| text.bytes())),
+        }
+        if out.contains(&b'?') {
+            uri::encode_parameter(scratch, out)
+        } else {
+            uri::encode_within(scratch, false, out)
+        }
+    }
 }
 
 pub(super) enum Proxied {
@@ -87,21 +140,58 @@ impl ProxyRule {
     pub(super) fn map(
         &self,
         asked: Asked<'_>,
+        around: Surroundings<'_>,
         out: &mut Vec<u8>,
         scratch: &mut Vec<u8>,
     ) -> Result<Proxied, Rejection> {
         let Some(found) = self.matcher.look_in(asked.decoded)? else { return Ok(Proxied::NoMatch) };
         let Some(target) = &self.target else { return Ok(Proxied::Excluded) };
         let groups = if let Found::Groups(groups) = found { groups } else { Groups::default() };
-        for part in &target.path.0 {
-            match part {
-                // As it was spelt, so that an encoded slash stays one.
-                Part::Group(number) if !out.contains(&b'?') => {
-                    out.extend_from_slice(escaped_part(asked.escaped, groups.range(*number)))
-                }
-                part => write_part(part, Captured::of(asked.decoded, &groups), out),
-            }
+        if let Some(site) = &target.site {
+            self.fill_url(target, site, asked, &groups, around, [&mut *out, scratch])?;
+        } else {
+            target.path.0.iter().for_each(|part| fill(part, asked, &groups, out));
+            self.end_path(target, false, 0, asked, out, scratch)?;
         }
+        append_query(out, asked.target.query);
+        Ok(Proxied::To { upstream: target.upstream, is_websocket: target.is_websocket })
+    }
+
+    #[inline(never)]
+    fn fill_url(
+        &self,
+        target: &ProxyTarget,
+        site: &Template,
+        asked: Asked<'_>,
+        groups: &Groups,
+        around: Surroundings<'_>,
+        [out, scratch]: [&mut Vec<u8>; 2],
+    ) -> Result<(), Rejection> {
+        let write = |template: &Template, out: &mut Vec<u8>, scratch: &mut Vec<u8>| {
+            for part in &template.0 {
+                match part {
+                    Part::Fact(Fact::Variable(name, _)) => around.write_variable(name, out, scratch),
+                    part => fill(part, asked, groups, out),
+                }
+            }
+        };
+        write(site, out, scratch);
+        let start = if site.0.is_empty() { 0 } else { settle_site(out, around.audience, scratch)? };
+        write(&target.path, out, scratch);
+        self.end_path(target, site.has_groups(), start, asked, out, scratch)
+    }
+
+    /// Adds what the rule has not matched to the path that begins at `start`.
+    #[inline(always)]
+    fn end_path(
+        &self,
+        target: &ProxyTarget,
+        has_used_groups: bool,
+        start: usize,
+        asked: Asked<'_>,
+        out: &mut Vec<u8>,
+        scratch: &mut Vec<u8>,
+    ) -> Result<(), Rejection> {
         scratch.clear();
         scratch.extend(uri::decoded(asked.target.path));
         let spelling =
@@ -112,20 +202,29 @@ impl ProxyRule {
                     escaped_after_prefix(spelling, prefix).or(escaped_after_prefix(asked.escaped, prefix));
                 out.extend_from_slice(rest.ok_or(Rejection::NotFound)?);
             }
-            Matcher::Pattern(_) if !target.path.has_groups() => out.extend_from_slice(spelling),
+            Matcher::Pattern(_) if !has_used_groups && !target.path.has_groups() => {
+                out.extend_from_slice(spelling)
+            }
             Matcher::Pattern(_) => {}
         }
-        if !out.starts_with(b"/") {
-            out.insert(0, b'/');
+        if !out[start..].starts_with(b"/") {
+            out.insert(start, b'/');
         }
         // Cutting a segment in two can leave a dot segment, as `/img..` does after `/img`.
         scratch.clear();
-        scratch.extend(uri::decoded(Target::parse(out).path));
-        if may_climb(scratch) {
-            return Err(Rejection::BadPath);
+        scratch.extend(uri::decoded(Target::parse(&out[start..]).path));
+        if may_climb(scratch) { Err(Rejection::BadPath) } else { Ok(()) }
+    }
+}
+
+#[inline(always)]
+fn fill(part: &Part, asked: Asked<'_>, groups: &Groups, out: &mut Vec<u8>) {
+    match part {
+        // As it was spelt, so that an encoded slash stays one.
+        Part::Group(number) if !out.contains(&b'?') => {
+            out.extend_from_slice(escaped_part(asked.escaped, groups.range(*number)))
         }
-        append_query(out, asked.target.query);
-        Ok(Proxied::To { upstream: target.upstream, is_websocket: target.is_websocket })
+        part => write_part(part, Captured::of(asked.decoded, groups), out),
     }
 }
 

@@ -96,6 +96,7 @@ impl Hosts {
             minds_statuses: screens || profile.errors.overridden.is_some(),
             may_divert: !(profile.withheld.is_empty() && profile.files.handlers.is_empty()),
             is_protected,
+            has_last_rules: !profile.redirects.is_empty() || profile.request_limits != Default::default(),
         };
         profile
     }

@@ -12,6 +12,7 @@ pub mod forwarding;
 pub mod guard;
 pub(crate) mod handlers;
 mod hosts;
+pub mod limits;
 pub mod lineage;
 pub mod log_format;
 mod mapping;
@@ -23,6 +24,7 @@ mod path;
 pub mod pattern;
 pub mod probes;
 pub mod profile;
+pub mod remotes;
 pub(crate) mod rewriting;
 mod scope;
 mod sections;
@@ -60,6 +62,8 @@ pub(crate) use sections::{Change, Matcher, Matchers, Owner, Rank, Section, Stage
 
 /// Helicon's way to turn caching on and off.
 pub(crate) const ENABLING_VARIABLE: &str = "cache-enable";
+/// It keeps a request from every `ProxyPass`.
+pub(crate) const NO_PROXY_VARIABLE: &str = "no-proxy";
 /// Each turns off a [`crate::http::Coding`].
 pub const CODING_VARIABLES: [&str; 3] = ["no-gzip", "no-zstd", "no-brotli"];
 /// The merged profiles that a worker keeps. Beyond this it starts afresh.
@@ -79,6 +83,12 @@ pub enum Rejection {
     Port,
     /// `OPTIONS *`, which no rule can map.
     AboutServer,
+    /// What a rule has filled in is not the URL of an origin.
+    NoOrigin,
+    LongLine,
+    LargeFields,
+    LargeBody,
+    Method,
     TooComplex,
 }
 
@@ -95,6 +105,11 @@ impl Rejection {
             Self::Connect => (501, "CONNECT is only for a forward proxy"),
             Self::Port => (403, "CONNECT may not reach this port"),
             Self::AboutServer => (200, "this server speaks HTTP/1.1"),
+            Self::NoOrigin => (400, "this URL leads to no valid origin"),
+            Self::LongLine => (414, "the request line is longer than this server allows"),
+            Self::LargeFields => (400, "the request has more or longer header lines than this server allows"),
+            Self::LargeBody => (413, "the request body is larger than this URL allows"),
+            Self::Method => (405, "this method is not allowed here"),
             Self::TooComplex => (500, "a pattern in the configuration gave up on this request"),
         }
     }
@@ -134,7 +149,8 @@ pub struct Route {
     pub destination: Destination,
     /// Decoded and normalised.
     pub path: Vec<u8>,
-    /// The file's path, the `Location`, or the origin's target. Empty if that is the one that was sent.
+    /// The file's path, the `Location`, or the origin's target. Empty if that is the one that was sent. For a chosen
+    /// origin, the whole URL.
     pub target: Vec<u8>,
     variables: Variables,
     pub audience: Audience,
@@ -160,6 +176,12 @@ impl Route {
     /// Its variables, for the request that takes its place.
     pub fn bequeath(&self) -> Vec<lineage::Inherited> {
         self.variables.bequeath()
+    }
+
+    /// Sets or unsets a variable whose value only an origin's answer decides.
+    pub fn assign(&self, name: &str, value: Option<&[u8]>) {
+        let change = value.map_or(variables::Change::Unset, variables::Change::Set);
+        self.variables.assign(name, change, variables::Assigner::SetEnv, Reads::NOTHING);
     }
 
     /// httpd's `no-cache` variable prevents storing, but not hits.
@@ -290,8 +312,14 @@ impl Router {
             situation.coverage = Coverage::Forced(Providers::named(value).unwrap_or_default());
             route.profile = self.profile(hosts, situation);
         }
-        if !route.profile.redirects.is_empty() && !is_rewritten {
-            route.destination = destination::redirect(presented, route).unwrap_or_else(Destination::Rejected);
+        if route.profile.outcome.has_last_rules {
+            if !is_rewritten {
+                route.destination =
+                    destination::redirect(presented, route).unwrap_or_else(Destination::Rejected);
+            }
+            if let Err(rejection) = route.profile.request_limits.check(arrival) {
+                route.destination = Destination::Rejected(rejection);
+            }
         }
         if route.profile.outcome.may_divert {
             route.destination = match is_withheld(route) {

@@ -107,6 +107,11 @@ impl Pattern {
         ROOM.with_borrow_mut(|room| Ok(self.0.captures_read(room, text).map_err(|_| TooComplex)?.is_some()))
     }
 
+    /// As it was written, but for settings at its start.
+    pub fn text(&self) -> &str {
+        self.0.as_str().split_once("(?J)").map_or("", |(_, text)| text)
+    }
+
     pub fn mentions_escapes(&self) -> bool {
         self.0.as_str().contains('%')
     }

@@ -47,6 +47,9 @@ pub struct Profile {
     pub omits_forwarding_fields: bool,
     pub via: Via,
     pub reversals: Vec<Arc<Reversal>>,
+    /// Its host's.
+    pub forwarding: Arc<super::forwarding::Forwarding>,
+    pub request_limits: super::limits::RequestLimits,
 
     pub files: FileSettings,
     pub errors: super::pages::ErrorSettings,
@@ -125,6 +128,8 @@ pub struct Outcome {
     pub may_divert: bool,
     /// Whether some clients may not read this path.
     pub is_protected: bool,
+    /// Whether sections redirect, or requests have limits.
+    pub has_last_rules: bool,
 }
 
 /// How applications purge.
@@ -201,9 +206,20 @@ pub struct ConnectionTerms {
 
 /// Turns an origin's own names in a response into the public ones.
 pub enum Reversal {
-    Url { internal: String, public: String },
-    CookiePath { internal: String, public: String },
-    CookieDomain { internal: String, public: String },
+    Url {
+        internal: String,
+        public: String,
+    },
+    CookiePath {
+        internal: String,
+        public: String,
+    },
+    CookieDomain {
+        internal: String,
+        public: String,
+    },
+    /// Its texts have `${VARIABLE}`.
+    Interpolated(Box<Reversal>),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

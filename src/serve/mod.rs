@@ -26,7 +26,7 @@ use futures_lite::future;
 use crate::http::Method;
 use crate::http::uri::Target;
 use crate::policy::{RequestDirectives, scope};
-use crate::route::Destination;
+use crate::route::{Destination, Rejection};
 use crate::runtime::boxed;
 use deliver::{Observed, Record, Subject};
 use exchange::RequestBody;
@@ -145,6 +145,8 @@ async fn produce(exchange: &Rc<Exchange>, body: &mut RequestBody<'_>) -> Box<Res
     let page = match route.destination {
         _ if source::origin::has_passed_before(exchange) => Page::LOOP,
         _ if exchange.is_too_deep() => Page::TOO_DEEP,
+        Destination::Rejected(Rejection::Method) => Page::rejected(Rejection::Method)
+            .with("Allow", route.profile.request_limits.methods.as_deref().unwrap_or_default().join(", ")),
         Destination::Rejected(rejection) => Page::rejected(rejection),
         Destination::Redirect { status, .. } => Page::redirect(status, &route.target, exchange),
         Destination::Internal => {

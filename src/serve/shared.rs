@@ -65,7 +65,9 @@ impl Shared {
             config.hosts.profiles().flat_map(|profile| &profile.logs).filter_map(|log| log.format.get());
         let logs_response_fields = formats.any(|format| format.reads_response());
         drop(formats);
-        if config.hosts.has_forward_proxy() {
+        if config.hosts.has_forward_proxy()
+            || config.upstreams.iter().any(|upstream| upstream.chosen.is_some())
+        {
             crate::origin::load_system_roots();
         }
         super::source::status::note_start();

@@ -14,7 +14,7 @@ use crate::harness::*;
 const MODULES: &str = "mpm_event authz_core authz_host access_compat alias autoindex cache cache_disk cache_socache dir env \
     expires file_cache headers mime proxy proxy_http setenvif socache_shmcb \
     auth_basic authn_core authn_file authn_socache authz_user brotli deflate filter include proxy_connect rewrite \
-    macro negotiation substitute";
+    allowmethods lbmethod_byrequests macro negotiation proxy_balancer slotmem_shm substitute";
 
 const FILES: &[(&str, &str)] = &[
     ("www/index.html", "<h1>Home</h1>"),
@@ -238,4 +238,6 @@ compared! {
     substitution
     error_documents
     negotiation
+    proxy_forms
+    request_limits
 }

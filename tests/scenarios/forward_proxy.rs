@@ -8,12 +8,19 @@ use crate::harness::*;
 const PROXY: &str = "ProxyRequests On\nCacheQuickHandler off\n<Proxy *>\nRequire local\n</Proxy>\n";
 
 #[test]
-fn it_does_not_start_as_an_open_proxy() {
-    is_refused("ProxyRequests On", "open proxy");
-    is_refused(
-        "ProxyRequests On\n<Proxy *>\nHeader set A b\n</Proxy>\n<Location />\nRequire local\n</Location>",
-        "open proxy",
-    );
+fn it_is_never_an_open_proxy() {
+    for rules in ["", "<Proxy *>\nHeader set A b\n</Proxy>\n<Location />\nRequire local\n</Location>"] {
+        let text = format!("ProxyRequests On\nProxyAllowPrivate 127.0.0.1\nAllowCONNECT 1-65535\n{rules}");
+        crate::proxying::has_notice(&text, "proxies for nobody");
+        config_scenario(&text, &[], |scene, _| {
+            for request in
+                [format!("GET {}/", scene.origin.url()), format!("CONNECT {}", scene.origin.address)]
+            {
+                assert_eq!(scene.send(&request).response().status(), 403);
+            }
+            scene.origin.has_no_request();
+        });
+    }
     is_refused("ProxyAllowPrivate *", "every name");
 }
 

@@ -140,7 +140,7 @@ fn each_host_has_its_own_field_for_the_address() {
     config_scenario(&format!("RemoteIPTrustedProxy 127.0.0.1\n{text}"), PAGES, |scene, _| {
         assert_eq!(clients(scene), ["192.0.2.1", "192.0.2.2", "192.0.2.3"]);
     });
-    is_refused("RemoteIPHeader Forwarded", "holds only addresses");
+    is_refused("RemoteIPHeader X-Real-IP:", "not the name of a header");
 }
 
 #[test]

@@ -54,6 +54,7 @@ mod pools;
 mod presets;
 mod protocol;
 mod proxy_headers;
+mod proxying;
 mod purges;
 mod ranges;
 mod rate_limits;

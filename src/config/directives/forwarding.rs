@@ -53,13 +53,14 @@ pub(super) const DIRECTIVES: &[Directive] = &[
 /// Once hosts have inherited from the main server.
 pub(in crate::config) fn check(Builder { config, findings, .. }: &mut Builder) {
     let mut reported = Vec::new();
-    for host in &config.hosts.all {
+    for host in &mut config.hosts.all {
+        host.profile.forwarding = host.forwarding.clone().into();
         let Some(Some(place)) = &host.forwarding.enabled else { continue };
         if !host.forwarding.has_access_rule && !reported.contains(&place.to_string()) {
             reported.push(place.to_string());
-            findings.error(
+            findings.notice(
                 place,
-                "ProxyRequests On would make an open proxy. Say who may use it in a <Proxy *> section, such as with Require ip",
+                "ProxyRequests On proxies for nobody, as it would be an open proxy. Say who may use it in a <Proxy *> section, such as with Require ip",
             );
         } else if host.profile.quick_handler && host.scope.enabled.iter().any(|(rule, _)| rule.site.is_some())
         {

@@ -173,8 +173,9 @@ fn set_if(builder: &mut Builder, subject: &str, words: &[String], ignores_case: 
 
 fn add_setter(builder: &mut Builder, setter: Setter) -> Outcome {
     for (name, value) in &setter.assignments {
-        if name.eq_ignore_ascii_case("no-proxy") {
-            return Err("the variable no-proxy is not supported. `ProxyPass PATH !` and `ProxyPassMatch REGEX !` do its work".into());
+        if let Some(value) = value {
+            let captures = super::chosen::Captures::of(setter.test.as_ref().map(|(_, pattern)| pattern));
+            super::chosen::note_assignment(builder, name, value, captures);
         }
         if IDLE_VARIABLES.split_whitespace().any(|idle| idle == name) {
             builder.harmless_notice(

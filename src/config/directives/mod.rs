@@ -4,23 +4,28 @@
 pub(super) mod access;
 pub(super) mod balancers;
 mod caching;
+pub(super) mod chosen;
 mod expires;
 pub(super) mod files;
 mod filters;
 pub(super) mod forwarding;
 pub(super) mod handlers;
 mod headers;
+mod limits;
 mod logins;
 pub(super) mod logs;
 mod pages;
 mod proxy;
+mod remotes;
 pub(super) mod rewrite;
 pub(super) mod sections;
 mod server;
+mod shapes;
 pub(super) mod skipped;
 mod stock;
 mod tls;
 mod unknown;
+mod visitors;
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -38,6 +43,8 @@ pub(super) const GROUPS: &[(&str, &[Directive])] = &[
     ("Reading the file", server::READING),
     ("Sections", sections::DIRECTIVES),
     ("The server and its hosts", server::DIRECTIVES),
+    ("The client's address", visitors::DIRECTIVES),
+    ("Limits on requests", limits::DIRECTIVES),
     ("TLS", tls::DIRECTIVES),
     ("Caching", caching::DIRECTIVES),
     ("Proxying", proxy::DIRECTIVES),
@@ -52,6 +59,7 @@ pub(super) const GROUPS: &[(&str, &[Directive])] = &[
     ("Filters", filters::DIRECTIVES),
     ("Rewriting", rewrite::DIRECTIVES),
     ("Forward proxy", forwarding::DIRECTIVES),
+    ("Other proxies", remotes::DIRECTIVES),
     ("Access logs", logs::DIRECTIVES),
     ("Others", stock::DIRECTIVES),
 ];

@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use super::Context::Path;
+use super::Context::{Host, Path};
+use super::chosen::{self, Captures};
 use super::sections::url_prefix;
 use super::{Directive, Outcome, balancers, directive};
 use crate::config::builder::{Builder, OpenSection};
 use crate::config::upstream::Member;
 use crate::config::{Upstream, values};
+use crate::route::facts::Fact;
 use crate::route::pattern::Pattern;
 use crate::route::profile::{Reversal, Via};
-use crate::route::template::{Part, Template};
+use crate::route::template::{Part, Template, group_hole};
 use crate::route::{Matcher, ProxyRule, ProxyTarget, Stage};
 
 pub(super) const DIRECTIVES: &[Directive] = &[
@@ -25,38 +27,58 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         "ProxyPassMatch",
         "[REGEX] URL|! [PARAMETER]...",
         Path,
-        "The same, with `$1` to `$9` in the URL's path. Without any, the whole path is appended",
+        "The same, with `$1` to `$9` in the URL. Without any, the whole path is appended",
         |builder, words| pass(builder, words, |regex| Pattern::new(regex, false).map(Matcher::Pattern)),
     ),
     directive(
         "ProxyPassReverse",
-        "[PATH] URL",
+        "[PATH] URL [interpolate]...",
         Path,
-        "Rewrite the origin's URL in `Location` and `Content-Location`",
+        "Rewrite the origin's URL in `Location`, `Content-Location` and `URI`",
         reverse,
     ),
     directive(
         "ProxyPassReverseCookiePath",
-        "INTERNAL PUBLIC",
+        "INTERNAL PUBLIC [interpolate]",
         Path,
         "Rewrite `Path` in `Set-Cookie`",
         |builder, words| {
-            add_reversal(
-                builder,
-                Reversal::CookiePath { internal: words[0].clone(), public: words[1].clone() },
-            )
+            let reversal = Reversal::CookiePath { internal: words[0].clone(), public: words[1].clone() };
+            add_reversal(builder, reversal, &words[2..])
         },
     ),
     directive(
         "ProxyPassReverseCookieDomain",
-        "INTERNAL PUBLIC",
+        "INTERNAL PUBLIC [interpolate]",
         Path,
         "Rewrite `Domain` in `Set-Cookie`",
         |builder, words| {
-            add_reversal(
-                builder,
-                Reversal::CookieDomain { internal: words[0].clone(), public: words[1].clone() },
-            )
+            let reversal = Reversal::CookieDomain { internal: words[0].clone(), public: words[1].clone() };
+            add_reversal(builder, reversal, &words[2..])
+        },
+    ),
+    directive(
+        "ProxyPassInterpolateEnv",
+        "On|Off",
+        Path,
+        "Fill in `${VARIABLE}` in the lines that end in `interpolate`. It holds for the whole host",
+        |builder, words| {
+            let on = values::switch(&words[0])?;
+            if on || builder.layer.section.is_none() {
+                let forwarding = &mut builder.host().forwarding;
+                forwarding.interpolates = Some(on);
+                forwarding.reads_variables |= on;
+            }
+            Ok(())
+        },
+    ),
+    directive(
+        "ProxyPassInherit",
+        "On|Off",
+        Host,
+        "With Off, a virtual host does not have the main server's `ProxyPass` lines",
+        |builder, words| {
+            values::switch(&words[0]).map(|on| builder.host().forwarding.inherits_rules = Some(on))
         },
     ),
     directive(
@@ -113,24 +135,44 @@ fn target(
     parameters: &[String],
     matcher: &Matcher,
 ) -> Result<ProxyTarget, String> {
-    let (site, path) = split_url(url);
-    let is_pattern = matches!(matcher, Matcher::Pattern(_));
-    let template = if is_pattern { Template::with_groups(path) } else { Template::literal(path) };
-    let is_all_groups = template.0.iter().all(|part| matches!(part, Part::Group(_)));
-    if path.starts_with('$') && (!is_all_groups || site.ends_with(['/', '.', '-', ':'])) {
-        return Err("the origin's host and port must be fixed: $1 can stand only in the path".into());
-    }
-    let (nocanon, parameters): (Vec<_>, Vec<_>) =
-        parameters.iter().cloned().partition(|word| word.eq_ignore_ascii_case("nocanon"));
-    Ok(ProxyTarget {
-        upstream: upstream(builder, site, &parameters)?,
-        path: template,
-        keeps_spelling: !nocanon.is_empty(),
-        is_websocket: url.starts_with("ws"),
-    })
+    let mut parameters = parameters.to_vec();
+    let mut has =
+        |keyword: &str| parameters.extract_if(.., |word| word.eq_ignore_ascii_case(keyword)).count() > 0;
+    // `noquery` is about FastCGI's variables.
+    let [keeps_spelling, interpolates, _] = ["nocanon", "interpolate", "noquery"].map(&mut has);
+    let pattern = match matcher {
+        Matcher::Pattern(pattern) => Some(pattern),
+        Matcher::Prefix(path) if interpolates && path.contains("${") => {
+            return Err("a variable can stand only in the URL. RewriteRule with P can match by one".into());
+        }
+        Matcher::Prefix(_) => None,
+    };
+    let template = Template::parse(url, |text| {
+        let variable = text.strip_prefix("${").and_then(|rest| rest.split_once('}')).filter(|_| interpolates);
+        let variable = variable.map(|(name, rest)| (Part::Fact(Fact::Variable(name.into(), "")), rest));
+        Ok(variable.or_else(|| pattern.and(group_hole(text))))
+    })?;
+    let captures = Captures::of(pattern);
+    let (site, path) = chosen::split(&template, &captures);
+    let upstream = chosen::upstream(builder, &site, captures, &parameters)?;
+    let is_chosen = builder.config.upstreams[upstream].chosen.is_some();
+    let site = if is_chosen { Some(site) } else { interpolates.then(Template::default) };
+    Ok(ProxyTarget { upstream, path, site, keeps_spelling, is_websocket: url.starts_with("ws") })
+}
+
+/// Whether the URL is that of an application server which does not speak HTTP.
+pub(super) fn is_for_program(url: &str) -> bool {
+    let url = url.strip_prefix("unix:").and_then(|rest| rest.split_once('|')).map_or(url, |(_, url)| url);
+    let scheme = url.split_once("://").unwrap_or_default().0;
+    ["fcgi", "ajp", "uwsgi", "scgi", "ftp"].iter().any(|known| scheme.eq_ignore_ascii_case(known))
 }
 
 pub(super) fn upstream(builder: &mut Builder, site: &str, parameters: &[String]) -> Result<usize, String> {
+    if is_for_program(site) {
+        balancers::tune(builder, &mut Default::default(), parameters)?;
+        builder.notice("quickhit speaks only HTTP to origins, so these paths get 501");
+        return Ok(builder.upstream(Upstream { name: site.into(), ..Upstream::default() }));
+    }
     if let Some(name) = balancers::name_in(site) {
         balancers::set(builder, name.clone(), parameters)?;
         return Ok(balancers::refer_to(builder, name));
@@ -155,12 +197,22 @@ pub(super) fn split_url(url: &str) -> (&str, &str) {
 }
 
 fn reverse(builder: &mut Builder, words: &[String]) -> Outcome {
-    let (public, internal) = match (words, &builder.layer.section) {
-        ([public, internal], _) => (public, internal),
-        ([internal], Some(OpenSection { stage: Stage::Location, matcher: Matcher::Prefix(path), .. })) => {
-            (path, internal)
+    let is_keyword =
+        |word: &String| !word.contains('/') && (word.contains('=') || !word.contains([':', '$']));
+    let (public, internal, rest) = match (words, &builder.layer.section) {
+        ([public, internal, rest @ ..], _) if !is_keyword(internal) => (public.clone(), internal, rest),
+        (
+            [internal, rest @ ..],
+            Some(OpenSection { stage: Stage::Location, matcher: Matcher::Prefix(path), .. }),
+        ) => (path.clone(), internal, rest),
+        ([internal, rest @ ..], Some(OpenSection { stage, rank, .. })) => {
+            let words = &builder.config.hosts.sections[rank.index()].line.words;
+            let path =
+                fixed_start(words.last().filter(|_| *stage == Stage::Location).map_or("", String::as_str));
+            builder.notice(format!("this section is not one path, so {internal} becomes {path}"));
+            (path, internal, rest)
         }
-        _ => return Err("it needs a path as well as a URL, except in a plain <Location>".into()),
+        _ => return Err("it needs a path as well as a URL, except in a section".into()),
     };
     let internal = match (
         balancers::name_in(internal),
@@ -170,11 +222,24 @@ fn reverse(builder: &mut Builder, words: &[String]) -> Outcome {
         (_, Some((_, url))) => url.into(),
         _ => internal.strip_prefix("ws").map_or(internal.clone(), |rest| format!("http{rest}")),
     };
-    let reversal = Reversal::Url { internal, public: public.clone() };
-    add_reversal(builder, reversal)
+    add_reversal(builder, Reversal::Url { internal, public }, rest)
 }
 
-fn add_reversal(builder: &mut Builder, reversal: Reversal) -> Outcome {
+/// The path that all matches of a section's pattern begin with.
+fn fixed_start(pattern: &str) -> String {
+    let pattern = pattern.trim_start_matches(['^', '(']).replace("\\/", "/");
+    let end = pattern.find(['\\', '.', '*', '+', '?', '(', ')', '[', '{', '|', '$']).unwrap_or(pattern.len());
+    if pattern.starts_with('/') { pattern[..end].into() } else { "/".into() }
+}
+
+/// As in httpd, a last word other than `interpolate` means nothing.
+fn add_reversal(builder: &mut Builder, mut reversal: Reversal, rest: &[String]) -> Outcome {
+    let (keywords, others): (Vec<_>, Vec<_>) =
+        rest.iter().partition(|word| word.eq_ignore_ascii_case("interpolate"));
+    others.iter().for_each(|word| builder.notice(format!("as in httpd, {word:?} has no effect here")));
+    if !keywords.is_empty() {
+        reversal = Reversal::Interpolated(reversal.into());
+    }
     let reversal = Arc::new(reversal);
     builder.change(move |profile| profile.reversals.push(Arc::clone(&reversal)))
 }

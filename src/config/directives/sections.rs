@@ -29,7 +29,13 @@ pub(super) const DIRECTIVES: &[Directive] = &[
     section("<DirectoryMatch", "REGEX", Host, "Matched against the file's whole path", directory),
     section("<Files", "[~] NAME", Anywhere(Overrides::ALL), "The last part of a file's path", files),
     section("<FilesMatch", "REGEX", Anywhere(Overrides::ALL), "The same by a regular expression", files),
-    section("<Proxy", "[~] URL", Host, "The start of the origin's URL, or all of it by wildcards", proxy),
+    section(
+        "<Proxy",
+        "[~] URL [PARAMETER]...",
+        Host,
+        "The start of the origin's URL, or all of it by wildcards",
+        proxy,
+    ),
     section("<ProxyMatch", "REGEX", Host, "The same by a regular expression", proxy),
 ];
 
@@ -140,7 +146,11 @@ fn files(builder: &mut Builder, words: &[String], children: Vec<Line>) -> Outcom
     Ok(())
 }
 
-fn proxy(builder: &mut Builder, words: &[String], children: Vec<Line>) -> Outcome {
+fn proxy(builder: &mut Builder, words: &[String], mut children: Vec<Line>) -> Outcome {
+    let (words, parameters) = words.split_at(if words[0] == "~" { words.len() } else { 1 });
+    if !parameters.is_empty() {
+        children.insert(0, Line::new("ProxySet", parameters.to_vec(), builder.line.place.clone()));
+    }
     let pattern = argument(builder, words).and_then(|argument| {
         let text = match argument {
             Argument::Regex(pattern) => return Ok(pattern),

@@ -8,7 +8,6 @@ use crate::config::builder::Builder;
 use crate::config::setting::within;
 use crate::config::table::TIMEOUT;
 use crate::config::values;
-use crate::http::is_token;
 use crate::route::pattern::Pattern;
 use crate::route::profile::Overrides;
 use crate::telemetry::output::Target;
@@ -99,21 +98,6 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         builder.change(move |profile| profile.refuses_trace = !on)
     }),
     directive(
-        "RemoteIPTrustedProxy",
-        "CIDR...",
-        Host,
-        "`--trusted-proxy`, for the whole server",
-        trusted_proxy,
-    ),
-    directive("RemoteIPInternalProxy", "CIDR...", Host, "The same as `RemoteIPTrustedProxy`", trusted_proxy),
-    directive(
-        "RemoteIPHeader",
-        "NAME",
-        Host,
-        "The header in which a proxy names the client. If no proxy is named, it is believed from loopback and private addresses",
-        visitor_field,
-    ),
-    directive(
         "Timeout",
         "TIME",
         Host,
@@ -163,24 +147,6 @@ fn listen(builder: &mut Builder, words: &[String]) -> Outcome {
     let is_new = |address: &SocketAddr| address.port() == 0 || !listen.contains(address);
     let new: Vec<_> = addresses.into_iter().filter(is_new).collect();
     listen.extend(new);
-    Ok(())
-}
-
-fn trusted_proxy(builder: &mut Builder, words: &[String]) -> Outcome {
-    builder.pending.visitors.entry(builder.host).or_default().names_proxies = true;
-    as_setting(builder, "RemoteIPTrustedProxy", words)
-}
-
-fn visitor_field(builder: &mut Builder, words: &[String]) -> Outcome {
-    let name = &words[0];
-    if !is_token(name.as_bytes()) {
-        return Err(format!("{name:?} is not the name of a header, such as X-Forwarded-For"));
-    }
-    if name.eq_ignore_ascii_case("Forwarded") {
-        return Err("it needs a header that holds only addresses, such as X-Forwarded-For".into());
-    }
-    let field = (name.clone(), builder.line.place.clone());
-    builder.pending.visitors.entry(builder.host).or_default().field = Some(field);
     Ok(())
 }
 

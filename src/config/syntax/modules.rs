@@ -12,7 +12,7 @@ const VERSION: [u32; 3] = [2, 4, 62];
 const ALWAYS: &str = "core http http_core so unixd version log_config logio watchdog access_compat auth_basic \
     authn_core authn_file authz_core authz_host authz_user";
 /// These count as loaded in a file that loads no module.
-const UNLESS_CHOSEN: &str = "alias authn_socache brotli cache cache_disk cache_socache deflate dir env expires \
+const UNLESS_CHOSEN: &str = "alias allowmethods authn_socache brotli cache cache_disk cache_socache deflate dir env expires \
     file_cache filter headers http2 include lbmethod_bybusyness lbmethod_byrequests mem_cache mime mpm_event proxy \
     proxy_balancer proxy_connect proxy_hcheck proxy_http proxy_wstunnel remoteip rewrite setenvif slotmem_shm \
     socache_dbm socache_memcache socache_redis socache_shmcb ssl \

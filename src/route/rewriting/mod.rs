@@ -162,6 +162,12 @@ impl Rewriter {
         if matches!(effect, Effect::Redirect(_)) && !is_url {
             facts.site().write(value);
         }
+        if substitution.site_parts > 0 {
+            let start = super::mapping::settle_site(next, audience, tested)?;
+            if !next[start..].starts_with(b"/") {
+                next.insert(start, b'/');
+            }
+        }
         std::mem::swap(target, next);
         self.take_result(run, effect, is_url);
         Ok(Some(effect))

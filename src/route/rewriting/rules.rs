@@ -91,6 +91,8 @@ pub(crate) enum Sequel {
 pub(crate) struct Substitution {
     pub(crate) text: Template,
     pub(crate) is_url: bool,
+    /// For `P` with an origin that is chosen: how many parts of the text are its site.
+    pub(crate) site_parts: usize,
     pub(crate) appends_query: bool,
     pub(crate) discards_query: bool,
     /// A `#` in its text begins a fragment.

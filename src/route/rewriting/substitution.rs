@@ -15,7 +15,19 @@ impl Substitution {
     pub(super) fn write(&self, sources: Sources<'_>, value: &mut Vec<u8>, out: &mut Vec<u8>) -> bool {
         out.clear();
         let mut is_url = self.is_url;
-        for part in &self.text.0 {
+        let (site, rest) = self.text.0.split_at(self.site_parts);
+        for part in site {
+            value.clear();
+            match sources.write(part, value) {
+                Kind::Decoded => uri::encode_path(value, out),
+                kind => uri::encode_within(value, kind == Kind::Configured, out),
+            }
+        }
+        if !site.is_empty() {
+            sources.facts.share(out);
+        }
+        let site_length = out.len();
+        for part in rest {
             value.clear();
             let (kind, start) = (sources.write(part, value), out.len());
             is_url |= start == 0 && kind == Kind::Configured && Site::split(value).is_some();
@@ -23,6 +35,10 @@ impl Substitution {
             if !matches!(part, Part::Text(_) | Part::Group(..CONDITION_GROUPS) | Part::Fact(Fact::Path)) {
                 sources.facts.share(&out[start..]);
             }
+        }
+        // The path must not run on into the name of the host.
+        if !site.is_empty() && !matches!(out[site_length..], [] | [b'/' | b'?', ..]) {
+            out.insert(site_length, b'/');
         }
         value.clear();
         value.extend(out.drain(memchr::memchr(b'#', out).unwrap_or(out.len())..));

@@ -38,6 +38,7 @@ const SCARCE_BATCH_BYTES: usize = 8 * 1024;
 pub(super) async fn send(response: &mut Response, outlet: &mut impl Outlet) -> Result<(), Broken> {
     let Response { exchange, head, own_fields, body, length, coding, freshness, kind, report, .. } = response;
     own_fields.extend_from_slice(&exchange.route().own_fields);
+    own_fields.append(&mut exchange.visit.own_fields.take());
     let request = exchange.request();
     let answer = Answer {
         profile: exchange.profile(),

@@ -99,9 +99,8 @@ impl Routed {
         let profile = &*self.route.profile;
         let facts = self.route.facts(Arrival { presented: &sent, local, visitor, file, lineage });
         self.is_switching = request.upgrade().is_some_and(|protocol| {
-            let is_tunnelled = |upstream: usize| {
-                config.upstreams[upstream].members.iter().any(|member| member.tuning.tunnels(protocol))
-            };
+            let is_tunnelled =
+                |upstream: usize| config.upstreams[upstream].tunings().any(|tuning| tuning.tunnels(protocol));
             request.head.wants_websocket
                 || matches!(self.route.destination, Destination::Origin(upstream) if is_tunnelled(upstream))
         });

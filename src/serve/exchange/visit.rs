@@ -25,6 +25,8 @@ pub(in crate::serve) struct Visit {
     /// Set if the request is over `--rate-limit`.
     pub(in crate::serve) must_wait: Cell<Option<Wait>>,
     pub(in crate::serve) has_paid_for_miss: Cell<bool>,
+    /// Field lines that depend on which member of a pool has answered.
+    pub(in crate::serve) own_fields: Cell<Vec<u8>>,
     interims: RefCell<Vec<ResponseHead>>,
     memory: Cell<StateReservation>,
     /// Its front's.
@@ -38,6 +40,7 @@ impl Visit {
             progress: Progress { page_is_stuck, ..Progress::default() },
             must_wait: Cell::default(),
             has_paid_for_miss: Cell::default(),
+            own_fields: Cell::default(),
             interims: RefCell::default(),
             guard: Cell::default(),
             memory: StateReservation::of(STATE_BYTES + request.bytes.len()).into(),

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::http::{OwnedFields, ResponseHead};
 use crate::origin::Upload;
+use crate::route::Rejection;
 use crate::route::variables::Stage;
 use crate::runtime::transit::{self, Reservation};
 use crate::runtime::{Spool, Tick, until};
@@ -14,6 +15,24 @@ const LIMIT_BYTES: usize = 1024 * 1024;
 const WAIT: Duration = Duration::from_secs(1);
 const SPOOL_STEP_BYTES: u64 = 64 * 1024;
 
+/// The bytes that `LimitRequestBody` leaves for the rest of an upload.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Allowance(Option<u64>);
+
+impl Allowance {
+    fn of(exchange: &Exchange) -> Self {
+        Self(exchange.profile().request_limits.body_bytes)
+    }
+
+    pub(super) fn spend(&mut self, data: &[u8]) -> Result<(), Page> {
+        if let Some(bytes) = &mut self.0 {
+            *bytes =
+                bytes.checked_sub(data.len() as u64).ok_or_else(|| Page::rejected(Rejection::LargeBody))?;
+        }
+        Ok(())
+    }
+}
+
 /// The start of an upload, or all of it.
 #[derive(Default)]
 pub(super) struct Gathered {
@@ -22,6 +41,7 @@ pub(super) struct Gathered {
     data: Vec<u8>,
     memory: Reservation,
     drops_trailers: bool,
+    pub(super) allowance: Allowance,
 }
 
 impl Gathered {
@@ -33,10 +53,10 @@ impl Gathered {
         if exchange.head().expects_continue {
             exchange.visit.add_interim(ResponseHead::new(100, OwnedFields::default(), None));
         }
-        let mut gathered = Self::default();
+        let mut gathered = Self { allowance: Allowance::of(exchange), ..Self::default() };
         let limit = Tick::after(WAIT);
         while !inlet.is_last() {
-            gathered.take(inlet);
+            gathered.take(inlet)?;
             if needs_all && gathered.data.len() as u64 >= SPOOL_STEP_BYTES {
                 gathered.move_to_spool().await.map_err(|error| {
                     tracing::warn!("cannot spool an upload: {error}");
@@ -54,15 +74,17 @@ impl Gathered {
                 Err(_) => return Ok(gathered),
             }
         }
-        gathered.take(inlet);
+        gathered.take(inlet)?;
         gathered.drops_trailers = needs_all;
         Ok(gathered)
     }
 
-    fn take(&mut self, inlet: &mut dyn Inlet) {
+    fn take(&mut self, inlet: &mut dyn Inlet) -> Result<(), Page> {
+        self.allowance.spend(inlet.data())?;
         self.data.extend_from_slice(inlet.data());
         self.memory = Reservation::of(self.data.capacity());
         inlet.consume();
+        Ok(())
     }
 
     async fn move_to_spool(&mut self) -> std::io::Result<()> {

@@ -9,6 +9,7 @@ mod page;
 pub(super) mod pass;
 pub(super) mod recognition;
 mod restored;
+mod sessions;
 pub(super) mod status;
 mod surrogate;
 pub(super) mod tunnel;

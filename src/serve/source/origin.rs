@@ -6,12 +6,16 @@ use std::time::Duration;
 
 use super::codings::{self, Offer};
 use super::restored::Restored;
-use super::surrogate;
+use super::{sessions, surrogate};
 use crate::filter::{self, Maker, compress, reversal};
 use crate::http::range::RangeSpec;
-use crate::http::uri::{OwnedSite, Target};
-use crate::http::{Field, Fields, Method, Name, RequestCopy, ResponseHead, date, list, parse_decimal, write};
-use crate::origin::{self, Awaited, FieldList, Host, OriginError, Owner, RequestBody, Upload};
+use crate::http::uri::{OwnedSite, Site, Target};
+use crate::http::{
+    Field, Fields, Method, Name, Request, RequestCopy, ResponseHead, date, list, parse_decimal, write,
+};
+use crate::origin::{
+    self, Awaited, FieldList, Host, OriginError, Owner, RequestBody, Session, Terms, Upload,
+};
 use crate::policy::{Presented, redirects, steering, tags, validation};
 use crate::route::Destination;
 use crate::route::profile::Via;
@@ -89,14 +93,71 @@ pub(super) async fn begin(
 }
 
 pub(in crate::serve) fn client_of(exchange: &Exchange) -> Result<Rc<origin::Client>, OriginError> {
-    let service = &exchange.service;
-    match exchange.route().destination {
-        Destination::Origin(upstream) => Ok(Rc::clone(&service.origins[upstream])),
+    if let Destination::Origin(upstream) = exchange.route().destination
+        && let client = &exchange.service.origins[upstream]
+        && client.server_count() > 0
+        && exchange.profile().forwarding.remotes.is_empty()
+    {
+        return Ok(Rc::clone(client));
+    }
+    client_by_request(exchange)
+}
+
+/// Where the request decides which origin it is, or by which way it is reached.
+#[inline(never)]
+fn client_by_request(exchange: &Exchange) -> Result<Rc<origin::Client>, OriginError> {
+    let (service, profile) = (&exchange.service, exchange.profile());
+    let remote_for = |site| {
+        (!profile.forwarding.remotes.is_empty()).then_some(())?;
+        let mut path = Vec::new();
+        target(exchange, exchange.request()).write(&mut path);
+        profile
+            .forwarding
+            .remotes
+            .choose(site, (exchange.head().method != Method::Connect).then_some(&path[..]))
+    };
+    let trust = &profile.trust;
+    let (site, terms) = match exchange.route().destination {
         Destination::Forward { allows_private } => {
-            let trust = &exchange.profile().trust;
-            Ok(service.strangers.borrow_mut().client(exchange.sent().site, allows_private, trust)?)
+            let site = exchange.sent().site;
+            (site, Terms { allows_private, trust, remote: remote_for(site), upstream: None })
+        }
+        Destination::Origin(number) => {
+            let upstream = &service.config().upstreams[number];
+            match (&upstream.chosen, &upstream.members[..]) {
+                (Some(chosen), _) => {
+                    let (site, _) = Site::split(&exchange.route().target).ok_or(OriginError::NotHttp)?;
+                    let allows_private = chosen.is_confined || profile.forwarding.allows_private(site);
+                    let upstream = Some((number, &chosen.tuning));
+                    (site, Terms { allows_private, trust, remote: remote_for(site), upstream })
+                }
+                (None, []) => return Err(OriginError::NotHttp),
+                // The way to each member of a pool was settled at load.
+                (None, [member, ..]) => {
+                    let is_single = !upstream.is_pool() && member.socket.is_none();
+                    let remote = is_single.then(|| remote_for(member.site.view())).flatten();
+                    if remote.is_none() {
+                        return Ok(Rc::clone(&service.origins[number]));
+                    }
+                    let upstream = Some((number, &member.tuning));
+                    (
+                        member.site.view(),
+                        Terms { allows_private: true, trust: &member.trust, remote, upstream },
+                    )
+                }
+            }
         }
         _ => unreachable!("only requests for an origin get this far"),
+    };
+    Ok(service.strangers.borrow_mut().client(site, terms)?)
+}
+
+#[inline]
+fn target<'a>(exchange: &'a Exchange, request: Request<'a>) -> Target<'a> {
+    match &exchange.route().target[..] {
+        [] => request.target(),
+        mapped @ [b'/', ..] => Target::parse(mapped),
+        url => Target::parse(Site::split(url).map_or(url, |(_, rest)| rest)),
     }
 }
 
@@ -146,10 +207,7 @@ fn compose<'a>(
     let as_asked = origin::Request {
         method: request.head.method,
         method_text: request.method_text(),
-        target: match &exchange.route().target[..] {
-            [] => request.target(),
-            mapped => Target::parse(mapped),
-        },
+        target: target(exchange, request),
         host,
         fields,
         body: RequestBody::None,
@@ -158,6 +216,10 @@ fn compose<'a>(
         caller: exchange.caller(),
         progress: &exchange.visit.progress,
         avoided: &[],
+        session: sessions::pool_of(exchange).and_then(|(_, stickiness)| {
+            let (_, route) = sessions::asked(exchange, stickiness)?;
+            Some(Session { route, forbids_failover: stickiness.forbids_failover })
+        }),
     };
     match question {
         Question::AsAsked(body) => origin::Request { body, ..as_asked },
@@ -223,6 +285,16 @@ fn add_fields(
     } else {
         list.add(b"Via", own_via.unwrap_or(presented.request.head.version.via()));
     }
+    if presented.trusted
+        && let Some(name) = &profile.forwarding.proxies_field
+    {
+        let proxies =
+            exchange.service.config().outer_proxies(&exchange.sent(), exchange.peer.endpoint.address);
+        if !proxies.is_empty() {
+            let addresses: Vec<_> = proxies.iter().map(ToString::to_string).collect();
+            list.add(name.as_bytes(), addresses.join(", ").as_bytes());
+        }
+    }
     if !profile.omits_forwarding_fields {
         add_forwarding_fields(exchange, presented, list);
     }
@@ -263,6 +335,9 @@ pub(super) async fn adopt(answer: &mut origin::Response, exchange: &Exchange) {
         let service = &exchange.service;
         service.shared.recognitions[upstream].look_at(answer, &service.config().upstreams[upstream].name);
     }
+    if let Some((pool, stickiness)) = sessions::pool_of(exchange) {
+        sessions::note_member(exchange, pool, stickiness, answer.body.server_position());
+    }
     let fields = &mut answer.head.fields;
     steering::take(fields, &profile.rules.steering);
     if !fields.view().has(Name::Date) {
@@ -277,9 +352,11 @@ pub(super) async fn adopt(answer: &mut origin::Response, exchange: &Exchange) {
         }
     }
     if let Destination::Origin(upstream) = exchange.route().destination
-        && reversal::may_apply(fields, profile)
+        && reversal::may_apply(fields, answer.head.status, profile)
     {
-        reversal::apply(fields, profile, &exchange.service.config().upstreams[upstream], exchange.own_site());
+        let all = &exchange.service.config().upstreams;
+        let upstreams = std::iter::once(&all[upstream]).chain(all);
+        exchange.with_facts(|facts| reversal::apply(fields, profile, upstreams, exchange.own_site(), facts));
     }
     // A page waits for its fragments, so it must not hold the one connection on which they are logged in.
     let may_have_fragments =
@@ -292,9 +369,13 @@ pub(super) async fn adopt(answer: &mut origin::Response, exchange: &Exchange) {
 /// Applies the configuration's edits.
 pub(in crate::serve) fn edit(head: &mut ResponseHead, maker: Maker<'_>, exchange: &Exchange) {
     if filter::may_edit_response(exchange.route()) {
-        exchange.with_facts(|facts| {
-            filter::edit_response(head, maker, exchange.route(), facts, Moment::now().unix_seconds)
-        });
+        if sessions::pool_of(exchange).is_some() && !matches!(maker, Maker::Server) {
+            sessions::edit(head, maker, exchange);
+        } else {
+            exchange.with_facts(|facts| {
+                filter::edit_response(head, maker, exchange.route(), facts, Moment::now().unix_seconds)
+            });
+        }
         tags::label(head);
     }
     if exchange.profile().purging.hides_tags {
@@ -328,6 +409,9 @@ pub(in crate::serve) fn log_failure(exchange: &Exchange, error: &OriginError) {
     let mut subject = [exchange.request().method_text(), b" "].concat();
     exchange.request().target().write(&mut subject);
     match exchange.route().destination {
+        _ if let Some((site, _)) = Site::split(&exchange.route().target) => {
+            log_failure_of(&OwnedSite::from(site), &subject, error)
+        }
         Destination::Origin(upstream) => {
             log_failure_of(&exchange.service.origins[upstream].name, &subject, error)
         }

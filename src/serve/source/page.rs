@@ -62,7 +62,9 @@ impl Page {
     pub(in crate::serve) fn rejected(rejection: Rejection) -> Self {
         let (status, message) = rejection.answer();
         let detail = match rejection {
-            Rejection::BadPath => "bad-request",
+            Rejection::BadPath | Rejection::NoOrigin => "bad-request",
+            Rejection::LongLine | Rejection::LargeFields | Rejection::LargeBody => "bad-request",
+            Rejection::Method => "method",
             Rejection::Forbidden | Rejection::Withheld | Rejection::Port => "forbidden",
             Rejection::Program => "program",
             Rejection::NotFound => "not-found",
@@ -94,6 +96,8 @@ impl Page {
         let (status, message) = match error {
             OriginError::Timeout => (504, "the origin server did not answer in time"),
             OriginError::NotPublic => (403, "this proxy connects only to public addresses"),
+            OriginError::NotHttp => (501, "this origin speaks a protocol other than HTTP"),
+            OriginError::NoFailover => (503, "the server that has this session is not available"),
             OriginError::Busy => (503, "the origin server is too busy"),
             _ if error.is_bad_response() => (502, "the origin server sent an invalid response"),
             _ => (502, "the origin server cannot be reached"),

@@ -253,11 +253,14 @@ async fn send_body(
     stall_limit: Duration,
     duplex: Rc<Duplex>,
 ) -> Result<(), Page> {
+    // One with a length was checked when it was routed.
+    let mut allowance = start.as_ref().map(|start| start.allowance).unwrap_or_default();
     let mut is_read = match start {
         Some(start) => start.send(&mut upload).await?,
         None => true,
     };
     while is_read {
+        allowance.spend(inlet.data())?;
         upload.queue(inlet.data());
         inlet.consume();
         if inlet.is_last() {

@@ -1,6 +1,6 @@
 //! Reading `RewriteRule`.
 
-use super::super::proxy;
+use super::super::chosen::{self, Captures};
 use super::{Outcome, draft, flags, negation, template};
 use crate::config::builder::Builder;
 use crate::config::values;
@@ -58,13 +58,19 @@ pub(super) fn read(builder: &mut Builder, words: &[String]) -> Outcome {
         ("-", None) if choices.passes_through => rule.effect = Effect::PassThrough,
         ("-", None) => {}
         (target, _) => {
-            rule.effect = read_target(builder, target, &choices, &mut substitution)?;
+            rule.effect =
+                read_target(builder, target, Captures::of_rule(&rule), &choices, &mut substitution)?;
             rule.substitution = Some(substitution);
         }
     }
-    let is_final = choices.passes_through || matches!(rule.effect, Effect::Proxy { .. } | Effect::Status(_));
+    let is_final = choices.passes_through || choices.is_proxied || matches!(rule.effect, Effect::Status(_));
     if is_final && rule.sequel != Sequel::End {
         rule.sequel = Sequel::Last;
+    }
+    for (name, value) in &rule.assignments {
+        value
+            .iter()
+            .for_each(|value| chosen::note_assignment(builder, name, value, Captures::of_rule(&rule)));
     }
     draft(builder).rules.push(rule.into());
     Ok(())
@@ -161,6 +167,7 @@ fn cookie(builder: &mut Builder, text: &str) -> Result<(Template, Option<i64>), 
 fn read_target(
     builder: &mut Builder,
     target: &str,
+    captures: Captures,
     choices: &Choices,
     substitution: &mut Substitution,
 ) -> Result<Effect, String> {
@@ -168,29 +175,20 @@ fn read_target(
         Some((path, query)) => format!("{}?{query}", path.replace('?', "\\%3F")),
         None => target.to_owned(),
     };
-    let (proxied, text) = match choices.is_proxied {
-        true => {
-            let (site, rest) = fixed_site(&target)?;
-            (
-                Some(Effect::Proxy {
-                    upstream: proxy::upstream(builder, site, &[])?,
-                    is_websocket: site.starts_with("ws"),
-                }),
-                rest,
-            )
-        }
-        false => (None, target.strip_prefix("%{DOCUMENT_ROOT}").unwrap_or(&target)),
-    };
+    substitution.escaped_space =
+        choices.escapes_punctuation.then_some(if choices.spells_space { "%20" } else { "+" });
+    if choices.is_proxied {
+        let url = template(builder, &target)?;
+        return read_origin(builder, url, captures, substitution);
+    }
+    let text = target.strip_prefix("%{DOCUMENT_ROOT}").unwrap_or(&target);
     substitution.text = template(builder, text)?;
     let unescaped = text.replace('\\', "");
     substitution.is_url =
         unescaped.split_once("://").is_some_and(|(scheme, _)| !scheme.contains(['/', '$', '?']))
             || ["mailto:", "news:"].iter().any(|scheme| text.starts_with(scheme));
-    substitution.escaped_space =
-        choices.escapes_punctuation.then_some(if choices.spells_space { "%20" } else { "+" });
-    let effect = match (proxied, choices.status) {
-        (Some(effect), _) => effect,
-        (_, Some(status)) => Effect::Redirect(status),
+    let effect = match choices.status {
+        Some(status) => Effect::Redirect(status),
         _ if substitution.is_url => Effect::Redirect(302),
         _ if choices.passes_through => Effect::PassThrough,
         _ if builder.layer.section.is_some() || text.len() < target.len() => Effect::File,
@@ -208,17 +206,28 @@ fn read_target(
     Ok(effect)
 }
 
-fn fixed_site(target: &str) -> Result<(&str, &str), String> {
-    let (site, _) = proxy::split_url(target);
-    let site = site.strip_suffix("%{REQUEST_URI}").unwrap_or(site);
-    let rest = &target[site.len()..];
-    if !site.contains("://")
-        || site.contains('%')
-        || (rest.starts_with('$') && site.ends_with(['/', '.', '-', ':']))
-    {
-        return Err("with P, the target must be a URL whose host and port are fixed".into());
+fn read_origin(
+    builder: &mut Builder,
+    url: Template,
+    captures: Captures,
+    substitution: &mut Substitution,
+) -> Result<Effect, String> {
+    let (site, path) = chosen::split(&url, &captures);
+    let has_scheme = site.0.iter().any(|part| matches!(part, Part::Text(text) if text.contains("://")));
+    if !has_scheme && !matches!(site.0.first(), Some(Part::Lookup(_) | Part::Fact(Fact::Variable(..)))) {
+        // httpd would ask itself for the path.
+        substitution.text = url;
+        return Ok(Effect::PassThrough);
     }
-    Ok((site, rest))
+    let upstream = chosen::upstream(builder, &site, captures, &[])?;
+    let is_websocket = site.start().starts_with("ws");
+    if builder.config.upstreams[upstream].chosen.is_some() {
+        (substitution.is_url, substitution.site_parts) = (true, site.0.len());
+        substitution.text = Template([site.0, path.0].concat());
+    } else {
+        substitution.text = path;
+    }
+    Ok(Effect::Proxy { upstream, is_websocket })
 }
 
 /// httpd takes a target for a file's own path if its first segment exists in `/`. Returns the length of its fixed directory.

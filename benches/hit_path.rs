@@ -186,6 +186,7 @@ fn routing(criterion: &mut Criterion) {
         let arrival = Arrival {
             file: None,
             lineage: None,
+            tls: None,
             presented: &present(&head, request),
             local: ([127, 0, 0, 1], 80).into(),
             visitor: None,

@@ -26,6 +26,13 @@ pub fn check(guard: &Guard, facts: Facts<'_>) -> Verdict {
     let required = guard.requirement.as_deref().filter(|requirement| requirement.covers(method));
     let by_requirement = || required.map(|required| judge(required, facts, false).unwrap_or(Verdict::Denied));
     let by_default = if guard.is_closed { Verdict::Denied } else { Verdict::Granted };
+    if guard.requires_tls && !facts.is_secure() {
+        let is_either_enough = guard.lists.as_ref().is_some_and(|lists| lists.is_either_enough(method));
+        return (is_either_enough && !guard.is_strict)
+            .then(by_requirement)
+            .flatten()
+            .unwrap_or(Verdict::Denied);
+    }
     let Some(lists) = &guard.lists else { return by_requirement().unwrap_or(by_default) };
     let is_listed = lists.admit(method, |test| passes(test, facts, false), |test| passes(test, facts, true));
     match (is_listed, lists.is_either_enough(method)) {
@@ -40,11 +47,12 @@ pub fn check(guard: &Guard, facts: Facts<'_>) -> Verdict {
 fn judge(requirement: &Requirement, facts: Facts<'_>, is_negated: bool) -> Option<Verdict> {
     let method = facts.method();
     let (members, decisive) = match requirement {
-        Requirement::One(_, Test::AnyUser | Test::Users(_)) if facts.user().is_none() => {
-            return Some(Verdict::NeedsLogin);
-        }
         Requirement::One(_, test) => {
-            return Some(if passes(test, facts, is_negated) { Verdict::Granted } else { Verdict::Denied });
+            return Some(match passes(test, facts, is_negated) {
+                true => Verdict::Granted,
+                false if test.reads_user() && facts.user().is_none() => Verdict::NeedsLogin,
+                false => Verdict::Denied,
+            });
         }
         Requirement::Not(inner) => {
             return (judge(inner, facts, !is_negated) == Some(Verdict::Granted)).then_some(Verdict::Denied);
@@ -60,7 +68,7 @@ fn judge(requirement: &Requirement, facts: Facts<'_>, is_negated: bool) -> Optio
     verdicts.max_by_key(|verdict| (*verdict == decisive, *verdict == Verdict::NeedsLogin))
 }
 
-/// `in_doubt` is the answer for a client whose address is not known.
+/// `in_doubt` is the answer for a client whose address is not known, and for an expression that fails.
 fn passes(test: &Test, facts: Facts<'_>, in_doubt: bool) -> bool {
     match test {
         Test::Everyone => true,
@@ -74,6 +82,7 @@ fn passes(test: &Test, facts: Facts<'_>, in_doubt: bool) -> bool {
             facts.visitor().map_or(in_doubt, |address| address.is_loopback() || address == facts.local().ip())
         }
         Test::Methods(methods) => methods.cover(facts.method()),
+        Test::Expression(expression) => expression.holds(facts.before_set_env()).unwrap_or(in_doubt),
         Test::Variables(conditions) => {
             conditions.iter().any(|condition| condition.holds(facts, Stage::Access))
         }

@@ -57,6 +57,7 @@ impl Trial {
             visitor: Some(presented.client),
             file: None,
             lineage: None,
+            tls: None,
         };
         router.route(&config.hosts, arrival, &mut route);
         let forbids_storing = route.forbids_storing(arrival);

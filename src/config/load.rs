@@ -308,6 +308,7 @@ fn inherit(config: &mut Config) {
         (host.profile.rewrites.is_on, host.profile.rewrites.options) =
             (host.rewrites.is_on, host.rewrites.options);
         let has_rules = host.rewrites.is_active()
+            || !host.profile.branches.is_empty()
             || !(host.proxies.is_empty() && host.redirects.is_empty() && host.file_aliases.is_empty());
         host.is_transparent = !has_rules && !has_main_sections && host.sections.is_empty();
     }

@@ -6,11 +6,11 @@ use super::Maker;
 use crate::http::{Field, Fields, FieldsMut, HEAD_LIMIT_BYTES, Name, list};
 use crate::policy::{is_forwarding_claim, steering};
 use crate::route::Profile;
+use crate::route::expression::{Clause, Inputs};
 use crate::route::facts::{Fact, Facts};
 use crate::route::pattern::{Pattern, TooComplex};
 use crate::route::profile::{EditAction, FieldEdit};
 use crate::route::template::{Captured, Template};
-use crate::route::variables::Stage;
 use crate::route::{Audience, Reads};
 
 /// Allocates nothing once `scratch` has grown. Afterwards, a field that names the site is the operator's.
@@ -27,7 +27,7 @@ pub fn edit_request(
         drop_capabilities(fields, profile);
     }
     for edit in profile.request_edits.iter().filter(|edit| applies(edit, facts)) {
-        apply(edit, fields, facts, scratch);
+        apply(edit, fields, facts, None, scratch);
     }
 }
 
@@ -44,7 +44,7 @@ pub fn edit_request_early(
     }
     rehearse_request(&profile.early_edits, facts, selectors, scratch);
     drop_capabilities(fields, profile);
-    profile.early_edits.iter().for_each(|edit| apply(edit, fields, rehearsed(facts), scratch));
+    profile.early_edits.iter().for_each(|edit| apply(edit, fields, rehearsed(facts), None, scratch));
 }
 
 /// A client's own would make the origin send markup that nobody expands, and others would get it from the cache.
@@ -60,6 +60,7 @@ fn names_site(name: Name) -> bool {
 
 pub(super) fn edit_response(
     fields: &mut FieldsMut<'_>,
+    status: u16,
     maker: Maker<'_>,
     edits: &[Arc<FieldEdit>],
     facts: Facts<'_>,
@@ -67,7 +68,13 @@ pub(super) fn edit_response(
     let facts = rehearsed(facts);
     let mut scratch = Vec::new();
     let mut replaced = Vec::<&str>::new();
-    for edit in edits.iter().filter(|edit| applies(edit, facts)) {
+    for edit in edits {
+        // A condition sees what the edits before it have done.
+        let holds =
+            |clause: &Clause| with_inputs(facts, Some(status), fields.view(), |inputs| clause.holds(inputs));
+        if !edit.condition.as_ref().is_none_or(holds) {
+            continue;
+        }
         let is_due = match maker {
             Maker::Origin | Maker::File(_) => true,
             Maker::Server => edit.always,
@@ -90,10 +97,10 @@ pub(super) fn edit_response(
                     condition: None,
                     ..**edit
                 };
-                apply(&merge, fields, facts, &mut scratch);
+                apply(&merge, fields, facts, Some(status), &mut scratch);
             }
             EditAction::Unset | EditAction::Replace { .. } if must_spare(edit, fields.view(), maker) => {}
-            _ => apply(edit, fields, facts, &mut scratch),
+            _ => apply(edit, fields, facts, Some(status), &mut scratch),
         }
     }
 }
@@ -117,9 +124,17 @@ fn must_spare(edit: &FieldEdit, fields: Fields<'_>, maker: Maker<'_>) -> bool {
 /// Reads all that the edits will read, because the partition must be known before there is a response to edit.
 pub fn rehearse(profile: &Profile, facts: Facts<'_>, selectors: &mut Vec<u8>, scratch: &mut Vec<u8>) {
     let identifying = profile.request_edits.iter().filter(|edit| is_identifying(edit));
-    for edit in profile.response_edits.iter().chain(identifying).filter(|edit| edit.depends_on_request()) {
-        facts.share(if applies(edit, facts.for_decision()) { b"+" } else { b"-" });
-        read_all(edit, facts, scratch);
+    let all =
+        profile.response_edits.iter().map(|edit| (edit, true)).chain(identifying.map(|edit| (edit, false)));
+    for (edit, is_for_response) in all.filter(|(edit, _)| edit.depends_on_request()) {
+        let outcome = match &edit.condition {
+            Some(Clause::Expression(expression)) if is_for_response => expression.rehearse(facts),
+            _ => Some(applies(edit, facts.for_decision())),
+        };
+        facts.share(outcome.map_or(b"?", |applies| if applies { b"+" } else { b"-" }));
+        if outcome != Some(false) {
+            read_value(edit, facts, scratch);
+        }
     }
     rehearse_request(&profile.request_edits, facts, selectors, scratch);
 }
@@ -146,10 +161,36 @@ fn rehearse_request(
 }
 
 fn read_all(edit: &FieldEdit, facts: Facts<'_>, scratch: &mut Vec<u8>) {
-    scratch.clear();
     if applies(edit, facts.for_decision()) {
-        holes(edit).for_each(|fact| fact.write(facts, scratch));
+        read_value(edit, facts, scratch);
     }
+}
+
+fn read_value(edit: &FieldEdit, facts: Facts<'_>, scratch: &mut Vec<u8>) {
+    scratch.clear();
+    for fact in holes(edit) {
+        match fact {
+            Fact::Computed(expression) => expression.rehearse(facts),
+            fact => fact.write(facts, scratch),
+        }
+    }
+}
+
+/// With a `status`, the fields are those of the response.
+fn with_inputs<T>(
+    facts: Facts<'_>,
+    status: Option<u16>,
+    fields: Fields<'_>,
+    act: impl FnOnce(Inputs<'_>) -> T,
+) -> T {
+    let field = |name: &[u8], out: &mut Vec<u8>| {
+        fields.iter().filter(|field| field.is(name)).fold(false, |after_first, field| {
+            out.extend_from_slice(if after_first { b", " } else { b"" });
+            out.extend_from_slice(field.value);
+            true
+        })
+    };
+    act(Inputs { response: status.map(|status| (status, &field as _)), ..facts.into() })
 }
 
 /// For the edits themselves, whose readings are recorded already.
@@ -163,7 +204,11 @@ fn holes(edit: &FieldEdit) -> impl Iterator<Item = &Fact> {
 
 /// Whether it tells the origin the site or the user.
 fn is_identifying(edit: &FieldEdit) -> bool {
-    names_site(Name::of(edit.name.as_bytes())) || holes(edit).any(|fact| *fact == Fact::User)
+    names_site(Name::of(edit.name.as_bytes()))
+        || holes(edit).any(|fact| match fact {
+            Fact::Computed(expression) => expression.reads_user(),
+            fact => *fact == Fact::User,
+        })
 }
 
 /// `X-Forwarded-For` tells every origin as much, and an entry for each address would be no cache.
@@ -171,7 +216,7 @@ fn only_forwards_address(edit: &FieldEdit) -> bool {
     let spelling = edit.name.as_bytes();
     let describes_connection = |fact: &Fact| match fact {
         Fact::Field(name) => name.eq_ignore_ascii_case("host"),
-        other => !matches!(other, Fact::Variable(..) | Fact::User),
+        other => !matches!(other, Fact::Variable(..) | Fact::User | Fact::Computed(_)),
     };
     is_forwarding_claim(&Field { name: Name::of(spelling), spelling, value: b"" })
         && edit.condition.is_none()
@@ -179,7 +224,7 @@ fn only_forwards_address(edit: &FieldEdit) -> bool {
 }
 
 fn applies(edit: &FieldEdit, facts: Facts<'_>) -> bool {
-    edit.condition.as_ref().is_none_or(|condition| condition.holds(facts, Stage::Last))
+    edit.condition.as_ref().is_none_or(|condition| condition.holds(facts.into()))
 }
 
 /// A decoded path can hold a line end.
@@ -187,7 +232,13 @@ fn make_printable(value: &mut [u8]) {
     value.iter_mut().filter(|byte| byte.is_ascii_control() && **byte != b'\t').for_each(|byte| *byte = b' ');
 }
 
-fn apply(edit: &FieldEdit, fields: &mut FieldsMut<'_>, facts: Facts<'_>, value: &mut Vec<u8>) {
+fn apply(
+    edit: &FieldEdit,
+    fields: &mut FieldsMut<'_>,
+    facts: Facts<'_>,
+    status: Option<u16>,
+    value: &mut Vec<u8>,
+) {
     let name = edit.name.as_bytes();
     let first = fields.view().iter().position(|field| field.is(name));
     value.clear();
@@ -201,7 +252,9 @@ fn apply(edit: &FieldEdit, fields: &mut FieldsMut<'_>, facts: Facts<'_>, value: 
                 };
                 value.clear();
                 // The edit may be what makes the field safe to send.
-                if substitute(field.value, pattern, by, *is_repeated, facts, value).is_err() {
+                let replace =
+                    |inputs: Inputs<'_>| substitute(field.value, pattern, by, *is_repeated, inputs, value);
+                if with_inputs(facts, status, fields.view(), replace).is_err() {
                     return fields.retain(|field| !field.is(name));
                 }
                 make_printable(value);
@@ -213,12 +266,9 @@ fn apply(edit: &FieldEdit, fields: &mut FieldsMut<'_>, facts: Facts<'_>, value: 
             value.extend(fields.view().spelt(name).take(1).flatten().chain(b", "));
             template
         }
-        (EditAction::Set(template), _) => {
-            fields.retain(|field| !field.is(name));
-            template
-        }
         (
-            EditAction::Add(template)
+            EditAction::Set(template)
+            | EditAction::Add(template)
             | EditAction::SetIfEmpty(template)
             | EditAction::Append(template)
             | EditAction::Merge(template),
@@ -226,7 +276,10 @@ fn apply(edit: &FieldEdit, fields: &mut FieldsMut<'_>, facts: Facts<'_>, value: 
         ) => template,
     };
     let start = value.len();
-    template.expand(facts, Captured::default(), value);
+    with_inputs(facts, status, fields.view(), |inputs| template.expand(inputs, Captured::default(), value));
+    if let EditAction::Set(_) = edit.action {
+        fields.retain(|field| !field.is(name));
+    }
     make_printable(value);
     let is_there =
         || fields.view().spelt(name).flat_map(list::members).any(|member| member == &value[start..]);
@@ -244,14 +297,14 @@ fn substitute(
     pattern: &Pattern,
     by: &Template,
     is_repeated: bool,
-    facts: Facts<'_>,
+    inputs: Inputs<'_>,
     out: &mut Vec<u8>,
 ) -> Result<(), TooComplex> {
     let mut done = 0;
     while let Some(groups) = pattern.find_from(text, done)? {
         let whole = groups.range(0);
         out.extend_from_slice(&text[done..whole.start.max(done)]);
-        by.expand(facts, Captured::of(text, &groups), out);
+        by.expand(inputs, Captured::of(text, &groups), out);
         if out.len() > HEAD_LIMIT_BYTES {
             return Err(TooComplex);
         }

@@ -45,8 +45,10 @@ pub fn edit_response(head: &mut ResponseHead, maker: Maker<'_>, route: &Route, f
         expires::apply(&mut head.fields, maker, &profile.expiry, now);
     }
     if !profile.response_edits.is_empty() {
+        // The first slice stands for the whole.
+        let status = if head.status == 206 && profile.slices { 200 } else { head.status };
         tags::keeping(head, |head| {
-            edits::edit_response(&mut head.fields.edit(), maker, &profile.response_edits, facts)
+            edits::edit_response(&mut head.fields.edit(), status, maker, &profile.response_edits, facts)
         });
     }
     let is_filtered = !matches!(maker, Maker::Server) && profile.filters.may_apply(route.name());

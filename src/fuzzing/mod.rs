@@ -2,6 +2,7 @@
 //! libFuzzer, and the test below on seeded mutations.
 
 mod caching;
+mod expressions;
 mod messages;
 mod others;
 
@@ -16,7 +17,7 @@ fn texts(texts: &[&str]) -> Vec<Vec<u8>> {
     texts.iter().map(|text| text.replace('\n', "\r\n").into()).collect()
 }
 
-pub const TARGETS: [Target; 13] = [
+pub const TARGETS: [Target; 14] = [
     messages::REQUESTS,
     messages::RESPONSES,
     caching::HEADERS,
@@ -24,6 +25,7 @@ pub const TARGETS: [Target; 13] = [
     caching::RANGES,
     caching::KEYS,
     others::DIRECTIVES,
+    expressions::EXPRESSIONS,
     others::INCLUDES,
     others::GREETINGS,
     crate::front::h2::fuzzing::FRAMES,

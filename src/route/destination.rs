@@ -353,8 +353,8 @@ pub(super) fn check(presented: &Presented<'_>, route: &Route) -> Result<Destinat
 }
 
 /// Applies the `Redirect` lines of sections.
-pub(super) fn redirect(presented: &Presented<'_>, route: &mut Route) -> Result<Destination, Rejection> {
-    let Route { profile, path, target, destination, .. } = route;
+pub(super) fn redirect(arrival: Arrival<'_>, route: &mut Route) -> Result<Destination, Rejection> {
+    let Route { profile, path, destination, .. } = &*route;
     if matches!(
         destination,
         Destination::Origin(_)
@@ -364,14 +364,15 @@ pub(super) fn redirect(presented: &Presented<'_>, route: &mut Route) -> Result<D
             | Destination::Rejected(Rejection::NotFound)
     ) {
         let (asked, mut location) =
-            (Asked { target: presented.request.target(), escaped: &[], decoded: path }, Vec::new());
+            (Asked { target: arrival.presented.request.target(), escaped: &[], decoded: path }, Vec::new());
         // Only one that is for all of its section outranks the host's own.
         let has_redirect = matches!(destination, Destination::Redirect { .. });
         for redirect in
             profile.redirects.iter().filter(|redirect| !has_redirect || redirect.matcher.is_none())
         {
-            if let Some(status) = redirect.map(asked, &mut location)? {
-                *target = location;
+            let filled = redirect.filled(route.facts(arrival).for_decision());
+            if let Some(status) = filled.as_ref().unwrap_or(redirect).map(asked, &mut location)? {
+                route.target = location;
                 return Ok(Destination::Redirect { status, is_guarded: true });
             }
         }

@@ -3,7 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::LazyLock;
 
+use super::expression::StringExpression;
 use super::lineage::Descent;
+use super::tls_facts::{self, TlsFact};
 use super::variables::{Stage, Variables};
 use super::{Arrival, Audience, Profile, Reads, probes};
 use crate::http::uri::{Scheme, Site, Target};
@@ -112,6 +114,11 @@ impl<'a> Facts<'a> {
         self.audience.include(part);
     }
 
+    /// Records a reading whose value cannot be.
+    pub fn narrow(self, reads: Reads) {
+        self.audience.narrow(reads);
+    }
+
     /// `value` is `None` if it is handed over in a form that cannot be recorded.
     fn note(self, reads: Reads, value: Option<&[u8]>) {
         match (self.record, value) {
@@ -152,6 +159,12 @@ impl<'a> Facts<'a> {
     pub fn site(self) -> Site<'a> {
         self.note(Reads::SITE, None);
         self.arrival.presented.site
+    }
+
+    /// Whether the client used TLS, to this server or to a trusted proxy. The scheme of a URL that is forwarded proves nothing.
+    pub fn is_secure(self) -> bool {
+        let Arrival { presented, tls, .. } = self.arrival;
+        self.site().scheme == Scheme::Https && (tls.is_some() || presented.trusted)
     }
 
     /// The client beyond any trusted proxies. `None` if they name it in a form that is no address.
@@ -197,6 +210,14 @@ impl<'a> Facts<'a> {
         let (is_set, reads) = self.with_variable(name, self.stage.unwrap_or(Stage::Last), |value| {
             out.extend_from_slice(value.unwrap_or(unset.as_bytes()));
         });
+        if !is_set && let Some(fact) = TlsFact::named(name) {
+            // In httpd, mod_ssl sets them.
+            let value = fact.value(self.arrival.tls);
+            out.truncate(start);
+            out.extend_from_slice(if value.is_empty() { unset } else { value }.as_bytes());
+            self.note(reads.and(Reads::CLIENT), Some(&out[start..]));
+            return !value.is_empty();
+        }
         self.note(reads, Some(&out[start..]));
         is_set
     }
@@ -277,6 +298,9 @@ pub enum Fact {
     AuthType,
     /// Something that is the same for every request.
     Fixed(&'static str),
+    Tls(TlsFact),
+    /// A call in a string expression, or something of the response.
+    Computed(StringExpression),
 }
 
 impl Fact {
@@ -287,6 +311,8 @@ impl Fact {
             (Some(("HTTP" | "REQ", field)), _) => Self::Field(name[name.len() - field.len()..].into()),
             (Some(("ENV" | "REQENV", "REMOTE_USER")), _) => Self::User,
             (Some(("ENV" | "REQENV", variable)), _) => Self::Variable(variable.into(), ""),
+            (Some(("SSL", variable)), _) => tls_facts::looked_up(variable),
+            (None, _) if let Some(fact) = TlsFact::named(name) => Self::Tls(fact),
             (_, "HTTP_USER_AGENT") => Self::Field("User-Agent".into()),
             (_, "HTTP_HOST" | "HTTP_ACCEPT" | "HTTP_COOKIE" | "HTTP_REFERER") => {
                 let (initial, rest) = upper["HTTP_".len()..].split_at(1);
@@ -318,6 +344,9 @@ impl Fact {
                 _,
                 "PATH_INFO" | "CONTEXT_PREFIX" | "REMOTE_IDENT" | "SERVER_ADMIN" | "HTTP_PROXY_CONNECTION",
             ) => Self::Fixed(""),
+            (_, "HANDLER" | "REQUEST_LOG_ID" | "CONN_LOG_ID" | "H2_PUSHED") => Self::Fixed(""),
+            (_, "H2PUSH" | "H2_PUSH") => Self::Fixed("off"),
+            (_, "API_VERSION") => Self::Fixed("20120211"),
             (_, "TIME") => Self::Clock("%Y%m%d%H%M%S"),
             (_, "TIME_YEAR") => Self::Clock("%Y"),
             (_, "TIME_MON") => Self::Clock("%m"),
@@ -347,8 +376,15 @@ impl Fact {
                 let since = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
                 return write::display(out, format_args!("t={}", since.as_micros()));
             }
-            Self::Clock(format) => return write::display(out, local_time().strftime(format)),
+            Self::Clock(format) => {
+                return write::display(out, local_time_at(jiff::Timestamp::now()).strftime(format));
+            }
             Self::Fixed(text) => return out.extend_from_slice(text.as_bytes()),
+            Self::Computed(expression) => return expression.write(facts, out),
+            Self::Tls(fact) => {
+                out.extend_from_slice(fact.value(facts.arrival.tls).as_bytes());
+                Reads::CLIENT
+            }
             Self::RequestLine => {
                 match facts.arrival.lineage {
                     Some(lineage) => out.extend_from_slice(&lineage.first_line),
@@ -438,8 +474,8 @@ fn switch(is_on: bool) -> &'static [u8] {
     if is_on { b"on" } else { b"off" }
 }
 
-fn local_time() -> jiff::civil::DateTime {
+pub(super) fn local_time_at(time: jiff::Timestamp) -> jiff::civil::DateTime {
     // Finding the zone reads files.
     static ZONE: LazyLock<jiff::tz::TimeZone> = LazyLock::new(jiff::tz::TimeZone::system);
-    ZONE.to_datetime(jiff::Timestamp::now())
+    ZONE.to_datetime(time)
 }

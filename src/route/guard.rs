@@ -1,10 +1,12 @@
 //! Access rules as they were written. `access` applies them to requests.
 
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::expression::Expression;
 use super::variables::Condition;
 
 #[derive(Clone, Debug, Default)]
@@ -16,6 +18,10 @@ pub struct Guard {
     pub login: Login,
     /// Whoever no rule covers is refused, as by a forward proxy.
     pub is_closed: bool,
+    /// `SSLRequireSSL`.
+    pub requires_tls: bool,
+    /// `SSLOptions StrictRequire`: no login can stand in for TLS.
+    pub is_strict: bool,
 }
 
 /// How users prove who they are.
@@ -75,6 +81,23 @@ pub enum Test {
     Variables(Vec<Condition>),
     AnyUser,
     Users(Vec<String>),
+    Expression(Expression),
+}
+
+/// An address, a network, or httpd's `10.1` and `10.1.0.0/255.255.0.0`.
+pub(crate) fn parse_network(text: &str) -> Option<IpNet> {
+    let masked = || {
+        let (address, mask) = text.split_once('/')?;
+        IpNet::with_netmask(address.parse().ok()?, mask.parse().ok()?).ok()
+    };
+    let partial = || {
+        let parts = text.strip_suffix('.').unwrap_or(text).split('.');
+        let start: Vec<u8> = parts.map(|part| part.parse().ok()).collect::<Option<_>>()?;
+        let mut octets = [0; 4];
+        octets.get_mut(..start.len())?.copy_from_slice(&start);
+        IpNet::new(Ipv4Addr::from(octets).into(), 8 * start.len() as u8).ok()
+    };
+    text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok().or_else(masked).or_else(partial)
 }
 
 #[derive(Debug)]
@@ -110,6 +133,14 @@ impl Requirement {
 }
 
 impl Test {
+    /// Whether a login could make a client pass who does not yet.
+    pub fn reads_user(&self) -> bool {
+        match self {
+            Self::Expression(expression) => expression.reads_user(),
+            other => matches!(other, Self::AnyUser | Self::Users(_)),
+        }
+    }
+
     fn passes_every_reader(&self) -> bool {
         matches!(self, Self::Everyone) || matches!(self, Self::Methods(methods) if methods.cover(b"GET"))
     }
@@ -150,7 +181,7 @@ fn last_for(choices: &[(Methods, bool)], method: &[u8]) -> bool {
 }
 
 impl Guard {
-    /// Whether a GET needs no check, whoever sends it.
+    /// Whether a GET needs no check, whoever sends it over TLS.
     pub(crate) fn admits_every_reader(&self) -> bool {
         let required = self.requirement.as_ref().filter(|requirement| requirement.covers(b"GET"));
         let by_default = !self.is_closed || self.lists.is_some();

@@ -2,15 +2,22 @@
 
 use std::sync::Arc;
 
+use super::expression::{Clause, Expression};
 use super::facts::Fact;
-use super::variables::Condition;
 
 pub struct AccessLog {
     /// An index into the configuration's log targets.
     pub target: usize,
     /// Filled in when all nicknames are known.
     pub format: std::sync::OnceLock<Arc<LogFormat>>,
-    pub condition: Option<Condition>,
+    pub condition: Option<Clause>,
+}
+
+impl AccessLog {
+    pub fn reads_response(&self) -> bool {
+        self.format.get().is_some_and(|format| format.reads_response())
+            || self.condition.as_ref().and_then(Clause::expression).is_some_and(Expression::reads_response)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -96,7 +103,7 @@ impl LogFormat {
         Ok(Self { items, is_json: text.trim_start().starts_with('{') })
     }
 
-    pub fn reads_response(&self) -> bool {
+    fn reads_response(&self) -> bool {
         self.items.iter().any(|item| matches!(item, Item::ResponseField(_)))
     }
 }
@@ -142,6 +149,7 @@ fn item(letter: char, argument: &str) -> Option<Item> {
         ('x', "SSL_CIPHER") => Item::TlsCipher,
         ('x', "url") => Item::Url,
         ('x', "result") => Item::Result,
+        ('x', _) => Item::Fact(Fact::named(argument).ok()?),
         _ => return None,
     })
 }

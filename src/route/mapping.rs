@@ -237,6 +237,34 @@ pub struct Redirect {
 }
 
 impl Redirect {
+    /// With the values of its expression in place, if it has one. Each is escaped for where it stands.
+    pub(super) fn filled(&self, facts: Facts<'_>) -> Option<Self> {
+        self.url.facts().next()?;
+        let (mut url, mut value) = (Vec::new(), Vec::new());
+        for part in &self.url.0 {
+            let Part::Fact(fact) = part else {
+                write_part(part, Captured::default(), &mut url);
+                continue;
+            };
+            value.clear();
+            fact.write(facts, &mut value);
+            match (fact, url.contains(&b'?')) {
+                (Fact::Path | Fact::File | Fact::Variable(..), true) => {
+                    uri::encode_parameter(&value, &mut url)
+                }
+                (Fact::Path | Fact::File | Fact::Variable(..) | Fact::Computed(_), false) => {
+                    uri::encode_path(&value, &mut url)
+                }
+                (_, is_in_query) => uri::encode_within(&value, is_in_query, &mut url),
+            }
+        }
+        Some(Self {
+            matcher: None,
+            status: self.status,
+            url: Template::literal(&String::from_utf8_lossy(&url)),
+        })
+    }
+
     /// Writes the `Location`, which may lack its site.
     pub(super) fn map(&self, asked: Asked<'_>, out: &mut Vec<u8>) -> Result<Option<u16>, Rejection> {
         let found = match &self.matcher {

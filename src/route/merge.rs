@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Profile;
+use super::expression::Clause;
 use super::hosts::Hosts;
 use super::partition;
 use super::profile::{EditAction, FieldEdit, Via};
@@ -95,8 +96,15 @@ impl Hosts {
             screens,
             minds_statuses: screens || profile.errors.overridden.is_some(),
             may_divert: !(profile.withheld.is_empty() && profile.files.handlers.is_empty()),
-            is_protected,
             has_last_rules: !profile.redirects.is_empty() || profile.request_limits != Default::default(),
+            has_conditions: !profile.branches.is_empty()
+                || !profile.echoes.is_empty()
+                || profile
+                    .response_edits
+                    .iter()
+                    .any(|edit| matches!(edit.condition, Some(Clause::Expression(_)))),
+            // All who come over TLS may share what needs no more than that.
+            is_protected: is_protected || profile.guard.requires_tls,
         };
         profile
     }

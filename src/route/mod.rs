@@ -4,8 +4,10 @@
 //! combination when it first meets it, and routing allocates nothing from then on.
 
 mod audience;
+pub(crate) mod branches;
 mod citation;
 mod destination;
+pub mod expression;
 pub mod facts;
 pub mod filters;
 pub mod forwarding;
@@ -31,6 +33,7 @@ mod sections;
 pub mod substitutions;
 pub mod template;
 pub mod tls;
+pub mod tls_facts;
 pub mod variables;
 pub(crate) mod withheld;
 
@@ -222,6 +225,8 @@ pub struct Arrival<'a> {
     pub file: Option<&'a NamedFile>,
     /// For one that is made on behalf of another.
     pub lineage: Option<&'a Lineage>,
+    /// Of this server's own connection.
+    pub tls: Option<&'a crate::runtime::TlsNames>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -288,6 +293,9 @@ impl Router {
             is_forwarded: forwarded.is_some(),
         };
         route.profile = self.profile(hosts, situation);
+        if route.profile.outcome.has_conditions {
+            self.follow_conditions(hosts, situation, arrival, route);
+        }
         route.destination = destination::check(presented, route).unwrap_or_else(Destination::Rejected);
         // Before any rewriting, as the block may have guarded the path that was asked for.
         let is_withheld =
@@ -315,7 +323,7 @@ impl Router {
         if route.profile.outcome.has_last_rules {
             if !is_rewritten {
                 route.destination =
-                    destination::redirect(presented, route).unwrap_or_else(Destination::Rejected);
+                    destination::redirect(arrival, route).unwrap_or_else(Destination::Rejected);
             }
             if let Err(rejection) = route.profile.request_limits.check(arrival) {
                 route.destination = Destination::Rejected(rejection);

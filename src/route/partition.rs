@@ -31,7 +31,8 @@ pub(crate) fn rule_identity<'a>(texts: impl Iterator<Item = &'a String>) -> u64 
 }
 
 fn spell_guard(guard: &Guard) -> String {
-    let Guard { requirement, lists, login, is_closed } = guard;
+    // Every request is checked for TLS, and what is stored does not depend on that rule.
+    let Guard { requirement, lists, login, is_closed, requires_tls: _, is_strict: _ } = guard;
     let requirement = optional(requirement.as_deref().map(spell_requirement));
     let lists = optional(lists.as_deref().map(spell_lists));
     let login = spell_login(login);
@@ -61,6 +62,7 @@ fn spell_test(test: &Test) -> String {
             });
             format!("Variables({conditions})")
         }
+        Test::Expression(expression) => format!("Expression({})", quoted(expression.text())),
         Test::AnyUser => "AnyUser".into(),
         Test::Users(names) => format!("Users({})", list(names, |name| quoted(name))),
     }

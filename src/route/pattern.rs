@@ -112,6 +112,10 @@ impl Pattern {
         self.0.as_str().split_once("(?J)").map_or("", |(_, text)| text)
     }
 
+    pub fn has_groups(&self) -> bool {
+        self.0.captures_len() > 1
+    }
+
     pub fn mentions_escapes(&self) -> bool {
         self.0.as_str().contains('%')
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Redirect;
+use super::expression::Clause;
 use super::filters::Filters;
 use super::guard::Guard;
 use super::log_format::AccessLog;
@@ -12,7 +13,7 @@ use super::media::MediaTypes;
 use super::pattern::Pattern;
 use super::template::Template;
 use super::tls::{TlsSettings, Trust};
-use super::variables::{Condition, Setter};
+use super::variables::Setter;
 use crate::http::uri::{OwnedSite, Scheme, Site};
 use crate::policy::browser::BrowserControls;
 use crate::policy::{Refusal, Rules};
@@ -58,7 +59,11 @@ pub struct Profile {
     pub early_edits: Vec<Arc<FieldEdit>>,
     pub request_edits: Vec<Arc<FieldEdit>>,
     pub response_edits: Vec<Arc<FieldEdit>>,
+    /// `Header echo`: the names of the request fields that are sent back.
+    pub(crate) echoes: Vec<(Pattern, Option<Clause>)>,
     pub(crate) setters: Vec<Arc<Setter>>,
+    /// The `<If>` sections and their kin, in the order in which they are judged.
+    pub(crate) branches: Vec<Arc<super::branches::Branch>>,
     /// Those of the innermost section first.
     pub(crate) redirects: Vec<Arc<Redirect>>,
     /// Those of the innermost section that has any rewrite directive.
@@ -120,6 +125,8 @@ pub struct Outcome {
     pub partition: String,
     /// Whether any `Header` or `RequestHeader` has a condition or a hole.
     pub has_varying_edits: bool,
+    /// Whether there is an `<If>`, a `Header echo`, or a `Header` with an expression for its condition.
+    pub has_conditions: bool,
     /// Whether there are rules for the cookies and parameters of requests to an origin.
     pub screens: bool,
     /// Whether entries with some statuses are not quick hits.
@@ -316,7 +323,7 @@ pub struct FieldEdit {
     pub action: EditAction,
     /// Also for responses that quickhit makes up.
     pub always: bool,
-    pub condition: Option<Condition>,
+    pub condition: Option<Clause>,
 }
 
 pub enum EditAction {

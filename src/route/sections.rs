@@ -32,6 +32,8 @@ pub(crate) enum Stage {
     Proxy,
     Files,
     Location,
+    /// These are never sorted: they merge in the order in which they are judged.
+    Condition,
 }
 
 /// Where a section comes from. At one stage and depth, a later one wins.

@@ -1,7 +1,9 @@
 //! Text with holes for what a pattern has captured and for facts about the request.
 
-use super::facts::{Fact, Facts};
+use super::expression::{Inputs, StringExpression};
+use super::facts::Fact;
 use super::pattern::Groups;
+use super::tls_facts;
 
 /// A text and what a pattern found in it.
 #[derive(Clone, Copy, Default)]
@@ -77,15 +79,10 @@ impl Template {
         Self(self.0.into_iter().flat_map(split).collect())
     }
 
-    /// With `%{NAME}`, as the strings of httpd's expressions have.
-    pub(crate) fn with_facts(text: &str) -> Result<Self, String> {
-        Self::parse(text, fact_hole)
-    }
-
     /// A value of `Header` or `RequestHeader`.
     pub(crate) fn field_value(text: &str) -> Result<Self, String> {
         if let Some(expression) = text.strip_prefix("expr=") {
-            return Self::with_facts(expression);
+            return StringExpression::template(expression);
         }
         Self::parse(text, |text| {
             let Some(format) = text.strip_prefix('%').filter(|format| !format.is_empty()) else {
@@ -101,7 +98,16 @@ impl Template {
                 (_, Some((name, rest))) if rest.starts_with('e') => {
                     (Part::Fact(Fact::Variable(name.into(), "(null)")), &rest[1..])
                 }
-                _ => return Err(format!("{text:?} is not supported: the formats are %%, %t and %{{NAME}}e")),
+                (_, Some((name, rest))) if rest.starts_with('s') => match tls_facts::looked_up(name) {
+                    // As a variable, one that is empty gets its stand-in.
+                    Fact::Tls(_) => (Part::Fact(Fact::Variable(name.into(), "(null)")), &rest[1..]),
+                    fact => (Part::Fact(fact), &rest[1..]),
+                },
+                _ => {
+                    return Err(format!(
+                        "{text:?} is not supported: the formats are %%, %t, %{{NAME}}e and %{{NAME}}s"
+                    ));
+                }
             }))
         })
     }
@@ -119,13 +125,15 @@ impl Template {
         if let Some(Part::Text(text)) = self.0.first() { text } else { "" }
     }
 
-    pub fn expand(&self, facts: Facts<'_>, captured: Captured<'_>, out: &mut Vec<u8>) {
+    pub fn expand<'a>(&self, inputs: impl Into<Inputs<'a>>, captured: Captured<'_>, out: &mut Vec<u8>) {
+        let inputs = inputs.into();
         for part in &self.0 {
             match part {
                 Part::Text(text) => out.extend_from_slice(text.as_bytes()),
                 Part::Group(number) => out.extend_from_slice(captured.group(*number)),
                 Part::LastGroup(numbers) => out.extend_from_slice(captured.last_group(numbers)),
-                Part::Fact(fact) => fact.write(facts, out),
+                Part::Fact(Fact::Computed(expression)) => expression.write(inputs, out),
+                Part::Fact(fact) => fact.write(inputs.facts, out),
                 Part::Lookup(_) => {}
             }
         }

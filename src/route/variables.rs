@@ -4,6 +4,7 @@ use std::cell::{Cell, Ref, RefCell};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::expression::Expression;
 use super::facts::{Fact, Facts};
 use super::lineage::Inherited;
 use super::pattern::{Groups, Pattern, TooComplex};
@@ -215,9 +216,14 @@ pub(crate) enum Subject {
     Matching(Pattern),
 }
 
+pub(crate) enum Trigger {
+    Match(Subject, Pattern),
+    Expression(Expression),
+}
+
 pub struct Setter {
     /// `None` for `SetEnv`.
-    pub(crate) test: Option<(Subject, Pattern)>,
+    pub(crate) test: Option<Trigger>,
     pub(crate) assignments: Vec<(String, Option<Template>)>,
 }
 
@@ -255,7 +261,14 @@ impl Setter {
     /// If the test passes, what it found in `text`.
     fn judge(&self, facts: Facts<'_>, text: &mut Vec<u8>) -> Result<Option<Groups>, TooComplex> {
         text.clear();
-        let Some((subject, pattern)) = &self.test else { return Ok(Some(Groups::default())) };
+        let (subject, pattern) = match &self.test {
+            None => return Ok(Some(Groups::default())),
+            Some(Trigger::Match(subject, pattern)) => (subject, pattern),
+            Some(Trigger::Expression(expression)) => {
+                let (holds, groups) = expression.capture(facts, text)?;
+                return Ok(holds.then(|| groups.unwrap_or_default()));
+            }
+        };
         subject.write(facts, text)?;
         let found = pattern.find(text)?;
         // Outside sections, httpd compares the path before it is decoded.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::guard::{Methods, Requirement, Test};
+use super::guard::{Methods, Requirement};
 use super::{Destination, Matcher, Rejection, Route};
 
 /// What a dropped directive did. That decides which later directive can take its place.
@@ -79,7 +79,7 @@ impl Duty {
 
 fn asks_for_user(requirement: &Requirement) -> bool {
     match requirement {
-        Requirement::One(_, test) => matches!(test, Test::AnyUser | Test::Users(_)),
+        Requirement::One(_, test) => test.reads_user(),
         Requirement::Not(inner) => asks_for_user(inner),
         Requirement::AllOf(members) | Requirement::AnyOf(members) => members.iter().any(asks_for_user),
     }

@@ -112,9 +112,8 @@ impl Service {
         let entry =
             hot.find(self.shared.store.key(keys.build(presented.site, request.target(), rules)), &presented)?;
         let now = Moment::now();
-        let needs_more = |status| {
-            trimmed::needs_follow_up(routed, status) || profile.errors.overrides(status)
-        };
+        let needs_more =
+            |status| trimmed::needs_follow_up(routed, status) || profile.errors.overrides(status);
         if entry.is_sliced() || (profile.outcome.minds_statuses && needs_more(entry.validators().status)) {
             return None;
         }

@@ -61,10 +61,8 @@ impl Shared {
     ) -> io::Result<Arc<Self>> {
         let backends =
             config.upstreams.iter().map(|upstream| upstream.members.iter().map(Backend::of).collect());
-        let mut formats =
-            config.hosts.profiles().flat_map(|profile| &profile.logs).filter_map(|log| log.format.get());
-        let logs_response_fields = formats.any(|format| format.reads_response());
-        drop(formats);
+        let logs_response_fields =
+            config.hosts.profiles().flat_map(|profile| &profile.logs).any(|log| log.reads_response());
         if config.hosts.has_forward_proxy()
             || config.upstreams.iter().any(|upstream| upstream.chosen.is_some())
         {

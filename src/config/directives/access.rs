@@ -1,6 +1,5 @@
 //! `Require` and its sections, and httpd 2.2's `Order`, `Allow`, `Deny` and `Satisfy`.
 
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -10,7 +9,7 @@ use crate::config::builder::Builder;
 use crate::config::syntax::{Line, Standing};
 use crate::config::values;
 use crate::http::is_token;
-use crate::route::guard::{Lists, Methods, Requirement, Test};
+use crate::route::guard::{Lists, Methods, Requirement, Test, parse_network};
 use crate::route::profile::Overrides;
 use crate::route::variables::Condition;
 use crate::route::withheld::Duty;
@@ -25,7 +24,7 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         "Require",
         "[not] KIND [VALUE]...",
         AUTH_CONFIG,
-        "`all granted`, `all denied`, `ip`, `local`, `method`, `env`, `user` or `valid-user`. One line of a section must pass, and its lines replace those of outer sections",
+        "`all granted`, `all denied`, `ip`, `local`, `method`, `env`, `expr`, `user` or `valid-user`. One line of a section must pass, and its lines replace those of outer sections",
         require,
     ),
     section(
@@ -122,6 +121,10 @@ pub(in crate::config) struct Draft {
 }
 
 impl Draft {
+    pub(super) fn is_limited(&self) -> bool {
+        self.methods.is_some()
+    }
+
     pub(in crate::config) fn methods(&self) -> Methods {
         self.methods.clone().unwrap_or_default()
     }
@@ -133,7 +136,7 @@ pub(in crate::config) fn note_dropped_rule(builder: &mut Builder) {
     note_rule(builder);
 }
 
-fn note_rule(builder: &mut Builder) {
+pub(super) fn note_rule(builder: &mut Builder) {
     if builder.layer.section.as_ref().is_some_and(|open| open.stage == Stage::Proxy) {
         builder.host().forwarding.has_access_rule = true;
     }
@@ -239,15 +242,16 @@ fn require(builder: &mut Builder, words: &[String]) -> Outcome {
         ("env", [_, ..]) => Test::Variables(
             values.iter().map(|name| Condition { name: name.clone(), is_negated: false }).collect(),
         ),
+        ("expr", [text]) => Test::Expression(super::conditions::about_request(builder, text)?),
         ("valid-user", []) => Test::AnyUser,
         ("user", [_, ..]) if values.iter().any(|name| name.contains("%{")) => {
             return Err("a user's name cannot be an expression".into());
         }
         ("user", [_, ..]) => Test::Users(values.to_vec()),
-        ("ip" | "method" | "env" | "user", []) => return Err(format!("{kind} needs a value")),
+        ("ip" | "method" | "env" | "expr" | "user", []) => return Err(format!("{kind} needs a value")),
         _ => {
             return Err(format!(
-                "{:?} is not supported: expected all, ip, local, method, env, user or valid-user",
+                "{:?} is not supported: expected all, ip, local, method, env, expr, user or valid-user",
                 words.join(" ")
             ));
         }
@@ -271,23 +275,7 @@ fn sources(words: &[String]) -> Result<Vec<Test>, String> {
     words[1..].iter().map(source).collect()
 }
 
-/// Also httpd's `10.1` and `10.1.0.0/255.255.0.0`.
 fn network(text: &str) -> Result<IpNet, String> {
-    let masked = || {
-        let (address, mask) = text.split_once('/')?;
-        IpNet::with_netmask(address.parse().ok()?, mask.parse().ok()?).ok()
-    };
-    let partial = || {
-        let start: Vec<u8> = text
-            .strip_suffix('.')
-            .unwrap_or(text)
-            .split('.')
-            .map(|part| part.parse().ok())
-            .collect::<Option<_>>()?;
-        let mut octets = [0; 4];
-        octets.get_mut(..start.len())?.copy_from_slice(&start);
-        IpNet::new(Ipv4Addr::from(octets).into(), 8 * start.len() as u8).ok()
-    };
     values::network(text)
-        .or_else(|cause| masked().or_else(partial).ok_or(cause + ". Host names are never looked up"))
+        .or_else(|cause| parse_network(text).ok_or(cause + ". Host names are never looked up"))
 }

@@ -26,11 +26,13 @@ pub(in crate::config) struct Choices {
 pub(super) struct Captures {
     own: Option<Pattern>,
     of_conditions: Vec<Pattern>,
+    /// What an expression captures is taken to be anything.
+    has_expression: bool,
 }
 
 impl Captures {
     pub(super) fn of(pattern: Option<&Pattern>) -> Self {
-        Self { own: pattern.cloned(), of_conditions: Vec::new() }
+        Self { own: pattern.cloned(), ..Self::default() }
     }
 
     pub(super) fn of_rule(rule: &Rule) -> Self {
@@ -38,6 +40,7 @@ impl Captures {
         for condition in &rule.conditions {
             match &condition.test {
                 Test::Pattern(pattern) => captures.of_conditions.push(pattern.clone()),
+                Test::Expression(_) => captures.has_expression = true,
                 Test::Text { .. } | Test::Number(..) | Test::File(_) => {}
             }
         }
@@ -46,6 +49,7 @@ impl Captures {
 
     fn shape(&self, number: usize) -> Shape {
         let (patterns, number) = match number.checked_sub(CONDITION_GROUPS) {
+            Some(_) if self.has_expression => return Shape::ANY,
             Some(number) => (&self.of_conditions[..], number),
             None => (self.own.as_slice(), number),
         };

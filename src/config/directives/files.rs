@@ -200,9 +200,11 @@ fn redirect(builder: &mut Builder, words: &[String], status: Option<u16>, is_reg
         (_, true) => return Err("expected a path and a URL, after a status or alone".into()),
         (_, false) => return Err(format!("status {status} takes a path and no URL")),
     };
-    let is_url = |url: &&String| url.starts_with(['/', '$']) || url.contains(':');
-    if let Some(url) = url.filter(|url| !is_url(url) || (path.is_none() && url.contains("%{"))) {
-        return Err(format!("{url:?} must be a plain URL, or a path that starts with /"));
+    let is_url = |url: &&String| {
+        url.starts_with(['/', '$']) || (path.is_none() && url.starts_with("%{")) || url.contains(':')
+    };
+    if let Some(url) = url.filter(|url| !is_url(url)) {
+        return Err(format!("{url:?} must be a URL, or a path that starts with /"));
     }
     let read_path = |path: &String| {
         if is_regex {
@@ -211,11 +213,14 @@ fn redirect(builder: &mut Builder, words: &[String], status: Option<u16>, is_reg
             url_prefix(path).map(Matcher::Prefix)
         }
     };
-    let read_url = |url: &String| if is_regex { Template::with_groups(url) } else { Template::literal(url) };
+    let read_url = |url: &String| match path {
+        None if url.contains("%{") => crate::route::expression::StringExpression::template(url),
+        _ => Ok(if is_regex { Template::with_groups(url) } else { Template::literal(url) }),
+    };
     let redirect = Arc::new(Redirect {
         matcher: path.map(read_path).transpose()?,
         status,
-        url: url.map(read_url).unwrap_or_default(),
+        url: url.map(read_url).transpose()?.unwrap_or_default(),
     });
     if !is_in_section {
         builder.host().redirects.push(redirect);

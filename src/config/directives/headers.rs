@@ -3,16 +3,17 @@
 use std::sync::Arc;
 
 use super::Context::Anywhere;
-use super::{Context, Directive, Outcome, caching, directive};
+use super::{Context, Directive, Outcome, caching, chosen, conditions, directive};
 use crate::config::builder::Builder;
 use crate::http::{Field, Name, is_token};
 use crate::policy::is_forwarding_claim;
 use crate::route::ENABLING_VARIABLE;
+use crate::route::expression::Clause;
 use crate::route::facts::Fact;
 use crate::route::pattern::Pattern;
 use crate::route::profile::{EditAction, FieldEdit, Overrides, Providers};
 use crate::route::template::Template;
-use crate::route::variables::{Condition, Setter, Subject};
+use crate::route::variables::{Setter, Subject, Trigger};
 
 const FILE_INFO: Context = Anywhere(Overrides::FILE_INFO);
 /// Variables by which httpd works around old software.
@@ -22,9 +23,9 @@ const IDLE_VARIABLES: &str = "nokeepalive downgrade-1.0 force-response-1.0 force
 pub(super) const DIRECTIVES: &[Directive] = &[
     directive(
         "Header",
-        "[always] ACTION NAME [VALUE]... [env=[!]VARIABLE]",
+        "[always] ACTION NAME [VALUE]... [env=[!]VARIABLE|expr=CONDITION]",
         FILE_INFO,
-        "Edit a response before it is stored: `set`, `setifempty`, `add`, `append`, `merge`, `unset`, `edit` or `edit*`. With `always`, quickhit's own too",
+        "Edit a response before it is stored: `set`, `setifempty`, `add`, `append`, `merge`, `unset`, `echo`, `edit` or `edit*`. With `always`, quickhit's own too",
         |builder, words| {
             let Some(edit) = edit(builder, words)? else { return Ok(()) };
             builder.change(move |profile| profile.response_edits.push(Arc::clone(&edit)))
@@ -32,7 +33,7 @@ pub(super) const DIRECTIVES: &[Directive] = &[
     ),
     directive(
         "RequestHeader",
-        "ACTION NAME [VALUE]... [early|env=[!]VARIABLE]",
+        "ACTION NAME [VALUE]... [early|env=[!]VARIABLE|expr=CONDITION]",
         FILE_INFO,
         "The same for a request, before the cache and the origin see it. With `early`, before it is routed",
         |builder, words| {
@@ -86,6 +87,16 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         |builder, words| set_if(builder, &words[0], &words[1..], true),
     ),
     directive(
+        "SetEnvIfExpr",
+        "\"CONDITION\" NAME[=VALUE]...",
+        FILE_INFO,
+        "The same by an [expression](expressions.md)",
+        |builder, words| {
+            let expression = conditions::about_request(builder, &words[0])?;
+            set_on(builder, Trigger::Expression(expression), &words[1..])
+        },
+    ),
+    directive(
         "BrowserMatch",
         "REGEX NAME[=VALUE]...",
         FILE_INFO,
@@ -101,7 +112,7 @@ pub(super) const DIRECTIVES: &[Directive] = &[
     ),
 ];
 
-/// `None` if the edit is skipped.
+/// `None` if the edit is skipped, or is no edit.
 fn edit(builder: &mut Builder, words: &[String]) -> Result<Option<Arc<FieldEdit>>, String> {
     let always = words[0].eq_ignore_ascii_case("always");
     let words = &words[usize::from(always || words[0].eq_ignore_ascii_case("onsuccess"))..];
@@ -111,6 +122,10 @@ fn edit(builder: &mut Builder, words: &[String]) -> Result<Option<Arc<FieldEdit>
     let (action, name) = (action.to_ascii_lowercase(), name.strip_suffix(':').unwrap_or(name));
     let (action, rest) = match (action.as_str(), rest) {
         ("unset", rest) => (EditAction::Unset, rest),
+        ("echo", [] | [_]) if builder.line.name.eq_ignore_ascii_case("Header") => {
+            return echo(builder, name, rest.first()).map(|()| None);
+        }
+        ("echo", _) => return Err("expected Header echo REGEX, and at most a condition".into()),
         ("set", [value, rest @ ..]) => (EditAction::Set(Template::field_value(value)?), rest),
         ("setifempty", [value, rest @ ..]) => (EditAction::SetIfEmpty(Template::field_value(value)?), rest),
         ("add", [value, rest @ ..]) => (EditAction::Add(Template::field_value(value)?), rest),
@@ -125,20 +140,14 @@ fn edit(builder: &mut Builder, words: &[String]) -> Result<Option<Arc<FieldEdit>
         }
         _ => {
             return Err(format!(
-                "{action:?} is not one of set, setifempty, add, append, merge, unset, edit and edit*"
+                "{action:?} is not one of set, setifempty, add, append, merge, unset, echo, edit and edit*"
             ));
         }
     };
     let condition = match rest {
         [] => None,
         [word] if word.eq_ignore_ascii_case("early") => None,
-        [word] if word.starts_with("expr=") => {
-            return Err("expr= is not supported as a condition. Use SetEnvIf and env=".into());
-        }
-        [word] => Some(
-            Condition::parse(word)
-                .ok_or_else(|| format!("{word:?} is not env=NAME. A value with spaces needs quotes"))?,
-        ),
+        [word] => Some(Clause::parse(word)?),
         _ => return Err("there are too many words. A value with spaces needs quotes".into()),
     };
     if !is_token(name.as_bytes()) {
@@ -154,6 +163,15 @@ fn edit(builder: &mut Builder, words: &[String]) -> Result<Option<Arc<FieldEdit>
     Ok(Some(Arc::new(FieldEdit { name: name.into(), action, always, condition })))
 }
 
+fn echo(builder: &mut Builder, regex: &str, condition: Option<&String>) -> Outcome {
+    let (pattern, clause) =
+        (Pattern::new(regex, true)?, condition.map(|word| Clause::parse(word)).transpose()?);
+    if clause.iter().filter_map(Clause::expression).any(|expression| expression.reads_response()) {
+        return Err("the condition of echo can read only the request".into());
+    }
+    builder.change(move |profile| profile.echoes.push((pattern.clone(), clause.clone())))
+}
+
 fn set_if(builder: &mut Builder, subject: &str, words: &[String], ignores_case: bool) -> Outcome {
     let is_name = subject.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     let subject = match subject.to_ascii_lowercase().as_str() {
@@ -162,20 +180,26 @@ fn set_if(builder: &mut Builder, subject: &str, words: &[String], ignores_case: 
         _ if is_name => Subject::Named(subject.into()),
         _ => Subject::Matching(Pattern::new(subject, ignores_case)?),
     };
+    set_on(builder, Trigger::Match(subject, Pattern::new(&words[0], ignores_case)?), &words[1..])
+}
+
+fn set_on(builder: &mut Builder, trigger: Trigger, words: &[String]) -> Outcome {
     let assignment = |word: &String| match (word.strip_prefix('!'), word.split_once('=')) {
         (Some(name), _) => (name.into(), None),
         (_, Some((name, value))) => (name.into(), Some(Template::with_groups(value))),
         _ => (word.clone(), Some(Template::literal("1"))),
     };
-    let test = Some((subject, Pattern::new(&words[0], ignores_case)?));
-    add_setter(builder, Setter { test, assignments: words[1..].iter().map(assignment).collect() })
+    add_setter(builder, Setter { test: Some(trigger), assignments: words.iter().map(assignment).collect() })
 }
 
 fn add_setter(builder: &mut Builder, setter: Setter) -> Outcome {
     for (name, value) in &setter.assignments {
         if let Some(value) = value {
-            let captures = super::chosen::Captures::of(setter.test.as_ref().map(|(_, pattern)| pattern));
-            super::chosen::note_assignment(builder, name, value, captures);
+            let pattern = match &setter.test {
+                Some(Trigger::Match(_, pattern)) => Some(pattern),
+                _ => None,
+            };
+            chosen::note_assignment(builder, name, value, chosen::Captures::of(pattern));
         }
         if IDLE_VARIABLES.split_whitespace().any(|idle| idle == name) {
             builder.harmless_notice(

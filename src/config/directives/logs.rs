@@ -7,8 +7,8 @@ use super::{Directive, Outcome, directive};
 use crate::config::builder::Builder;
 use crate::config::findings::Place;
 use crate::config::{Config, values};
+use crate::route::expression::Clause;
 use crate::route::log_format::{AccessLog, LogFormat};
-use crate::route::variables::Condition;
 use crate::telemetry::output::Target;
 
 pub(super) const DIRECTIVES: &[Directive] = &[
@@ -28,13 +28,11 @@ pub(super) const DIRECTIVES: &[Directive] = &[
     ),
     directive(
         "CustomLog",
-        "FILE|\"|COMMAND\" FORMAT [env=[!]VARIABLE]",
+        "FILE|\"|COMMAND\" FORMAT [env=[!]VARIABLE|expr=CONDITION]",
         Host,
         "An access log. A virtual host that has any does not use the server's",
         |builder, words| {
-            let condition = words
-                .get(2)
-                .map(|word| Condition::parse(word).ok_or_else(|| format!("{word:?} is not env=NAME")));
+            let condition = words.get(2).map(|word| Clause::parse(word));
             add(builder, &words[0], words[1].clone(), condition.transpose()?)
         },
     ),
@@ -70,7 +68,7 @@ pub(in crate::config) fn target(builder: &Builder, text: &str) -> Result<Target,
 pub(in crate::config) fn log_to(
     config: &mut Config,
     target: Target,
-    condition: Option<Condition>,
+    condition: Option<Clause>,
 ) -> Arc<AccessLog> {
     let targets = &mut config.log_targets;
     let target = targets.iter().position(|known| *known == target).unwrap_or_else(|| {
@@ -80,7 +78,7 @@ pub(in crate::config) fn log_to(
     Arc::new(AccessLog { target, format: OnceLock::new(), condition })
 }
 
-fn add(builder: &mut Builder, file: &str, format: String, condition: Option<Condition>) -> Outcome {
+fn add(builder: &mut Builder, file: &str, format: String, condition: Option<Clause>) -> Outcome {
     let target = target(builder, file)?;
     let (log, is_first) = (log_to(&mut builder.config, target, condition), builder.is_first("CustomLog"));
     builder.pending.logs.unresolved.push((

@@ -5,6 +5,7 @@ pub(super) mod access;
 pub(super) mod balancers;
 mod caching;
 pub(super) mod chosen;
+mod conditions;
 mod expires;
 pub(super) mod files;
 mod filters;
@@ -42,6 +43,7 @@ pub(super) use unknown::explain_unknown;
 pub(super) const GROUPS: &[(&str, &[Directive])] = &[
     ("Reading the file", server::READING),
     ("Sections", sections::DIRECTIVES),
+    ("Conditions", conditions::DIRECTIVES),
     ("The server and its hosts", server::DIRECTIVES),
     ("The client's address", visitors::DIRECTIVES),
     ("Limits on requests", limits::DIRECTIVES),

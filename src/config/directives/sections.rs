@@ -12,7 +12,7 @@ use crate::route::facts::Fact;
 use crate::route::pattern::{Pattern, has_wildcards};
 use crate::route::profile::Overrides;
 use crate::route::template::{Part, Template};
-use crate::route::variables::{Setter, Subject};
+use crate::route::variables::{Setter, Subject, Trigger};
 use crate::route::{self, Address, Change, Matcher, Stage};
 
 pub(super) const DIRECTIVES: &[Directive] = &[
@@ -92,7 +92,7 @@ fn location(builder: &mut Builder, words: &[String], children: Vec<Line>) -> Out
     {
         let assign =
             |(name, groups)| (format!("MATCH_{name}"), Some(Template(vec![Part::LastGroup(groups)])));
-        let test = Some((Subject::Fact(Fact::Path), pattern.clone()));
+        let test = Some(Trigger::Match(Subject::Fact(Fact::Path), pattern.clone()));
         let setter =
             Arc::new(Setter { test, assignments: pattern.names().into_iter().map(assign).collect() });
         let change = Change {

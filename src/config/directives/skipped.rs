@@ -18,10 +18,7 @@ pub(in crate::config) const SKIPPED: &[(&str, &str)] = &[
          SSLProxyCipherSuite SSLProxyProtocol",
     ),
     ("quickhit needs no such help", "SSLRandomSeed SSLPassPhraseDialog SSLCryptoDevice SSLProxyEngine"),
-    (
-        "no variables are exported, and no client has a certificate",
-        "SSLOptions SSLVerifyDepth SSLCACertificateFile SSLCACertificatePath",
-    ),
+    ("no client has a certificate", "SSLVerifyDepth SSLCACertificateFile SSLCACertificatePath"),
     (
         "SSLProxyVerify and SSLProxyCheckPeerName decide how an origin is verified",
         "SSLProxyCheckPeerCN SSLProxyCheckPeerExpire SSLProxyVerifyDepth",
@@ -149,7 +146,6 @@ pub(in crate::config) fn has_usual_value(name: &str, words: &[String]) -> bool {
 
 /// Advice for directives that are errors, where there is any to give.
 pub(in crate::config) const UNSUPPORTED: &[(&str, &str)] = &[
-    ("give the plain port a virtual host with a Redirect to https", "SSLRequireSSL"),
     ("SSLProxyCACertificateFile takes the same certificates in one file", "SSLProxyCACertificatePath"),
     (
         "client certificates are neither asked for nor sent",
@@ -163,9 +159,5 @@ pub(in crate::config) const UNSUPPORTED: &[(&str, &str)] = &[
         "httpd dropped it before 2.2. --disk-size, --memory and CacheDisable do that work",
         "CacheSize CacheGcInterval CacheGcDaily CacheGcUnused CacheGcClean CacheGcMemUsage CacheForceCompletion \
          CacheExpiryCheck CacheTimeMargin NoCache",
-    ),
-    (
-        "httpd's expressions are not evaluated. <LocationMatch> and SetEnvIf cover most uses",
-        "<If <ElseIf <Else SetEnvIfExpr",
     ),
 ];

@@ -1,9 +1,10 @@
 //! mod_ssl's and mod_http2's directives that are more than a setting.
 
-use super::Context::{Host, Server};
+use super::Context::{Anywhere, Host, Server};
 use super::{Directive, Outcome, as_setting, directive};
 use crate::config::builder::Builder;
 use crate::config::values;
+use crate::route::profile::Overrides;
 
 pub(super) const DIRECTIVES: &[Directive] = &[
     directive(
@@ -48,6 +49,20 @@ pub(super) const DIRECTIVES: &[Directive] = &[
     directive("SSLVerifyClient", "none", Host, "Clients' certificates are not asked for", |_, words| {
         values::one_of(&words[0], &[("none", ())])
     }),
+    directive(
+        "SSLRequireSSL",
+        "",
+        super::access::AUTH_CONFIG,
+        "Refuse a request unless it came over TLS, to this server or to a trusted proxy",
+        |builder, _| builder.change(|profile| profile.guard.requires_tls = true),
+    ),
+    directive(
+        "SSLOptions",
+        "[+|-]OPTION...",
+        Anywhere(Overrides::ALL),
+        "With `StrictRequire`, `Satisfy Any` does not lift `SSLRequireSSL`. The `SSL_` variables need no `StdEnvVars`",
+        options,
+    ),
     directive("SSLProxyCACertificateFile", "FILE", Host, "`--origin-ca`", |builder, words| {
         file(builder, "SSLProxyCACertificateFile", &words[0])
     }),
@@ -66,6 +81,19 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         as_setting(builder, "MemcacheConnTTL", words)
     }),
 ];
+
+/// Words with `+` or `-` change what was inherited. Without, they replace it.
+fn options(builder: &mut Builder, words: &[String]) -> Outcome {
+    let mut is_strict = words.iter().any(|word| !word.starts_with(['+', '-'])).then_some(false);
+    for word in words {
+        match &*word.trim_start_matches(['+', '-']).to_ascii_lowercase() {
+            "strictrequire" => is_strict = Some(!word.starts_with('-')),
+            "stdenvvars" => {}
+            _ => builder.notice(format!("SSLOptions {word} is skipped: no client has a certificate")),
+        }
+    }
+    builder.change(move |profile| profile.guard.is_strict = is_strict.unwrap_or(profile.guard.is_strict))
+}
 
 fn file(builder: &mut Builder, name: &str, text: &str) -> Outcome {
     let path = builder.path(text)?;

@@ -80,6 +80,12 @@ pub fn words(text: &str) -> Vec<String> {
         if letters.peek().is_none() {
             return words;
         }
+        if ends_in_expression(&words) {
+            let rest: String = letters.collect();
+            let inner = rest.trim_end().strip_prefix('"').and_then(|inner| inner.strip_suffix('"'));
+            words.push(inner.unwrap_or(&rest).into());
+            return words;
+        }
         let (quote, mut word) = (letters.next_if(|letter| matches!(letter, '"' | '\'')), String::new());
         let ends = |letter: &char| quote.map_or(letter.is_whitespace(), |quote| *letter == quote);
         while let Some(letter) = letters.next().filter(|letter| !ends(letter)) {
@@ -93,6 +99,15 @@ pub fn words(text: &str) -> Vec<String> {
         }
         words.push(word);
     }
+}
+
+/// After `Require expr`, the rest of the line is one word, in which quotes are the expression's own.
+fn ends_in_expression(words: &[String]) -> bool {
+    let are = |wanted: &[&str]| {
+        words.len() == wanted.len()
+            && words.iter().zip(wanted).all(|(word, own)| word.eq_ignore_ascii_case(own))
+    };
+    are(&["Require", "expr"]) || are(&["Require", "not", "expr"])
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! One element: its name, its attributes, and the steps that they stand for.
 
-use super::{Escaping, Reference, ReferenceKind, Step};
+use super::{Branch, Escaping, Reference, ReferenceKind, Step};
 
 pub(super) struct Element {
     /// In lower case, as are the attributes' names.
@@ -46,6 +46,14 @@ impl Element {
 
     /// Attributes count from left to right.
     pub(super) fn ssi_steps(self) -> Vec<Step> {
+        let condition = || self.attribute("expr").unwrap_or_default().to_vec();
+        match &self.name[..] {
+            b"if" => return vec![Step::Branch(Branch::If(condition()))],
+            b"elif" => return vec![Step::Branch(Branch::ElseIf(condition()))],
+            b"else" => return vec![Step::Branch(Branch::Else)],
+            b"endif" => return vec![Step::Branch(Branch::End)],
+            _ => {}
+        }
         let (mut steps, mut escaping, mut variable) = (Vec::new(), Escaping::Entity, None);
         let include =
             |kind, text| Step::Include(Reference { kind, text, alternative: None, is_optional: false });
@@ -71,7 +79,7 @@ impl Element {
                 (b"include" | b"echo" | b"set" | b"config", _) => {
                     return vec![Step::Fault("an attribute is not supported")];
                 }
-                _ => return vec![Step::Fault("the element is not include, echo, set or config")],
+                _ => return vec![Step::Fault("the element is not include, echo, set, config or if")],
             }
         }
         if steps.is_empty() { vec![Step::Fault("the element lacks an attribute")] } else { steps }

@@ -1,6 +1,7 @@
 //! Server-side and edge-side includes: their syntax, their variables, and the head of an expanded
 //! page. `serve` fetches what they name.
 
+mod branches;
 mod element;
 mod scanner;
 mod scope;
@@ -9,6 +10,7 @@ use bytes::Bytes;
 
 use crate::http::{Name, ResponseHead, list, split_once};
 
+pub use branches::{Branch, Branches};
 pub use scanner::Scanner;
 pub use scope::{Memory, Scope};
 
@@ -30,6 +32,7 @@ pub enum Step {
         name: Vec<u8>,
         value: Vec<u8>,
     },
+    Branch(Branch),
     /// With the cause, for the log.
     Fault(&'static str),
 }

@@ -28,8 +28,6 @@ pub struct Scanner {
     /// All is dropped up to and including this.
     skipped_to: Option<Vec<u8>>,
     is_in_esi_comment: bool,
-    /// Conditions are not evaluated, so no branch of one is shown.
-    open_conditions: u32,
 }
 
 impl Scanner {
@@ -64,12 +62,6 @@ impl Scanner {
             found?;
             self.skipped_to = None;
         }
-        let is_shown = self.open_conditions == 0;
-        let mut show = |step| {
-            if is_shown {
-                emit(step)
-            }
-        };
         let found = memchr::memchr2_iter(b'<', b'-', data).find_map(|at| {
             let fits =
                 |text: &[u8]| data[at..].starts_with(text) || (!is_last && text.starts_with(&data[at..]));
@@ -77,7 +69,7 @@ impl Scanner {
         });
         let text = data.split_to(found.map_or(data.len(), |(at, ..)| at));
         if !text.is_empty() {
-            show(Step::Text(text));
+            emit(Step::Text(text));
         }
         let (_, mark, opening) = found?;
         let inside = data.strip_prefix(opening)?;
@@ -94,26 +86,18 @@ impl Scanner {
         let inside = &inside[..inside.len().min(ELEMENT_LIMIT_BYTES)];
         let Some((element, rest)) = Element::parse(inside, endings) else {
             (is_last || inside.len() == ELEMENT_LIMIT_BYTES).then_some(())?;
-            show(Step::Fault("an element does not end within 8 KiB"));
+            emit(Step::Fault("an element does not end within 8 KiB"));
             self.skipped_to = endings.last().map(|ending| ending.to_vec());
             data.advance(opening.len());
             return Some(());
         };
         data.advance(opening.len() + inside.len() - rest.len());
-        self.interpret(mark, element).into_iter().for_each(show);
+        self.interpret(mark, element).into_iter().for_each(emit);
         Some(())
     }
 
     fn interpret(&mut self, mark: Mark, element: Element) -> Vec<Step> {
         match (mark, &element.name[..]) {
-            (Mark::Ssi, b"if") => {
-                self.open_conditions = self.open_conditions.saturating_add(1);
-                vec![Step::Fault("conditions are not supported")]
-            }
-            (Mark::Ssi, b"endif") if self.open_conditions > 0 => {
-                self.open_conditions -= 1;
-                Vec::new()
-            }
             (Mark::EsiClosing, _) | (_, b"comment") => Vec::new(),
             (Mark::Ssi, _) => element.ssi_steps(),
             (_, b"include") => vec![element.esi_include()],
@@ -144,6 +128,7 @@ mod tests {
                 Step::Set { name, value } | Step::Config { name, value } => {
                     format!("[{}={}]", name.escape_ascii(), String::from_utf8_lossy(&value))
                 }
+                Step::Branch(_) => "[?]".into(),
                 Step::Fault(_) => "[!]".into(),
             }
         };
@@ -164,7 +149,7 @@ mod tests {
             ("<!--#exec cmd=\"id\" --><!--#comment don't -->", "[!]"),
             (
                 "a<!--#if expr=x -->b<!--#if expr=y --><!--#endif --><!--#include file=c --><!--#endif -->d",
-                "a[!]d",
+                "a[?]b[?][?][c][?]d",
             ),
             ("a<!--#echo var=b", "a[!]"),
             (&endless, "a[!]b"),

@@ -1,21 +1,29 @@
 //! The variables of one page and all that it includes.
 
+use std::cell::RefCell;
+
 use jiff::Timestamp;
 use jiff::fmt::strtime::{BrokenDownTime, Config, PosixCustom};
 use jiff::tz::TimeZone;
 
 use super::Escaping;
 use crate::http::{Name, uri};
+use crate::route::expression::{Expression, Inputs};
 use crate::route::facts::{Fact, Facts};
 use crate::route::filters::Wording;
 
 const VARIABLE_LIMIT: usize = 256;
+/// Each is compiled when it is met.
+const CONDITION_LIMIT: usize = 1024;
 const VALUE_LIMIT_BYTES: usize = 8 * 1024;
 
 /// What lasts from one element of a page to the next.
 #[derive(Default)]
 pub struct Memory {
     assigned: Vec<(Vec<u8>, Vec<u8>)>,
+    /// `$0` to `$9`, from the last condition that captured.
+    groups: Vec<Vec<u8>>,
+    conditions: usize,
     /// The page has shown something of the request, if only its method or its URL.
     pub has_read_request: bool,
 }
@@ -70,6 +78,27 @@ impl Scope<'_> {
         Ok(out)
     }
 
+    /// The condition of an `#if` or an `#elif`.
+    pub fn judge(&mut self, text: &[u8], wording: &Wording) -> Result<bool, String> {
+        self.memory.conditions += 1;
+        if self.memory.conditions > CONDITION_LIMIT {
+            return Err(format!("a page can have {CONDITION_LIMIT} conditions"));
+        }
+        let expression = Expression::parse_restricted(&String::from_utf8_lossy(text))?;
+        self.memory.has_read_request |= expression.reads_facts();
+        let (facts, scope, mut subject) = (self.facts, RefCell::new(&mut *self), Vec::new());
+        let variable = |name: &[u8], out: &mut Vec<u8>| {
+            scope.borrow_mut().get(name, wording).map(|value| out.extend(value)).is_some()
+        };
+        let (holds, groups) = expression
+            .capture(Inputs { variables: Some(&variable), ..facts.into() }, &mut subject)
+            .map_err(|_| "a condition gave up on this request")?;
+        if let Some(groups) = groups {
+            self.memory.groups = (0..10).map(|number| subject[groups.range(number)].to_vec()).collect();
+        }
+        Ok(holds)
+    }
+
     /// Replaces `$NAME` and `${NAME}`.
     pub fn expand(&mut self, mut text: &[u8], wording: &Wording) -> Result<Vec<u8>, &'static str> {
         let mut out = Vec::new();
@@ -104,6 +133,9 @@ impl Scope<'_> {
         if let Some((_, value)) = self.memory.assigned.iter().find(|(own, _)| own.eq_ignore_ascii_case(name))
         {
             return Some(value.clone());
+        }
+        if let [digit @ b'0'..=b'9'] = name {
+            return self.memory.groups.get(usize::from(digit - b'0')).cloned();
         }
         let (name, facts) = (std::str::from_utf8(name).ok()?.to_ascii_uppercase(), self.facts);
         let date = |seconds: Option<i64>, zone: &TimeZone| {

@@ -114,7 +114,8 @@ impl Terminator {
                 break accepted;
             }
         };
-        let host = self.host(local, accepted.client_hello().server_name()).ok_or(io::ErrorKind::NotFound)?;
+        let server_name = accepted.client_hello().server_name().map(Box::<str>::from);
+        let host = self.host(local, server_name.as_deref()).ok_or(io::ErrorKind::NotFound)?;
         if let Some((sessions, id)) = host
             .sessions
             .as_ref()
@@ -123,7 +124,9 @@ impl Terminator {
             sessions.bring_near(id).await;
         }
         // It reads the greeting again, as only a connection that is made this way can hand over its keys.
-        socket.accept_tls(Arc::clone(&host.config), input).await
+        let mut agreement = socket.accept_tls(Arc::clone(&host.config), input).await?;
+        agreement.names.server_name = server_name;
+        Ok(agreement)
     }
 }
 
@@ -207,7 +210,10 @@ pub async fn serve(front: Rc<Front>, mut socket: Socket, mut peer: Peer) {
             return tracing::debug!("the TLS handshake with {} failed: {error}", peer.address);
         }
     };
-    counters::count(if agreement.is_resumed { Event::ResumedHandshake } else { Event::FullHandshake }, 1);
+    counters::count(
+        if agreement.names.is_resumed { Event::ResumedHandshake } else { Event::FullHandshake },
+        1,
+    );
     peer.endpoint = peer.endpoint.secured(agreement.names);
     // In a new task, which is smaller than this one.
     if agreement.is_http2 {

@@ -3,6 +3,7 @@
 use super::holes::{Kind, Sources};
 use super::rules::{Rule, Test};
 use crate::http::write;
+use crate::route::expression::Inputs;
 use crate::route::facts::{Fact, Facts};
 use crate::route::pattern::{Groups, TooComplex};
 use crate::route::template::Captured;
@@ -20,8 +21,12 @@ impl Rule {
             for condition in alternatives {
                 let sources =
                     Sources { condition: Captured::of(captured, &groups), condition_kind, ..sources };
-                let kind = sources.expand(&condition.subject, tested);
-                let (passes, found) = condition.test.judge(tested, sources.facts)?;
+                let kind = match (sources.expand(&condition.subject, tested), &condition.test) {
+                    (_, Test::Expression(expression)) if expression.reads_decoded() => Kind::Decoded,
+                    (_, Test::Expression(_)) => Kind::Sent,
+                    (kind, _) => kind,
+                };
+                let (passes, found) = condition.test.judge(tested, sources)?;
                 if passes != condition.is_negated {
                     if let Some(found) = found {
                         (groups, condition_kind) = (found, kind);
@@ -41,12 +46,14 @@ impl Rule {
     /// As httpd does, names the fields that the request has and that conditions looked at.
     pub(super) fn write_vary(&self, facts: Facts<'_>, scratch: &mut Vec<u8>, lines: &mut Vec<u8>) {
         let conditions = self.conditions.iter().filter(|condition| !condition.omits_vary);
-        for fact in conditions.flat_map(|condition| condition.subject.facts()) {
+        let by_subjects = conditions.clone().flat_map(|condition| condition.subject.facts());
+        let by_subjects =
+            by_subjects.filter_map(|fact| if let Fact::Field(name) = fact { Some(&**name) } else { None });
+        let expressions =
+            conditions.filter_map(|own| if let Test::Expression(own) = &own.test { Some(own) } else { None });
+        for name in by_subjects.chain(expressions.flat_map(|expression| expression.varies_by())) {
             scratch.clear();
-            if let Fact::Field(name) = fact
-                && !name.eq_ignore_ascii_case("host")
-                && facts.write_field(name.as_bytes(), scratch)
-            {
+            if !name.eq_ignore_ascii_case("host") && facts.write_field(name.as_bytes(), scratch) {
                 write::field(lines, b"Vary", name.as_bytes());
             }
         }
@@ -55,8 +62,19 @@ impl Rule {
 
 impl Test {
     /// With what it has captured.
-    fn judge(&self, subject: &[u8], facts: Facts<'_>) -> Result<(bool, Option<Groups>), TooComplex> {
+    fn judge(
+        &self,
+        subject: &mut Vec<u8>,
+        sources: Sources<'_>,
+    ) -> Result<(bool, Option<Groups>), TooComplex> {
+        let Sources { facts, query, .. } = sources;
         let passes = match self {
+            Self::Expression(expression) => {
+                let inputs = Inputs { query: query.or(Some(b"")), ..facts.into() };
+                return expression
+                    .capture(inputs, subject)
+                    .map(|(holds, found)| (holds, found.filter(|_| holds)));
+            }
             Self::Pattern(pattern) => return pattern.find(subject).map(|found| (found.is_some(), found)),
             Self::Text { orders, text, ignores_case: true } => orders.contains(
                 &subject
@@ -66,7 +84,7 @@ impl Test {
             ),
             // In mod_rewrite the longer text is the greater.
             Self::Text { orders, text, .. } => {
-                orders.contains(&(subject.len(), subject).cmp(&(text.len(), text.as_bytes())))
+                orders.contains(&(subject.len(), &subject[..]).cmp(&(text.len(), text.as_bytes())))
             }
             Self::Number(orders, number) => orders.contains(&leading_number(subject).cmp(number)),
             Self::File(test) => test.passes(facts.file_status(subject)),

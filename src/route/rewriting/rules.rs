@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
+use crate::route::expression::Expression;
 use crate::route::pattern::Pattern;
 use crate::route::probes::FileTest;
 use crate::route::template::Template;
@@ -120,6 +121,8 @@ pub(crate) enum Test {
     },
     Number(&'static [Ordering], i64),
     File(FileTest),
+    /// It needs no subject.
+    Expression(Expression),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

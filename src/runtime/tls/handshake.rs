@@ -15,16 +15,18 @@ use crate::runtime::{BufferSize, Input, Output, Socket};
 /// The caller's deadline for a handshake comes long before.
 const STALL_LIMIT: Duration = Duration::from_secs(3600);
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct TlsNames {
     pub version: &'static str,
     pub cipher: &'static str,
+    /// The one that the client asked for. The caller fills it in.
+    pub server_name: Option<Box<str>>,
+    pub is_resumed: bool,
 }
 
 /// What a handshake with a client has settled.
 pub struct Agreement {
     pub names: TlsNames,
-    pub is_resumed: bool,
     pub is_http2: bool,
 }
 
@@ -39,8 +41,12 @@ impl Agreement {
             other => other.unwrap_or("-"),
         };
         Self {
-            names: TlsNames { version: if is_newest { "TLSv1.3" } else { "TLSv1.2" }, cipher },
-            is_resumed: tls.handshake_kind() == Some(HandshakeKind::Resumed),
+            names: TlsNames {
+                version: if is_newest { "TLSv1.3" } else { "TLSv1.2" },
+                cipher,
+                server_name: None,
+                is_resumed: tls.handshake_kind() == Some(HandshakeKind::Resumed),
+            },
             is_http2: tls.alpn_protocol() == Some(b"h2"),
         }
     }

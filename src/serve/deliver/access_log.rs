@@ -10,6 +10,7 @@ use super::Record;
 use super::report::server_name;
 use crate::http::{Name, split_once, write};
 use crate::route::Profile;
+use crate::route::expression::{Clause, Expression, Inputs};
 use crate::route::facts::Facts;
 use crate::route::log_format::{Item, LogFormat};
 use crate::serve::Peer;
@@ -50,9 +51,12 @@ impl AccessLogs {
     pub(in crate::serve) fn write(&mut self, subject: Subject<'_>) {
         let Self { buffers, clock, value, .. } = self;
         for log in &subject.profile.logs {
-            let is_wanted = log.condition.as_ref().is_none_or(|condition| {
-                value.clear();
-                write_variable(subject, &condition.name, value) != condition.is_negated
+            let is_wanted = log.condition.as_ref().is_none_or(|clause| match clause {
+                Clause::Variable(condition) => {
+                    value.clear();
+                    write_variable(subject, &condition.name, value) != condition.is_negated
+                }
+                Clause::Expression(expression) => holds(expression, subject),
             });
             if let Some(format) = log.format.get().filter(|_| is_wanted) {
                 let (output, out) = &mut buffers[log.target];
@@ -100,8 +104,12 @@ fn write_line(
             Item::Time { format, period_micros } => clock.write(began, format, *period_micros, out),
             Item::LocalPort => write::decimal(out, peer.endpoint.address.port()),
             Item::ProcessId => write::decimal(out, std::process::id()),
-            Item::TlsVersion => out.extend(peer.endpoint.tls.map_or("-", |tls| tls.version).as_bytes()),
-            Item::TlsCipher => out.extend(peer.endpoint.tls.map_or("-", |tls| tls.cipher).as_bytes()),
+            Item::TlsVersion => {
+                out.extend(peer.endpoint.tls.as_ref().map_or("-", |tls| tls.version).as_bytes())
+            }
+            Item::TlsCipher => {
+                out.extend(peer.endpoint.tls.as_ref().map_or("-", |tls| tls.cipher).as_bytes())
+            }
             Item::Result => out.extend_from_slice(record.outcome().result().as_bytes()),
             _ => {
                 value.clear();
@@ -132,18 +140,7 @@ fn write_text(item: &Item, subject: Subject<'_>, out: &mut Vec<u8>) {
         (Item::ServerName, _) => out.extend_from_slice(server_name(subject.profile).as_bytes()),
         (Item::File, _) => out.extend_from_slice(subject.file),
         (Item::Variable(name), _) => _ = write_variable(subject, name, out),
-        (Item::ResponseField(name), _) => {
-            let head = subject.record.head.as_deref().unwrap_or_default();
-            for line in [head].into_iter().chain(memchr::memchr_iter(b'\n', head).map(|end| &head[end + 1..]))
-            {
-                if line.get(name.len()) == Some(&b':')
-                    && line[..name.len()].eq_ignore_ascii_case(name.as_bytes())
-                {
-                    out.extend_from_slice(if out.is_empty() { b"" } else { b", " });
-                    out.extend_from_slice(split_once(&line[name.len() + 1..], b'\n').0.trim_ascii());
-                }
-            }
-        }
+        (Item::ResponseField(name), _) => _ = write_response_field(subject, name.as_bytes(), out),
         (Item::Fact(fact), Some((facts, _))) => fact.write(facts, out),
 
         (Item::RequestLine, Some((_, request))) => {
@@ -168,6 +165,33 @@ fn write_text(item: &Item, subject: Subject<'_>, out: &mut Vec<u8>) {
         }
         _ => {}
     }
+}
+
+/// Its lines as one. Returns whether there was any.
+fn write_response_field(subject: Subject<'_>, name: &[u8], out: &mut Vec<u8>) -> bool {
+    let (head, start) = (subject.record.head.as_deref().unwrap_or_default(), out.len());
+    for line in [head].into_iter().chain(memchr::memchr_iter(b'\n', head).map(|end| &head[end + 1..])) {
+        if line.get(name.len()) == Some(&b':') && line[..name.len()].eq_ignore_ascii_case(name) {
+            out.extend_from_slice(if out.len() == start { b"" } else { b", " });
+            out.extend_from_slice(split_once(&line[name.len() + 1..], b'\n').0.trim_ascii());
+        }
+    }
+    out.len() > start
+}
+
+/// A request that could not be read is logged, and so is one on which the expression fails.
+fn holds(expression: &Expression, subject: Subject<'_>) -> bool {
+    let Some(facts) = subject.facts else { return true };
+    let field = |name: &[u8], out: &mut Vec<u8>| write_response_field(subject, name, out);
+    let variable = |name: &[u8], out: &mut Vec<u8>| {
+        str::from_utf8(name).is_ok_and(|name| write_variable(subject, name, out))
+    };
+    let inputs = Inputs {
+        response: Some((subject.record.status, &field)),
+        variables: Some(&variable),
+        ..facts.into()
+    };
+    expression.holds(inputs) != Ok(false)
 }
 
 /// Returns whether it is set. mod_cache's five come from what the cache did.

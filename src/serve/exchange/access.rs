@@ -26,7 +26,13 @@ pub(in crate::serve) fn offered_login<'a>(request: Request<'a>, route: &Route) -
 fn verdict(exchange: &Exchange) -> Verdict {
     let guard = &exchange.profile().guard;
     match exchange.route().destination {
-        _ if guard.requirement.is_none() && guard.lists.is_none() && !guard.is_closed => Verdict::Granted,
+        _ if guard.requirement.is_none()
+            && guard.lists.is_none()
+            && !guard.is_closed
+            && !guard.requires_tls =>
+        {
+            Verdict::Granted
+        }
         Destination::Redirect { is_guarded: false, .. } => Verdict::Granted,
         // No login would help, and the rules may ask for one that cannot work.
         Destination::Rejected(Rejection::Withheld) => Verdict::Granted,

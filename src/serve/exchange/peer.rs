@@ -64,8 +64,9 @@ impl Peer {
             logins.has_own.set(true);
         }
         if self.endpoint.logins.is_none() {
-            let Endpoint { address, ref site, tls, .. } = *self.endpoint;
-            self.endpoint = Rc::new(Endpoint { address, site: site.clone(), tls, logins: Some(logins) });
+            let Endpoint { address, ref site, ref tls, .. } = *self.endpoint;
+            self.endpoint =
+                Rc::new(Endpoint { address, site: site.clone(), tls: tls.clone(), logins: Some(logins) });
         }
         if let Some(request) = Rc::get_mut(request) {
             request.peer = self.clone();

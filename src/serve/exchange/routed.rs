@@ -67,17 +67,17 @@ impl Routed {
         sent.user = user;
         self.visitor = config.visitor(&sent, peer.endpoint.address, &mut self.scratch);
         let (local, visitor) = (peer.endpoint.address, self.visitor);
-        let lineage = self.lineage.as_deref();
+        let (lineage, tls) = (self.lineage.as_deref(), peer.endpoint.tls.as_ref());
         let file = self.inclusion.as_ref().and_then(|inclusion| inclusion.file.as_ref());
         router.route(
             &config.hosts,
-            Arrival { presented: &sent, local, visitor, file, lineage },
+            Arrival { presented: &sent, local, visitor, file, lineage, tls },
             &mut self.route,
         );
         if !self.route.profile.early_edits.is_empty() {
             self.early_audience.reset();
             self.early_audience.include(&self.route.audience);
-            let arrival = Arrival { presented: &sent, local, visitor, file, lineage };
+            let arrival = Arrival { presented: &sent, local, visitor, file, lineage, tls };
             let facts = self.route.facts(arrival).before_setters().narrowing(&self.early_audience);
             self.early.assign(request);
             filter::edit_request_early(
@@ -90,14 +90,14 @@ impl Routed {
             sent.request = self.early.view();
             router.route(
                 &config.hosts,
-                Arrival { presented: &sent, local, visitor, file, lineage },
+                Arrival { presented: &sent, local, visitor, file, lineage, tls },
                 &mut self.route,
             );
             self.route.audience.append(&self.early_audience);
         }
 
         let profile = &*self.route.profile;
-        let facts = self.route.facts(Arrival { presented: &sent, local, visitor, file, lineage });
+        let facts = self.route.facts(Arrival { presented: &sent, local, visitor, file, lineage, tls });
         self.is_switching = request.upgrade().is_some_and(|protocol| {
             let is_tunnelled =
                 |upstream: usize| config.upstreams[upstream].tunings().any(|tuning| tuning.tunnels(protocol));
@@ -256,18 +256,19 @@ impl Routed {
     }
 
     #[inline(always)]
-    pub(in crate::serve) fn facts<'a>(&'a self, sent: &'a Presented<'a>, peer: &Peer) -> Facts<'a> {
+    pub(in crate::serve) fn facts<'a>(&'a self, sent: &'a Presented<'a>, peer: &'a Peer) -> Facts<'a> {
         self.route.facts(self.arrival(sent, peer))
     }
 
     #[inline(always)]
-    pub(in crate::serve) fn arrival<'a>(&'a self, sent: &'a Presented<'a>, peer: &Peer) -> Arrival<'a> {
+    pub(in crate::serve) fn arrival<'a>(&'a self, sent: &'a Presented<'a>, peer: &'a Peer) -> Arrival<'a> {
         Arrival {
             presented: sent,
             local: peer.endpoint.address,
             visitor: self.visitor,
             file: None,
             lineage: self.lineage.as_deref(),
+            tls: peer.endpoint.tls.as_ref(),
         }
     }
 }

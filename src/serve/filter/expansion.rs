@@ -9,7 +9,7 @@ use futures_lite::future;
 
 use super::fragment::{self, Address, Fragment};
 use crate::filter::compress::Sequel;
-use crate::filter::include::{ERROR_TEXT, Memory, Reference, ReferenceKind, Scanner, Scope, Step};
+use crate::filter::include::{Branches, ERROR_TEXT, Memory, Reference, ReferenceKind, Scanner, Scope, Step};
 use crate::http::{Name, ResponseHead, date};
 use crate::route::Audience;
 use crate::route::filters::{Syntaxes, Wording};
@@ -54,6 +54,7 @@ struct Document {
     is_scanned: bool,
     steps: VecDeque<(Step, Option<Fetching>)>,
     text_bytes: usize,
+    branches: Branches,
     wording: Wording,
 }
 
@@ -73,11 +74,12 @@ impl Document {
             is_scanned: false,
             steps: VecDeque::new(),
             text_bytes: 0,
+            branches: Branches::default(),
         }
     }
 
     fn is_at_include(&self) -> bool {
-        matches!(self.steps.front(), Some((Step::Include(_), _)))
+        matches!(self.steps.front(), Some((Step::Include(_), _))) && !self.branches.hide()
     }
 
     /// At an include, more is scanned to find those that can be fetched with it.
@@ -214,8 +216,13 @@ impl Expansion {
         let result = match step {
             Step::Text(text) => {
                 document.text_bytes -= text.len();
-                return Some(text);
+                return (!document.branches.hide()).then_some(text);
             }
+            Step::Branch(branch) => {
+                let judge = |text: &[u8]| variables.with_scope(audience, |scope| scope.judge(text, wording));
+                return document.branches.follow(&branch, judge).err().and_then(|cause| self.fail(&cause));
+            }
+            _ if document.branches.hide() => return None,
             Step::Include(reference) => return self.include(&reference, fetching).await,
             Step::Echo { name, escaping } => {
                 variables.with_scope(audience, |scope| scope.echo(&name, escaping, wording)).map(Some)
@@ -317,6 +324,8 @@ impl Expansion {
         for position in 0..self.stack[innermost].steps.len().min(AHEAD_STEPS) {
             match &self.stack[innermost].steps[position] {
                 _ if self.ahead == PARALLEL_LIMIT || self.started == INCLUDE_LIMIT => return,
+                // What lies beyond may never be wanted.
+                (Step::Branch(_), _) => return,
                 (Step::Set { .. }, _) => has_assignment = true,
                 (Step::Include(reference), None) if !(has_assignment && reference.text.contains(&b'$')) => {
                     let Reference { kind, text, .. } = reference.clone();

@@ -30,10 +30,11 @@ pub(super) fn read(builder: &mut Builder, words: &[String]) -> Outcome {
         }
     }
     let (text, is_negated) = negation(&words[1]);
-    if words[0].eq_ignore_ascii_case("expr") {
-        return Err("expr is not supported".into());
-    }
-    let (subject, test) = (template(builder, &words[0])?, test(text, ignores_case)?);
+    let (subject, test) = if words[0].eq_ignore_ascii_case("expr") {
+        (Default::default(), Test::Expression(super::super::conditions::about_request(builder, text)?))
+    } else {
+        (template(builder, &words[0])?, test(text, ignores_case)?)
+    };
     let condition =
         Condition { text: words.join(" "), subject, test, is_negated, is_alternative, omits_vary };
     builder.layer.rewriting.conditions.push(condition);

@@ -32,7 +32,7 @@ pub(super) const DIRECTIVES: &[Directive] = &[
         "RewriteCond",
         "TEXT [!]TEST [FLAGS]...",
         FILE_INFO,
-        "A condition for the next rule: a regular expression, a comparison such as `=TEXT` or `-gt5`, or `-f`, `-d`, `-s`, `-l` or `-x`",
+        "A condition for the next rule: a regular expression, a comparison such as `=TEXT` or `-gt5`, or `-f`, `-d`, `-s`, `-l` or `-x`. After `expr` comes an [expression](expressions.md)",
         condition::read,
     ),
     directive(

@@ -11,6 +11,7 @@ use crate::http::{Name, uri};
 use crate::route::expression::{Expression, Inputs};
 use crate::route::facts::{Fact, Facts};
 use crate::route::filters::Wording;
+use crate::route::pattern::Groups;
 
 const VARIABLE_LIMIT: usize = 256;
 /// Each is compiled when it is met.
@@ -22,7 +23,9 @@ const VALUE_LIMIT_BYTES: usize = 8 * 1024;
 pub struct Memory {
     assigned: Vec<(Vec<u8>, Vec<u8>)>,
     /// `$0` to `$9`, from the last condition that captured.
-    groups: Vec<Vec<u8>>,
+    groups: Option<Groups>,
+    /// What they lie in.
+    subject: Vec<u8>,
     conditions: usize,
     /// The page has shown something of the request, if only its method or its URL.
     pub has_read_request: bool,
@@ -86,16 +89,15 @@ impl Scope<'_> {
         }
         let expression = Expression::parse_restricted(&String::from_utf8_lossy(text))?;
         self.memory.has_read_request |= expression.reads_facts();
-        let (facts, scope, mut subject) = (self.facts, RefCell::new(&mut *self), Vec::new());
+        let (groups, mut subject) = (self.memory.groups, self.memory.subject.clone());
+        let (facts, scope) = (self.facts, RefCell::new(&mut *self));
         let variable = |name: &[u8], out: &mut Vec<u8>| {
             scope.borrow_mut().get(name, wording).map(|value| out.extend(value)).is_some()
         };
         let (holds, groups) = expression
-            .capture(Inputs { variables: Some(&variable), ..facts.into() }, &mut subject)
+            .capture_after(groups, Inputs { variables: Some(&variable), ..facts.into() }, &mut subject)
             .map_err(|_| "a condition gave up on this request")?;
-        if let Some(groups) = groups {
-            self.memory.groups = (0..10).map(|number| subject[groups.range(number)].to_vec()).collect();
-        }
+        (self.memory.groups, self.memory.subject) = (groups, subject);
         Ok(holds)
     }
 
@@ -135,7 +137,7 @@ impl Scope<'_> {
             return Some(value.clone());
         }
         if let [digit @ b'0'..=b'9'] = name {
-            return self.memory.groups.get(usize::from(digit - b'0')).cloned();
+            return Some(self.memory.subject[self.memory.groups?.range((digit - b'0').into())].to_vec());
         }
         let (name, facts) = (std::str::from_utf8(name).ok()?.to_ascii_uppercase(), self.facts);
         let date = |seconds: Option<i64>, zone: &TimeZone| {

@@ -67,7 +67,17 @@ impl Expression {
         inputs: impl Into<Inputs<'a>>,
         subject: &mut Vec<u8>,
     ) -> Result<(bool, Option<Groups>), TooComplex> {
-        let mut evaluation = Evaluation { inputs: inputs.into(), subject, groups: None };
+        self.capture_after(None, inputs.into(), subject)
+    }
+
+    /// The same, where back-references start as the `groups` that an earlier one has left in `subject`.
+    pub fn capture_after(
+        &self,
+        groups: Option<Groups>,
+        inputs: Inputs<'_>,
+        subject: &mut Vec<u8>,
+    ) -> Result<(bool, Option<Groups>), TooComplex> {
+        let mut evaluation = Evaluation { inputs, subject, groups };
         Ok((evaluation.judge(&self.0.root, &mut Scratch::take().0)?, evaluation.groups))
     }
 

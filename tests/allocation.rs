@@ -77,7 +77,15 @@ const SITE: &str = r#"
             Require user bob
         </Location>
         CustomLog /dev/null json env=cache-hit
+        CustomLog /dev/null combined "expr=%{REQUEST_STATUS} < 400 && -n resp('ETag')"
         CustomLog /dev/null combined
+        SetEnvIfExpr "tolower(req('User-Agent')) =~ /(mozilla)/" FAMILY=$1
+        <If "-R '127.0.0.0/8' && md5(reqenv('FAMILY')) -strmatch '*'">
+            Header set X-Family "expr=%{base64:%{reqenv:FAMILY}}" "expr=%{REQUEST_STATUS} == 200 && -n %{HTTP_HOST}"
+            <If "%{SSL_PROTOCOL} in {'SSLv2', 'SSLv3'}">
+                Require expr %{HTTP_HOST} == 'none'
+            </If>
+        </If>
         <Proxy *>
             CacheHeader on
         </Proxy>

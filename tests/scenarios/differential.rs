@@ -53,6 +53,7 @@ const FILES: &[(&str, &str)] = &[
     ("www/views/strict/page.html.en", "English"),
     ("www/views/strict/page.html.de", "Deutsch, laenger"),
     ("www/errors/page.html", "Document from a file"),
+    ("www/pages/branches.shtml", include_str!("../httpd/branches.shtml")),
     ("users", include_str!("../httpd/users")),
     ("other/index.html", "Other"),
     ("parts/20-late.conf", "Header append X-Parts late"),
@@ -240,4 +241,6 @@ compared! {
     negotiation
     proxy_forms
     request_limits
+    expressions
+    conditional_sections
 }

@@ -22,6 +22,7 @@ mod differential;
 mod disk;
 mod disk_faults;
 mod error_documents;
+mod expressions;
 mod external;
 mod files;
 mod fills;

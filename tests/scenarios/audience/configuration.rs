@@ -36,7 +36,15 @@ fn rule(dice: &mut Dice, path: &str) -> String {
         (1, Some(file)) => format!("<Files {}>\n{lines}\n</Files>", file.rsplit('/').next().unwrap()),
         _ => format!("<Location {path}>\n{lines}\n</Location>"),
     };
-    match dice.below(6) {
+    match dice.below(9) {
+        6 | 7 => {
+            let branches = branches(dice, path, 2);
+            format!("{}\n{}", variable(dice), within(dice, branches))
+        }
+        8 => {
+            let edit = edit_by_expression(dice);
+            format!("{}\n{}", variable(dice), within(dice, edit))
+        }
         5 => {
             let screen = screen(dice).into();
             within(dice, screen)
@@ -54,7 +62,62 @@ fn rule(dice: &mut Dice, path: &str) -> String {
     }
 }
 
+fn expression(dice: &mut Dice) -> &'static str {
+    dice.pick(&[
+        "req('X-Team') == 'red'",
+        "req_novary('X-Team') in {'blue', ''}",
+        "%{HTTP_COOKIE} =~ /sid=(\\w+)/ && $1 != 'bob'",
+        "-R '127.0.0.2'",
+        "%{REMOTE_ADDR} -ipmatch '127.0.0.3' || -n http('X-API-Key')",
+        "-n reqenv('MARK')",
+        "md5(%{HTTP:X-Team}) -strmatch 'b*'",
+        "%{QUERY_STRING} =~ /click=1/",
+    ])
+}
+
+fn branches(dice: &mut Dice, path: &str, depth: usize) -> String {
+    let inside = |dice: &mut Dice| match dice.below(8 + depth) {
+        0 => format!("Header set X-Seen {}", dice.below(1000)),
+        1 => format!("RequestHeader set X-Tier {}", dice.below(1000)),
+        2 => {
+            dice.pick(&["CacheDisable on", "SetEnv MARK branch", "Header set Content-Type text/plain"]).into()
+        }
+        3 => access(dice),
+        4 => format!("Redirect {path} /elsewhere"),
+        5 => format!("RewriteRule {path}$ /files/plain.txt"),
+        6 => response_edit(dice).into(),
+        7 => screen(dice).into(),
+        _ => branches(dice, path, depth - 1),
+    };
+    let mut text = format!("<If \"{}\">\n{}\n</If>", expression(dice), inside(dice));
+    if dice.below(3) == 0 {
+        text += &format!("\n<ElseIf \"{}\">\n{}\n</ElseIf>", expression(dice), inside(dice));
+    }
+    if dice.below(2) == 0 {
+        text += &format!("\n<Else>\n{}\n</Else>", inside(dice));
+    }
+    text
+}
+
+fn edit_by_expression(dice: &mut Dice) -> String {
+    let edit = dice.pick(&[
+        "Header set X-Seen yes \"expr=@\"",
+        "Header set X-Seen yes \"expr=%{REQUEST_STATUS} == 200 && (@)\"",
+        "Header set X-Seen yes \"expr=%{CONTENT_TYPE} =~ /html/ || !(@)\"",
+        "Header set X-Seen yes \"expr=resp('Vary') . req('X-Team') in {'red', 'X-Teamblue'}\"",
+        "Header set X-Seen \"expr=%{REQUEST_STATUS} %{toupper:%{resp:Vary}%{HTTP:X-Team}}\"",
+        "Header set X-Seen \"expr=%{req:%{resp:Vary}}\"",
+        "Header echo ^X-Seen",
+        "RequestHeader set X-Tier gold \"expr=@\"",
+        "RequestHeader set X-Tier expr=%{base64:%{HTTP:X-Team}}",
+    ]);
+    edit.replace('@', expression(dice))
+}
+
 fn condition(dice: &mut Dice) -> String {
+    if dice.below(4) == 0 {
+        return format!("RewriteCond expr \"{}\"", expression(dice));
+    }
     let test = dice.pick(&[
         "%{HTTP:X-Team} =red",
         "%{HTTP:X-Team} !=red",
@@ -82,7 +145,8 @@ fn rewrite(dice: &mut Dice, path: &str) -> String {
 
 /// Sets `MARK` for some clients.
 fn variable(dice: &mut Dice) -> String {
-    match dice.below(5) {
+    match dice.below(6) {
+        5 => format!("SetEnvIfExpr \"{}\" MARK=by$1", expression(dice)),
         0 => "SetEnvIf X-Team (.+) MARK=$1".into(),
         1 => "SetEnvIf Remote_Addr ^127.0.0.2$ MARK".into(),
         2 => "SetEnvIf Cookie sid=(\\w+) WHO=$1\nSetEnvIf WHO (.+) MARK=$1".into(),
@@ -92,7 +156,9 @@ fn variable(dice: &mut Dice) -> String {
 }
 
 fn access(dice: &mut Dice) -> String {
-    match dice.below(6) {
+    match dice.below(8) {
+        6 => format!("Require expr {}", expression(dice)),
+        7 => format!("{LOGIN}\nRequire expr %{{REMOTE_USER}} == 'carol' || {}", expression(dice)),
         0 => "Require ip 127.0.0.2".into(),
         1 => "Order Allow,Deny\nAllow from all\nDeny from 127.0.0.3".into(),
         2 => "Require env MARK".into(),

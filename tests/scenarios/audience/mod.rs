@@ -25,7 +25,7 @@ fn visitors() -> Vec<Visitor> {
         (3, "X-Team: blue\nCookie: _ga=1\nAccept-Encoding: gzip".into()),
         (2, "X-Team: blue\nCookie: sid=alice".into()),
         (3, "X-Team: red\nCookie: _ga=2; sid=bob\nAccept-Encoding: gzip".into()),
-        (1, "X-API-Key: first".into()),
+        (1, "X-API-Key: first\nX-Seen: echoed".into()),
         (2, login("carol:secret")),
         (1, format!("X-Team: red\n{}", login("cleo:secret"))),
     ]

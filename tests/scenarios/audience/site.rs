@@ -39,7 +39,14 @@ impl Pages {
     /// Few parts each, as one that is personal hides whatever is wrong with the others.
     fn text(&self, number: u64) -> String {
         let mut dice = Dice(self.0 << 8 | number);
-        let element = |dice: &mut Dice| match dice.below(8) {
+        let element = |dice: &mut Dice| match dice.below(9) {
+            2 => {
+                let test = dice.pick(&["req('X-Team') == 'red'", "-R '127.0.0.2'", "-n v('MARK')"]);
+                let part = dice.pick(PARTS);
+                format!(
+                    "<!--#if expr=\"{test}\" --><!--#include virtual=\"{part}\" --><!--#else -->no<!--#endif -->"
+                )
+            }
             0 => {
                 let name = dice.pick(&["MARK", "REMOTE_ADDR", "HTTP_X_TEAM", "HTTP_COOKIE", "REMOTE_USER"]);
                 format!("<!--#echo var=\"{name}\" -->")

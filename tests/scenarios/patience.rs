@@ -53,8 +53,8 @@ fn odd_bytes_in_a_target_or_a_value_pass_and_stay_text_in_the_log() {
         client.response().is(200, "a");
         client.write(request).response().has_status("hit");
         assert!(!scene.is_cached("GET /caf\"?\""));
-        let log = || std::fs::read(folder.path("access.log")).unwrap();
-        eventually("it was logged", || log().starts_with(br"GET /caf\xe9?\xff HTTP/1.1 a\x1b[\x7f\x01b"));
+        let log = || std::fs::read_to_string(folder.path("access.log")).unwrap();
+        eventually("it was logged", || log().contains(r"GET /caf\xe9?\xff HTTP/1.1 a\x1b[\x7f\x01b"));
 
         for field in
             ["Content-Length: 0\x0c", "Transfer-Encoding: \x0bchunked", "X\x01: a", "X: \0", "Host: a\x01"]

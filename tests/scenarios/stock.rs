@@ -42,7 +42,7 @@ fn a_lacking_directive_is_told_from_a_typing_error() {
         ("Foo x", "unknown directive Foo: neither"),
         ("SecRuleEngine On", "mod_security, a third party's module"),
         ("SSLFIPS on", "SSLFIPS is not supported"),
-        ("AllowMethods GET", "AllowMethods is not supported"),
+        ("MergeSlashes off", "MergeSlashes is not supported"),
         (
             "<Location />\n<RequireNone>\nRequire host a\n</RequireNone>\n</Location>",
             "\"host a\" is not supported",
